@@ -1,0 +1,33 @@
+"""A fast, differentiable simulator of a solar-powered rural base station.
+
+The names in ``__all__`` are the public interface. The submodules that they come from are not.
+"""
+
+import importlib
+import importlib.metadata
+from typing import TYPE_CHECKING, Any
+
+from jaxsched import scenarios
+from jaxsched.allocation.allocate import allocate
+from jaxsched.allocation.problem import Allocation
+from jaxsched.base.parts import number
+from jaxsched.engine.metrics import Metrics
+from jaxsched.engine.rollout import rollout
+from jaxsched.model import path_loss
+from jaxsched.model.draws import Draws
+from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
+from jaxsched.model.harvest import Bernoulli, EnergySeries, Grid, Harvest, Markov, PowerSeries
+from jaxsched.model.power import Power
+from jaxsched.results.estimate import Estimate, estimate
+from jaxsched.results.health import UnsettledWarning
+from jaxsched.results.result import Result, Sweep, load
+from jaxsched.runner.simulate import resume, simulate
+from jaxsched.runner.sweep import sweep
+from jaxsched.scenario.files import load_scenario, save_scenario
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.schedulers.alpha_fair import AlphaFair
+from jaxsched.schedulers.base import Cell, Scheduler
+from jaxsched.schedulers.max_min import MaxMin
+from jaxsched.schedulers.max_rate import MaxRate
+from jaxsched.schedulers.proportional_fair import ProportionalFair
+from jaxsched.schedulers.round_robin import RoundRobin

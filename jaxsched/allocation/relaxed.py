@@ -1,0 +1,118 @@
+"""The allocation with its jumps smoothed out: the exact problem plus an entropy term.
+
+Codes go to users by a softmax of their profits at the price of power, and the price clears the market.
+A last softmax against an idle option, worth 0, smooths the point where a weight turns negative. A small
+extra concavity ties each user's power to its codes; without it the power would still jump at low SNR.
+All three scale with one temperature, so the answer tends to the exact one, sharing included.
+
+Inside, values and prices are in units of that temperature.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.ad_checkpoint import checkpoint_name
+
+from jaxsched.allocation.problem import BITS_PER_NAT, Allocation
+from jaxsched.base.fusion import once
+from jaxsched.base.users import largest, total
+
+PRICE = "price"
+"""The name under which a checkpoint can keep the search's result."""
+
+_MAX_PASSES = 40
+_CONCAVITY = 8.0
+_FEEDBACK = 12.0
+
+
+class _Crowd(NamedTuple):
+    """Each user's utility of power per code, x, near x = 1: ``value + scale × ln(1 + bend (x − 1))``."""
+
+    value: Array
+    own_price: Array
+    inverse_bend: Array
+    log_own_price: Array
+    log_least: Array
+    """ln(1 − bend): below this ratio of own price to price, the user wants no power."""
+
+
+class _Market(NamedTuple):
+    """What users want at one price."""
+
+    codes: Array
+    extra: Array
+    """Power per code, less 1."""
+    response: Array
+    """How fast ``extra`` falls with the price."""
+    excess: Array
+    slope: Array
+    busy: Array
+
+
+def _market(crowd: _Crowd, price: Array) -> _Market:
+    inverse = 1 / price
+    wanted = (crowd.own_price * inverse - 1) * crowd.inverse_bend
+    extra = once(jnp.where(wanted > -1, wanted, -1))
+    log_ratio = jnp.where(wanted > -1, crowd.log_own_price - jnp.log(price), crowd.log_least)
+    profit = once(crowd.value + crowd.own_price * crowd.inverse_bend * log_ratio - price * extra)
+    peak = once(jax.lax.stop_gradient(largest(profit)))
+    odds = jnp.exp(profit - peak)
+    mass = once(total(odds))
+    codes = odds * (1 / mass)
+    excess = once(total(codes * extra))
+    response = jnp.where(wanted > -1, crowd.own_price * crowd.inverse_bend * inverse * inverse, 0)
+    slope = once(total(codes * ((extra - excess) ** 2 + response)))
+    return _Market(codes, extra, response, excess, slope, mass / (mass + jnp.exp(jnp.minimum(-peak, 40))))
+
+
+def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
+    """Newton's method on the convex dual, kept inside a shrinking bracket."""
+    eps = jnp.finfo(crowd.value.dtype).eps
+
+    def unfinished(state: tuple) -> Array:
+        passes, price, proposal, _, _ = state
+        return (passes < _MAX_PASSES) & jnp.any(proposal != price)
+
+    def improve(state: tuple) -> tuple:
+        passes, _, price, low, high = state
+        market = _market(crowd, price)
+        low, high = jnp.where(market.excess > 0, price, low), jnp.where(market.excess > 0, high, price)
+        step = market.excess / (market.slope + 1e-30)
+        settled = (step * market.excess <= 1e4 * eps) | (high - low <= 8 * eps * price)
+        inside = (price + step > low) & (price + step < high) & (jnp.abs(step) < 0.75 * (high - low))
+        return passes + 1, price, jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2)), low, high
+
+    odds = jnp.exp(crowd.value - once(largest(crowd.value)))
+    guess = total(odds * crowd.own_price) / total(odds)
+    start = (jnp.int32(0), 0 * guess, guess, jnp.full_like(guess, _CONCAVITY / 2), 2 * largest(crowd.own_price))
+    _, price, proposal, _, _ = jax.lax.while_loop(unfinished, improve, start)
+    return proposal, proposal == price
+
+
+def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
+    """The smoothed optimum. ``feedback`` is how far a weight falls for each bit/s/Hz served."""
+    a = once(jnp.maximum(snr, 1e-9))
+    alone = once(jnp.log1p(a))
+    # Were the softmax sharper than one period's move of the weights, the dynamics would be chaotic.
+    blur = largest(jnp.maximum(weights * alone, 0)) + _FEEDBACK * BITS_PER_NAT * largest(feedback * alone**2)
+    w = once(weights * (1 / (width / 4 * blur + 1e-15)))
+    bend = a / (1 + a)
+    slope = once(jnp.maximum(w, 0) * bend)
+    own = slope + _CONCAVITY
+    crowd = once(
+        _Crowd(w * alone, own, own / (slope * bend + _CONCAVITY), jnp.log(own), jnp.log((slope * (1 - bend) + 1e-6) / own))
+    )
+    price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
+    price = checkpoint_name(price, PRICE)
+
+    # One more Newton step, applied to first order. It hardly moves the value, and its derivative is
+    # that of the price by the implicit function theorem.
+    market = _market(crowd, price)
+    step = market.excess / jax.lax.stop_gradient(market.slope + 1e-30)
+    lean, response = jax.lax.stop_gradient((market.extra - market.excess, market.response))
+    codes = once(market.busy * market.codes * jnp.maximum(1 - lean * step, 0))
+    power_per_code = once(jnp.maximum(1 + market.extra - response * step, 0))
+    rate = once(BITS_PER_NAT * codes * jnp.log1p(snr * power_per_code))
+    return Allocation(codes, codes * power_per_code, rate, converged)

@@ -1,0 +1,58 @@
+"""The exact allocation when no user's rate may pass a cap.
+
+Price the codes at ρ units of power, and merge the two limits into one budget, ``ρ Σn + Σp ≤ ρ + 1``.
+Each user then has one cheapest spectral efficiency, and so a fixed cost for each nat, and the problem
+is a fractional knapsack. The ρ at which that uses exactly all codes solves the real problem. Where
+every cap can be reached, the same ρ reaches them with the least power.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.allocation.bracket import Trial, close_in, weight_of_low
+from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, deliver, eligible
+from jaxsched.base.fusion import once
+from jaxsched.base.users import ahead, largest, total
+
+_TOLERANCE = 2e-5
+
+
+def cheapest_efficiency(priced_snr: Array) -> Array:
+    """The y, in nats for each code, that solves ``(y − 1) e^y + 1 = ρ a``.
+
+    This rational fit is within 2e-4 for y up to 45. As y minimises a cost, the error in the cost is
+    the square of that.
+    """
+    x = once(jnp.log1p(jnp.sqrt(2 * priced_snr)))
+    return x * (1 + x * (0.73925121 + 0.16869317 * x)) / (1 + x * (0.57281912 + 0.08527154 * x))
+
+
+def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
+    """The optimum with every rate at most ``cap`` bit/s/Hz."""
+    active = eligible(weights, snr) & (cap > 1e-12)
+    w, a = once(jnp.where(active, weights, 0)), once(jnp.where(active, snr, 1))
+    alone = once(jnp.log1p(a))
+    most = once(jnp.where(active, jnp.minimum(cap / BITS_PER_NAT, 2 * alone), 0))
+
+    def attempt(log_price: Array) -> Trial:
+        price = jnp.exp(log_price)
+        efficiency = cheapest_efficiency(price * a)
+        cost = (price + jnp.expm1(efficiency) / a) / efficiency
+        worth = w / cost
+        nats = once(jnp.clip((price + 1 - ahead(-worth, most * cost)) / cost, 0, most))
+        codes = nats / efficiency
+        used, marginal = once(total(codes)), largest(jnp.where(nats < most, worth, 0))
+        slope = marginal * price * (1 - used)
+        return once(Trial(log_price, total(w * nats), slope, used - 1, codes, nats, jnp.ones_like(used, bool)))
+
+    def done(low: Trial, high: Trial) -> Array:
+        # A bound on the power by which the mix overdraws.
+        return weight_of_low(low, high) * low.excess * jnp.expm1(high.price - low.price) <= _TOLERANCE
+
+    # (y − 1) e^y + 1 lies between y²/2 and min(y, y²/2) e^y, which brackets every user's own price.
+    slowest = jnp.minimum(most, alone)
+    cheap = -largest(jnp.where(active, -0.45 * slowest**2 / a, -1.0))
+    dear = largest(jnp.where(active, 1.1 * jnp.minimum(alone, alone**2 / 2) * (1 + 1 / a), cheap))
+    low, high = attempt(jnp.log(jnp.maximum(cheap, 1e-30))), attempt(jnp.log(dear))
+    codes, nats, converged = close_in(attempt, low, high, done, _TOLERANCE)
+    return deliver(codes, nats, a, converged)

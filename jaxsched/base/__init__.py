@@ -1,0 +1,1 @@
+"""Building blocks that know nothing of radio: parts, checks, files and folds over users."""

@@ -1,0 +1,57 @@
+"""Sums that survive float32, and a guard against derivatives that would be wrong."""
+
+from typing import Any, NamedTuple, NoReturn, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+Tree = TypeVar("Tree")
+
+
+def float_type() -> np.dtype:
+    """float32, or float64 where the user has enabled it."""
+    return jax.dtypes.canonicalize_dtype(float)
+
+
+def as_floats(tree: Tree) -> Tree:
+    """``tree`` with every leaf in the working precision, so that 1, 1.0 and an array compile alike."""
+
+    def convert(leaf: Any) -> Any:
+        return (jnp if isinstance(leaf, jax.core.Tracer) else np).asarray(leaf, float_type())
+
+    return jax.tree.map(convert, tree)
+
+
+class Sum(NamedTuple):
+    """A running sum that keeps what rounding drops (Kahan): its true value is ``value + residue``."""
+
+    value: Array
+    residue: Array
+
+    @staticmethod
+    def of(value: Array) -> "Sum":
+        return Sum(value, jnp.zeros_like(value))
+
+    def add(self, amount: Array) -> "Sum":
+        amount = amount + self.residue
+        value = self.value + amount
+        return Sum(value, jax.lax.stop_gradient(amount - (value - self.value)))
+
+    def minus(self, other: "Sum") -> Array:
+        return (self.value - other.value) + (self.residue - other.residue)
+
+
+def no_gradient(tree: Tree, message: str) -> Tree:
+    """``tree`` itself, but differentiating through it raises ValueError with ``message``."""
+
+    @jax.custom_jvp
+    def guard(values: Tree) -> Tree:
+        return values
+
+    @guard.defjvp
+    def refuse(primals: Any, tangents: Any) -> NoReturn:
+        raise ValueError(message)
+
+    return guard(tree)

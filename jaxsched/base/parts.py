@@ -1,0 +1,128 @@
+"""`Part`: a frozen, checked pytree. Numbers are traced leaves; choices are static."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Iterator
+from typing import Any, ClassVar, dataclass_transform
+
+import jax
+import numpy as np
+
+from jaxsched.base.checks import Range, suggest
+
+# A float or NumPy array in a scenario as written, a JAX array inside the scan.
+Number = Any
+
+_KINDS: dict[str, type["Part"]] = {}
+
+
+def number(
+    default: Any = dataclasses.MISSING,
+    unit: str = "",
+    low: float = -math.inf,
+    high: float = math.inf,
+    doc: str = "",
+    *,
+    ndim: tuple[int, ...] = (0,),
+    smooth: bool = True,
+) -> Any:
+    """Declare a traced numeric field of a part, with its SI unit and its allowed range.
+
+    ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses gradients of the field.
+    """
+    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
+def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
+    """Declare a static field that takes one of ``options``. Changing it recompiles."""
+    return dataclasses.field(default=default, metadata={"options": options, "doc": doc})
+
+
+def slot(family: type["Part"], default: Callable[[], "Part"], doc: str) -> Any:
+    """Declare a field that holds another part, of any subclass of ``family``."""
+    return dataclasses.field(default_factory=default, metadata={"family": family, "doc": doc})
+
+
+def is_static(field: dataclasses.Field) -> bool:
+    """Whether ``field`` is a choice. Undeclared text, flags and None count as choices."""
+    return "options" in field.metadata or (not field.metadata and isinstance(field.default, str | bool | None))
+
+
+def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
+    """Check ``value`` for ``field`` and put it in its stored form. Errors call the field ``name``."""
+    if "family" in field.metadata:
+        if not isinstance(value, field.metadata["family"]):
+            options = ", ".join(f"{kind}()" for kind in kinds(field.metadata["family"]))
+            raise ValueError(f"{name} = {value!r} is not allowed: give one of {options}.")
+        return value
+    if "options" in field.metadata:
+        options = {str(option).lower(): option for option in field.metadata["options"]}
+        if str(value).strip().lower() not in options:
+            raise ValueError(f"{name} = {value!r} is not an option. {suggest(str(value), options)}")
+        return options[str(value).strip().lower()]
+    if is_static(field):
+        return value
+    return field.metadata.get("range", Range(ndim=(0, 1, 2))).read(name, value)
+
+
+def kind_name(kind: type["Part"]) -> str:
+    """The name under which files know a class. A user's class never takes a built-in one's name."""
+    holder = _KINDS.get(kind.__name__, kind)
+    taken = holder is not kind and holder.__module__.startswith("jaxsched.")
+    return f"{kind.__module__}.{kind.__name__}" if taken else kind.__name__
+
+
+def kinds(family: type["Part"]) -> dict[str, type["Part"]]:
+    """The classes that can fill a slot of ``family``, users' own included, by name."""
+    return {
+        name: kind
+        for name, kind in _KINDS.items()
+        if issubclass(kind, family) and not getattr(kind, "__abstractmethods__", None)
+    }
+
+
+@dataclass_transform(frozen_default=True, eq_default=False)
+class Part:
+    """Base of everything in a scenario. Subclassing makes a frozen dataclass and registers the pytree."""
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        static = [field.name for field in dataclasses.fields(cls) if is_static(field)]
+        traced = [field.name for field in dataclasses.fields(cls) if not is_static(field)]
+
+        def flatten(part: Part) -> tuple[list[Any], tuple[Any, ...]]:
+            children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in traced]
+            return children, tuple(getattr(part, name) for name in static)
+
+        def unflatten(choices: tuple[Any, ...], children: Any) -> Part:
+            part = object.__new__(cls)  # no checks: JAX fills pytrees with gradients and placeholders
+            part.__dict__.update(zip([*static, *traced], [*choices, *children], strict=True))
+            return part
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        _KINDS[kind_name(cls)] = cls
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            name = f"{type(self).__name__}.{field.name}"
+            self.__dict__[field.name] = read_field(field, name, getattr(self, field.name))
+        self.check()
+
+    def check(self) -> None:
+        """Raise ValueError if the fields do not fit together."""
+
+    def __eq__(self, other: object) -> bool:
+        (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
+        return bool(shape == other_shape) and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
+
+
+def walk(part: Part, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
+    """Every dotted path under ``part``, with its field and its value. A slot precedes its contents."""
+    for field in dataclasses.fields(part):
+        value = getattr(part, field.name)
+        yield prefix + field.name, field, value
+        if isinstance(value, Part):
+            yield from walk(value, f"{prefix}{field.name}.")

@@ -1,0 +1,1 @@
+"""Questions asked of the simulator: tuning, gradient checks and the offline optimum."""

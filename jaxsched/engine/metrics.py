@@ -1,0 +1,105 @@
+"""The metrics of a run: their names and units, and how they follow from the final carry."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.checks import is_traced, suggest
+from jaxsched.base.numerics import no_gradient
+from jaxsched.engine.scan import Carry
+from jaxsched.engine.tally import LEDGER
+from jaxsched.scenario.scenario import Scenario
+
+
+@dataclasses.dataclass
+class Metric:
+    """An attribute of `Metrics`, with what tables and plots need to know of it."""
+
+    label: str
+    unit: str
+    smooth: bool = True
+    name: str = ""
+
+    @property
+    def si_unit(self) -> str:
+        """The unit of the stored number: a share that is shown in % is stored as a fraction."""
+        return self.unit.strip("%")
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self.name = name
+
+    def __get__(self, metrics: "Metrics | None", owner: type) -> Any:
+        if metrics is None:
+            return self
+        value = metrics.metrics[self.name]
+        if self.smooth or not is_traced(value):
+            return value
+        return no_gradient(
+            value, f"{self.name} is not an average and has no sound gradient: read it from jax.lax.stop_gradient(result)."
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Metrics:
+    """What a run measured after its warm-up. `docs/reference.md` defines each metric."""
+
+    metrics: dict[str, Any]
+    """Every metric by name."""
+    trace: dict[str, Any]
+    """Recorded signals by name: ``[period]`` or ``[period, user]``, after any batch axes."""
+
+    min_rate_bps = Metric("minimum rate", "bit/s")
+    sum_rate_bps = Metric("sum rate", "bit/s")
+    jain = Metric("Jain's fairness index", "")
+    downtime = Metric("downtime", "%")
+    voice_outage = Metric("voice outage", "%")
+    voice_degraded = Metric("voice below target", "%")
+    mean_battery_j = Metric("mean battery charge", "J")
+    rate_bps = Metric("rate", "bit/s")
+    backhaul_excess_bps = Metric("rate above backhaul share", "bit/s")
+    buffer_bits = Metric("buffer needed", "bit", smooth=False)
+    harvested_j = Metric("energy harvested", "J")
+    drawn_j = Metric("energy drawn", "J")
+    spilled_j = Metric("energy spilled", "J")
+    lost_j = Metric("energy lost", "J")
+    stored_j = Metric("energy stored", "J")
+    drift_bps = Metric("multiplier drift", "bit/s", smooth=False)
+    unconverged = Metric("unconverged periods", "", smooth=False)
+
+
+METRICS = {name: value for name, value in vars(Metrics).items() if isinstance(value, Metric)}
+
+
+def metric_named(name: str) -> Metric:
+    """The metric called ``name``."""
+    if name not in METRICS:
+        raise ValueError(f"{name!r} is not a metric. {suggest(str(name), METRICS)}")
+    return METRICS[name]
+
+
+def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array]:
+    """The metrics, seeds last, of a run that counted ``periods`` periods."""
+    sums = {name: total.value + (total.residue + carry.tally.sums[name]) for name, total in carry.totals.items()}
+    rate = sums["rate_bps"] / periods
+    relative = rate / jax.lax.stop_gradient(jnp.maximum(rate.max(0), 1e-9)) + 1e-9  # all zero counts as fair
+    calls = periods * max(scenario.channel.users - scenario.channel.data_users, 1)
+    backlog = scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler)
+    return {
+        "min_rate_bps": rate.min(0),
+        "sum_rate_bps": rate.sum(0),
+        "jain": relative.mean(0) ** 2 / (relative**2).mean(0),
+        "downtime": sums["down"] / periods,
+        "voice_outage": sums["dropped"] / calls,
+        "voice_degraded": sums["degraded"] / calls,
+        "mean_battery_j": sums["battery_j"] / periods,
+        "rate_bps": rate,
+        "backhaul_excess_bps": jnp.maximum(rate - scenario.share_bps, 0),
+        "buffer_bits": carry.tally.peak_bits,
+        **{name: sums[name] for name in LEDGER},
+        "drift_bps": jnp.zeros_like(rate) if backlog is None else jax.lax.stop_gradient(backlog / periods),
+        "unconverged": sums["unconverged"],
+    }

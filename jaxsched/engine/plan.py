@@ -1,0 +1,122 @@
+"""`Plan`: how long to run and what to record, checked before any work is done."""
+
+import functools
+import math
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsched.base.checks import suggest, whole
+from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.engine import period, traces
+from jaxsched.engine.rules import rule_for
+from jaxsched.engine.traces import Recording, Tape
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.units import show
+
+MAX_PERIODS = 2**35
+MAX_SEEDS = 2**24
+
+
+class Plan(NamedTuple):
+    """Run ``periods`` periods, of which the first ``warmup`` are not counted."""
+
+    periods: int
+    warmup: int = 0
+    recording: Recording = Recording()
+    relaxed: bool = False
+
+
+def make_plan(
+    scenario: Scenario,
+    seeds: int,
+    periods: int,
+    warmup: int = 0,
+    record: Sequence[str] | str | None = (),
+    stride: int = 1,
+    relaxed: bool = False,
+) -> Plan:
+    """A checked plan for ``seeds`` seeds of ``scenario``."""
+    if not isinstance(scenario, Scenario):
+        raise ValueError(f"scenario = {scenario!r} is not a Scenario: start from jaxsched.scenarios.paper().")
+    periods, warmup = whole("periods", periods, 1, MAX_PERIODS), whole("warmup", warmup, 0, MAX_PERIODS)
+    if warmup >= periods:
+        raise ValueError(f"warmup = {warmup:,} leaves none of the {periods:,} periods, which include it: lower it.")
+    names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
+    plan = Plan(periods, warmup, Recording(names, whole("stride", stride, 1, 2**30)), bool(relaxed))
+    _check_duration(scenario, periods)
+    _check_recording(scenario, seeds, plan)
+    return plan
+
+
+def _check_duration(scenario: Scenario, periods: int) -> None:
+    for path in ("channel.fading", "harvest"):
+        try:
+            most = scenario.get(path).duration(scenario.period_s)
+        except (jax.errors.ConcretizationTypeError, TypeError):
+            continue  # it depends on a traced number
+        if periods > most:
+            raise ValueError(
+                f"periods = {periods:,} is more than the {most:,} that {path} holds: "
+                f"run fewer, give more data, or set {path}.repeat to true."
+            )
+
+
+def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
+    recording = plan.recording
+    if not recording.names:
+        return
+    shapes = signal_shapes(scenario)
+    for name in recording.names:
+        if name not in shapes:
+            raise ValueError(f"record = {name!r} is not a signal of this scenario. {suggest(str(name), shapes)}")
+    size, room = seeds * trace_bytes(scenario, plan), memory_bytes() // 4
+    if size > room:
+        stride = math.ceil(plan.periods / max(room * recording.rows(0, plan.periods) // size, 1))
+        raise ValueError(
+            f"record = {list(recording.names)} would take {show(size, 'B')}, and {show(room, 'B')} (a quarter of "
+            f"the memory) is the most allowed: set stride to {stride:,} or more, or record fewer seeds or signals."
+        )
+
+
+def trace_bytes(scenario: Scenario, plan: Plan) -> int:
+    """The size of one seed's traces."""
+    values = sum(math.prod(signal_shapes(scenario)[name]) for name in plan.recording.names)
+    return values * plan.recording.rows(0, plan.periods) * float_type().itemsize
+
+
+@functools.cache
+def memory_bytes() -> int:
+    """The machine's memory, or its container's limit. 16 GB where the system does not say."""
+    try:
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    except (AttributeError, ValueError, OSError):
+        return 16 * 10**9
+    try:
+        with open("/sys/fs/cgroup/memory.max") as limit:
+            return min(size, int(limit.read()))
+    except (OSError, ValueError):
+        return size
+
+
+@jax.jit
+def _signals(scenario: Scenario) -> dict[str, jax.Array]:
+    state, users = period.start(scenario, 1), scenario.channel.data_users
+    draw = period.Draw(jnp.ones((users, 1)), jnp.ones((scenario.channel.users - users, 1)), jnp.ones(1))
+    return traces.signals(scenario, state, draw, period.step(scenario, state, draw, rule_for(scenario, False))[1])
+
+
+def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+    """The shape of one seed's sample of every signal that ``scenario`` can record."""
+    return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_floats(scenario)).items()}
+
+
+def blank_tape(scenario: Scenario, recording: Recording, seeds: int, start: int, stop: int) -> Tape:
+    """An empty tape for periods ``start`` to ``stop``."""
+    shapes, rows = signal_shapes(scenario) if recording.names else {}, recording.rows(start, stop)
+    blank = {name: jnp.zeros((rows, *shapes[name], seeds)) for name in recording.names}
+    return Tape(blank, np.int32(0), np.int32(-start % recording.stride))  # type: ignore[arg-type]

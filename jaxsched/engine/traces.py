@@ -1,0 +1,61 @@
+"""Opt-in traces: which values of which periods are kept."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.engine.period import Draw, Period, State
+from jaxsched.scenario.scenario import Scenario
+
+
+class Tape(NamedTuple):
+    """A recording in progress."""
+
+    rows: dict[str, Array]
+    """``[row, ..., seed]`` for each name."""
+    filled: Array
+    wait: Array
+    """Periods to pass before the next row."""
+
+
+def signals(scenario: Scenario, state: State, draw: Draw, period: Period) -> dict[str, Array]:
+    """All that can be recorded. States are as at the start of the period."""
+    return {
+        "gain": jnp.concatenate([draw.data_snr_per_w, draw.voice_snr_per_w]) * scenario.radio.noise_w,
+        "rate_bps": period.grant.rate * scenario.radio.bandwidth_hz,
+        "power_w": period.grant.power * period.calls.left_w,
+        "codes": period.grant.codes * scenario.radio.codes,
+        "battery_j": state.charge.value,
+        "harvested_j": period.ledger.harvested_j,
+        "drawn_j": period.ledger.drawn_j,
+        "up": period.budget.up,
+        "voice_served": period.calls.served,
+        "voice_power_w": period.calls.traffic_w - period.calls.left_w,
+        **scenario.scheduler.signals(state.scheduler, scenario.share_bps),
+    }
+
+
+class Recording(NamedTuple):
+    """Keep the signals ``names`` in every period whose number is a multiple of ``stride``."""
+
+    names: tuple[str, ...] = ()
+    stride: int = 1
+
+    def rows(self, start: int, stop: int) -> int:
+        """How many periods from ``start`` to ``stop`` are kept."""
+        return len(range(start + -start % self.stride, stop, self.stride))
+
+    def pick(self, scenario: Scenario, state: State, draw: Draw, period: Period) -> dict[str, Array]:
+        available = signals(scenario, state, draw, period) if self.names else {}
+        return {name: available[name] for name in self.names}
+
+    def write(self, tape: Tape, samples: dict[str, Array], live: Array) -> Tape:
+        """Add one block's ``samples``, of which the ``live`` ones were really run."""
+        if not self.names:
+            return tape
+        elapsed = jnp.cumsum(live, dtype=jnp.int32) - 1 - tape.wait
+        kept = live & (elapsed >= 0) & (elapsed % self.stride == 0)
+        row = jnp.where(kept, tape.filled + elapsed // self.stride, jnp.iinfo(jnp.int32).max)
+        rows = {name: tape.rows[name].at[row].add(samples[name], mode="drop") for name in self.names}
+        return Tape(rows, tape.filled + kept.sum(dtype=jnp.int32), (-1 - elapsed[-1]) % self.stride)

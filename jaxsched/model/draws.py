@@ -1,0 +1,107 @@
+"""Time and random numbers for one block of periods, and the processes that consume them.
+
+A draw is a pure function of (seed's key, stream, period, position), so it cannot depend on the batch,
+the chunking, the scheduler or where a run was paused.
+"""
+
+import abc
+import dataclasses
+import math
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.checks import whole
+from jaxsched.base.numerics import float_type
+from jaxsched.base.parts import Part
+from jaxsched.model.gates import Gates
+
+BLOCK = 32
+"""Periods drawn at once. Time is counted as (block, offset), which outlasts 2**31 periods."""
+
+_STREAMS = 64
+
+
+def threefry(key: Array, first: Array, second: Array) -> Array:
+    """One word of Threefry-2x32-20 (Salmon et al. 2011), the generator behind `jax.random`.
+
+    It is spelt out because JAX's own is a loop on the CPU; this fuses into one kernel, seeds last.
+    """
+    words = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
+    x, y = first + words[0], second + words[1]
+    for group in range(1, 6):
+        for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
+            x = x + y
+            y = x ^ ((y << turn) | (y >> (32 - turn)))
+        x, y = x + words[group % 3], y + words[(group + 1) % 3] + group
+    return x ^ y
+
+
+@dataclasses.dataclass(frozen=True)
+class Draws:
+    """What a fading or harvest process may use to make one block of periods."""
+
+    keys: Array
+    """uint32 ``[2, seed]``."""
+    block: Array
+    period_s: Array
+    users: int
+    """Data and voice users together."""
+    gates: Gates
+    family: int
+    """Keeps the streams of fading and harvest apart."""
+
+    @property
+    def period(self) -> Array:
+        """uint32 ``[period]``: each period's number, modulo 2**32."""
+        return self.block.astype(jnp.uint32) * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32)
+
+    @property
+    def time_s(self) -> Array:
+        """``[period]``: the time at the middle of each period."""
+        return (self.block.astype(float_type()) * BLOCK + (jnp.arange(BLOCK) + 0.5)) * self.period_s
+
+    def position(self, length: int) -> Array:
+        """``[period]``: each period's number modulo ``length``, exact however long the run."""
+        start = self.block.astype(jnp.uint32) % length * BLOCK
+        return (start + jnp.arange(BLOCK, dtype=jnp.uint32)) % length
+
+    def uniform(self, *shape: int, stream: int = 0) -> Array:
+        """``[period, *shape, seed]`` in (0, 1). Each ``stream`` gives independent numbers."""
+        era = (self.block.astype(jnp.uint32) // (2**32 // BLOCK)) << 28
+        return self._uniform(self.period.reshape(-1, *[1] * len(shape), 1), era, shape, stream, once=False)
+
+    def uniform_once(self, *shape: int, stream: int = 0) -> Array:
+        """``[*shape, seed]`` in (0, 1): the same numbers in every block."""
+        return self._uniform(jnp.uint32(0), jnp.uint32(0), shape, stream, once=True)
+
+    def _uniform(self, period: Array, era: Array, shape: tuple[int, ...], stream: int, once: bool) -> Array:
+        size = whole("the size of a draw", math.prod(shape), 0, 2**20)
+        stream = whole("stream", stream, 0, _STREAMS - 1) + _STREAMS * (2 * self.family + once)
+        place = jnp.arange(size, dtype=jnp.uint32).reshape(*shape, 1)
+        bits = threefry(self.keys, period, era | (stream << 20) | place)
+        return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
+
+
+class Process(Part, abc.ABC):
+    """Something random that the scheduler cannot influence, made a block at a time."""
+
+    differentiable: ClassVar[bool] = False
+    """Whether derivatives with respect to this process's own fields are sound."""
+
+    def prepare(self, draws: Draws) -> Any:
+        """Arrays that stay fixed for the whole run."""
+        return None
+
+    def init(self, draws: Draws) -> Any:
+        """The state before the first block: a pytree of arrays with seeds last."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, fixed: Any, state: Any, draws: Draws) -> tuple[Array, Any]:
+        """One block of values, periods first and seeds last, and the next state."""
+
+    def duration(self, period_s: float) -> float:
+        """How many periods the process can supply."""
+        return math.inf

@@ -1,0 +1,84 @@
+"""Small-scale fading: a power gain of mean 1 for every period, user and seed."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base.numerics import float_type
+from jaxsched.base.parts import Number, choice, number
+from jaxsched.model.draws import BLOCK, Draws, Process
+from jaxsched.units import LIGHT_M_S
+
+_TONES = 16
+_GOLDEN = (math.sqrt(5) - 1) / 2
+
+
+class Fading(Process):
+    """Base of fading models. `step` gives power gains that broadcast to ``[period, user, seed]``."""
+
+
+class Jakes(Fading):
+    """Rayleigh fading with the Doppler spectrum of a moving user.
+
+    Each quadrature is a sum of 16 tones, ``cos(2π f_D cos(θ_m) t + φ_m)``, with angles spread evenly
+    over a quarter circle. Every user and quadrature has its own angles; a seed draws the phases. As
+    seeds share the tones, a block of all seeds is one matrix product.
+    """
+
+    speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users")
+    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency")
+
+    def prepare(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
+        shift = 0.25 * ((np.arange(1, draws.users + 1) * _GOLDEN) % 1)
+        angle = np.pi / 2 * (np.arange(_TONES) + 0.5 + np.stack([shift, -shift])[..., None]) / _TONES
+        turns = self.speed_m_s * self.carrier_hz / LIGHT_M_S * draws.period_s * np.cos(angle).astype(float_type())
+        # In units of 2**-32 turns, phases wrap exactly and never lose precision.
+        pace = (turns % 1 * 2.0**32).astype(jnp.uint32)[:, :, None, :]
+        within = _radians(pace * jnp.arange(BLOCK, dtype=jnp.uint32)[:, None])
+        phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, _TONES).swapaxes(0, 1)
+        weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(_TONES)
+        return pace, jnp.cos(within), jnp.sin(within), weights
+
+    def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:
+        pace, cos, sin, weights = fixed
+        start = _radians(pace * draws.period[0])
+        cos0, sin0 = jax.lax.optimization_barrier((jnp.cos(start), jnp.sin(start)))
+        tones = jnp.concatenate([cos0 * cos - sin0 * sin, sin0 * cos + cos0 * sin], axis=-1)
+        x, y = jnp.matmul(tones, weights, precision="highest")
+        return (x * x + y * y).swapaxes(0, 1), state
+
+
+def _radians(phase: Array) -> Array:
+    return jax.lax.bitcast_convert_type(phase, jnp.int32).astype(float_type()) * (2 * math.pi / 2**32)
+
+
+class Rayleigh(Fading):
+    """Rayleigh fading that is independent from period to period."""
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return -jnp.log(draws.uniform(draws.users)), state
+
+
+class NoFading(Fading):
+    """Path loss alone."""
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return jnp.ones((BLOCK, 1, 1)), state
+
+
+class GainSeries(Fading):
+    """Your own power gains, the same for every seed. They multiply the path gain."""
+
+    differentiable: ClassVar[bool] = True
+    gain: Number = number(unit="ratio", low=0, high=1e6, doc="[period, user], data users first", ndim=(2,))
+    repeat: bool = choice(False, (False, True), "Start again at the end")
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return self.gain[draws.position(len(self.gain)), :, None], state
+
+    def duration(self, period_s: float) -> float:
+        return math.inf if self.repeat and len(self.gain) else len(self.gain)

@@ -1,0 +1,102 @@
+"""Energy that arrives in each period."""
+
+import math
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base.parts import Number, choice, number
+from jaxsched.model.draws import BLOCK, Draws, Process
+from jaxsched.units import DAY_S
+
+
+class Harvest(Process):
+    """Base of energy sources. `step` gives joules that broadcast to ``[period, seed]``."""
+
+
+def _held(values: Array, steps: Array) -> Array:
+    """``[period, 1]``: the value in force after ``steps`` steps through a repeating list."""
+    return values[jnp.floor(steps).astype(jnp.int32) % len(values), None]
+
+
+class Bernoulli(Harvest):
+    """A packet of energy arrives with a constant chance, or with one that follows the time of day."""
+
+    differentiable: ClassVar[bool] = True
+    probability: Number = number(
+        0.8, "", 0, 1, "Chance of a packet, p; a list divides the day evenly", ndim=(0, 1)
+    )
+    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e")
+    day_s: Number = number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False)
+
+    def check(self) -> None:
+        if np.size(self.probability) == 0:
+            raise ValueError("harvest.probability = [] is empty: give one number, or one for each hour.")
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        chance = self.probability
+        if chance.ndim:
+            chance = _held(chance, draws.time_s / self.day_s % 1 * len(chance))
+        return self.packet_j * draws.gates.chance(draws.uniform(), chance), state
+
+
+class Markov(Harvest):
+    """A sky that is sunny or dark in spells. Every sunny period brings a packet."""
+
+    differentiable: ClassVar[bool] = True
+    to_sunny: Number = number(0.04, "", 0, 1, "Chance that a dark period is followed by a sunny one")
+    to_dark: Number = number(0.01, "", 0, 1, "Chance that a sunny period is followed by a dark one")
+    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e")
+
+    def init(self, draws: Draws) -> Array:
+        """Start in the long-run distribution; a sky that never changes is sunny."""
+        return draws.gates.chance(draws.uniform_once(), (self.to_sunny + 1e-15) / (self.to_sunny + self.to_dark + 1e-15))
+
+    def step(self, fixed: None, state: Array, draws: Draws) -> tuple[Array, Array]:
+        def change(sunny: Array, turns: tuple[Array, Array]) -> tuple[Array, Array]:
+            return sunny * (1 - turns[0]) + (1 - sunny) * turns[1], sunny
+
+        darkens = draws.gates.chance(draws.uniform(), self.to_dark)
+        clears = draws.gates.chance(draws.uniform(stream=1), self.to_sunny)
+        state, sunny = jax.lax.scan(change, state, (darkens, clears))
+        return self.packet_j * sunny, state
+
+
+class EnergySeries(Harvest):
+    """Your own energy for each period, the same for every seed."""
+
+    differentiable: ClassVar[bool] = True
+    energy_j: Number = number(unit="J", low=0, high=1e9, doc="Energy in each period", ndim=(1,))
+    repeat: bool = choice(False, (False, True), "Start again at the end")
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return self.energy_j[draws.position(len(self.energy_j)), None], state
+
+    def duration(self, period_s: float) -> float:
+        return math.inf if self.repeat and len(self.energy_j) else len(self.energy_j)
+
+
+class PowerSeries(Harvest):
+    """Power that changes every ``step_s`` seconds, such as a panel's output through real weather."""
+
+    differentiable: ClassVar[bool] = True
+    power_w: Number = number(unit="W", low=0, high=1e9, doc="Mean power in each step", ndim=(1,))
+    step_s: Number = number(3600.0, "s", 1e-6, 1e9, "Length of a step", smooth=False)
+    repeat: bool = choice(False, (False, True), "Start again at the end")
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return draws.period_s * _held(self.power_w, draws.time_s / self.step_s), state
+
+    def duration(self, period_s: float) -> float:
+        periods = round(len(self.power_w) * float(self.step_s) / period_s)
+        return math.inf if self.repeat and periods else periods
+
+
+class Grid(Harvest):
+    """Mains power: the cell may always use its full power, and the battery stays full."""
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return jnp.zeros((BLOCK, 1)), state

@@ -1,0 +1,92 @@
+"""The WCDMA downlink: the air interface, the users' channels and the backhaul behind them."""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base.checks import is_traced
+from jaxsched.base.parts import Number, Part, number, slot
+from jaxsched.model.fading import Fading, GainSeries, Jakes
+from jaxsched.units import from_db, show
+
+MAX_USERS = 4096
+
+
+class Radio(Part):
+    """The air interface."""
+
+    chip_rate_hz: Number = number(3.84e6, "Hz", 1, 1e12, "Chip rate, W")
+    spreading_factor: Number = number(16.0, "", 1, 1e6, "Spreading factor of data codes, M_D")
+    codes: Number = number(15.0, "", 1, 1e6, "Data codes, N")
+    orthogonality: Number = number(0.35, "", 0, 1, "Share of the cell's own power that interferes, θ")
+    noise_w: Number = number(from_db(-102 - 30), "W", 1e-21, 1, "Noise power, σ²")
+
+    @property
+    def bandwidth_hz(self) -> Number:
+        """``W N / M_D``, which turns bit/s/Hz into bit/s."""
+        return self.chip_rate_hz * self.codes / self.spreading_factor
+
+    def whole_cell_snr(self, snr_per_w: Array, data_w: Array, radiated_w: Array) -> Array:
+        """``a_k``: the SNR that each user would have with all the data codes and all of ``data_w``."""
+        signal = self.spreading_factor / self.codes * data_w * snr_per_w
+        return signal / (self.orthogonality * radiated_w * snr_per_w + 1)
+
+
+class Channel(Part):
+    """The users. Each entry of a path loss list is one user."""
+
+    data_path_loss_db: Number = number(
+        (114.5, 116.5, 118.5, 120.5, 122.5, 124.5), "dB", 0, 250, "Path loss of each data user", ndim=(1,)
+    )
+    voice_path_loss_db: Number = number(
+        (98.0, 101.0, 104.0), "dB", 0, 250, "Path loss of each voice user; may be empty", ndim=(1,)
+    )
+    fading: Fading = slot(Fading, Jakes, "Small-scale fading")
+
+    def check(self) -> None:
+        if self.data_users == 0:
+            raise ValueError("channel.data_path_loss_db = [] has no user: give at least one path loss.")
+        if self.users > MAX_USERS:
+            raise ValueError(
+                f"channel.data_path_loss_db and channel.voice_path_loss_db list {self.users:,} users: "
+                f"give at most {MAX_USERS:,}."
+            )
+        if isinstance(self.fading, GainSeries) and self.fading.gain.shape[1] != self.users:
+            raise ValueError(
+                f"channel.fading.gain has {self.fading.gain.shape[1]} columns: give one for each of the "
+                f"{self.users} users, data users first."
+            )
+
+    @property
+    def data_users(self) -> int:
+        return np.shape(self.data_path_loss_db)[-1]
+
+    @property
+    def users(self) -> int:
+        return self.data_users + np.shape(self.voice_path_loss_db)[-1]
+
+    def mean_snr_per_w(self, noise_w: Array) -> Array:
+        """``[user, 1]``: path gain over noise. Gain and noise alone are too small to differentiate."""
+        loss_db = jnp.concatenate([self.data_path_loss_db, self.voice_path_loss_db])
+        return jnp.exp(-math.log(10) / 10 * loss_db - jnp.log(noise_w))[:, None]
+
+
+class Backhaul(Part):
+    """The link behind the cell. It limits each data user's average rate."""
+
+    capacity_bps: Number = number(2e6, "bit/s", 1, 1e13, "Capacity, R_BH")
+    voice_bps: Number = number(173e3, "bit/s", 0, 1e13, "Capacity set aside for voice, R_V")
+    overhead: Number = number(1.2, "", 1, 100, "Backhaul bits for each data bit, ξ")
+
+    def check(self) -> None:
+        if not is_traced(self) and self.capacity_bps <= self.voice_bps:
+            raise ValueError(
+                f"backhaul.capacity_bps = {self.capacity_bps:g} leaves nothing for data, as voice takes "
+                f"{show(self.voice_bps, 'bit/s')}: raise it, or lower backhaul.voice_bps."
+            )
+
+    def share_bps(self, data_users: int) -> Number:
+        """``c = (R_BH − R_V) / (ξ K)``."""
+        return (self.capacity_bps - self.voice_bps) / (self.overhead * data_users)

@@ -1,0 +1,58 @@
+"""Voice users: the power that they need, and what happens when it is not there."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.parts import Number, Part, choice, number
+from jaxsched.base.users import ahead, total
+from jaxsched.model.gates import Gates
+from jaxsched.model.power import Budget
+from jaxsched.units import from_db
+
+
+class Calls(NamedTuple):
+    """The outcome of voice admission. Each field is ``[seed]``."""
+
+    served: Array
+    """How many users are served."""
+    degraded: Array
+    """How many of those are below the SINR target."""
+    traffic_w: Array
+    """The period's traffic budget, after any remedy."""
+    left_w: Array
+    """What is left of it for data."""
+
+
+class Voice(Part):
+    """User k needs ``sinr_target × (θ Prad + σ²/h_k)`` watts."""
+
+    sinr_target: Number = number(from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V")
+    remedy: str = choice("drop", ("drop", "lower_sinr", "raise_alpha"), "What to do when voice does not fit")
+
+    def admit(self, budget: Budget, snr_per_w: Array, theta: Array, pilot_w: Array, gates: Gates) -> Calls:
+        """Serve the users whose channels are ``snr_per_w``, ``[user, seed]``."""
+        power, none = budget.traffic_w, jnp.zeros_like(budget.traffic_w)
+        if len(snr_per_w) == 0:
+            return Calls(none, none, power, power)
+        # A user's need is affine in the traffic budget P: fixed + slope × P.
+        fixed = self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(snr_per_w, 1e-9))
+        slope = self.sinr_target * theta
+
+        def cheapest_first(limit_w: Array) -> Array:
+            need = fixed + slope * limit_w
+            return gates.covers(limit_w, ahead(fixed, need) + need)
+
+        degraded = none
+        if self.remedy == "drop":
+            served = cheapest_first(power)
+        elif self.remedy == "raise_alpha":
+            served = budget.up * cheapest_first(budget.ceiling_w)
+            least = total(served * fixed) / jnp.maximum(1 - slope * total(served), 1e-9)
+            power = jnp.clip(least, power, budget.ceiling_w)
+        else:
+            served = jnp.broadcast_to(budget.up, fixed.shape)
+            degraded = total(served) * (1 - gates.covers(power, total(fixed + slope * power)))
+        left = jnp.maximum(power - total(served * (fixed + slope * power)), 0)
+        return Calls(total(served), degraded, power, left)

@@ -1,0 +1,1 @@
+"""Summaries, intervals, exports and the result file."""

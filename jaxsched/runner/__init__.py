@@ -1,0 +1,1 @@
+"""The host side: seeds, chunks, devices, progress, sweeps and resuming."""

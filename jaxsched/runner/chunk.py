@@ -1,0 +1,79 @@
+"""One chunk of seeds, driven from the host in segments.
+
+Segments let the progress bar move and Ctrl-C act, and one compilation serves any number of periods.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsched.base.numerics import float_type
+from jaxsched.engine import scan
+from jaxsched.engine.metrics import Metrics
+from jaxsched.engine.plan import Plan, blank_tape
+from jaxsched.engine.rollout import conclude, seed_keys
+from jaxsched.engine.traces import Recording, Tape
+from jaxsched.model.draws import BLOCK
+from jaxsched.runner import workers
+from jaxsched.scenario.scenario import Scenario
+
+_SEGMENT_BLOCKS = 256
+
+
+def indices(first: int, width: int) -> np.ndarray:
+    """The seed numbers of a chunk. The last chunk runs on past the end, and the surplus is dropped."""
+    return np.arange(first, first + width, dtype=np.uint32)
+
+
+def join(chunks: list[Any], seeds: int, axis: int = 0) -> Any:
+    """The chunks' arrays as one, without the padding."""
+    return jax.tree.map(lambda *xs: np.concatenate(xs, axis).take(range(seeds), axis), *chunks)
+
+
+@functools.cache
+def _stages(relaxed: bool, recording: Recording, stacked: bool, platform: str) -> tuple[Callable, ...]:
+    def begin(scenario: Scenario, seed: Array, numbers: Array) -> tuple[Array, scan.Carry]:
+        keys = seed_keys(seed, numbers)
+        return keys, scan.begin(scenario, keys, relaxed)
+
+    def advance(scenario: Scenario, keys: Array, carry: scan.Carry, tape: Tape, span: scan.Span) -> Any:
+        return scan.advance(scenario, keys, carry, tape, span, _SEGMENT_BLOCKS, relaxed, recording)
+
+    stages: list[Callable] = [begin, advance, conclude]
+    if stacked:
+        in_axes = [(0, None, None), (0, None, 0, None, None), (0, 0, None, None)]
+        stages = list(map(jax.vmap, stages, in_axes, [(None, 0), (0, None), 0]))
+    hot = jax.jit(stages[1], donate_argnums=3, compiler_options=workers.compiler_options(platform))
+    return jax.jit(stages[0]), hot, jax.jit(stages[2])
+
+
+def run(
+    scenario: Scenario,
+    seed: int,
+    numbers: np.ndarray,
+    plan: Plan,
+    tick: Callable[[int], Any],
+    resumed: tuple[int, Callable[[scan.Carry], scan.Carry]] | None = None,
+) -> tuple[Metrics, scan.Carry]:
+    """Run the seeds ``numbers`` in a worker, calling ``tick`` with each count of periods done.
+
+    ``scenario`` may be a stack of scenarios. ``resumed`` is a period to start at, and a function that
+    puts the state of that period into a fresh carry.
+    """
+    stacked = np.ndim(scenario.period_s) > 0
+    begin, advance, finish = _stages(plan.relaxed, plan.recording, stacked, workers.devices()[0].platform)
+    now, restore = resumed or (0, lambda carry: carry)
+    keys, carry = begin(scenario, np.uint32(seed), numbers)
+    tape = blank_tape(scenario, plan.recording, len(numbers), now, plan.periods)
+    scenario, carry, tape = jax.device_put((scenario, restore(carry), tape))
+    while now < plan.periods:
+        workers.stop_if_cancelled()
+        stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
+        carry, tape = jax.block_until_ready(advance(scenario, keys, carry, tape, scan.Span.of(now, plan.warmup, stop)))
+        tick(stop - now)
+        now = stop
+    return finish(scenario, carry, tape, np.asarray(plan.periods - plan.warmup, float_type())), carry

@@ -1,0 +1,169 @@
+"""`sweep`: a grid of scenarios, all on the same seeds."""
+
+import itertools
+import math
+import warnings
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsched.base.checks import is_traced, whole
+from jaxsched.base.files import PathLike
+from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.engine.metrics import METRICS
+from jaxsched.engine.plan import MAX_SEEDS, make_plan, memory_bytes
+from jaxsched.results.health import warn_if_unsound
+from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
+from jaxsched.runner import chunk, layout, workers
+from jaxsched.runner.folder import Folder
+from jaxsched.runner.progress import bar
+from jaxsched.runner.simulate import settings_for
+from jaxsched.scenario.files import to_plain
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.units import show
+
+MAX_POINTS = 100_000
+
+
+class _Job(NamedTuple):
+    number: int
+    points: list[int]
+    first_seed: int
+
+
+def sweep(
+    scenario: Scenario,
+    axes: Mapping[str, Iterable[Any]],
+    seeds: int = 256,
+    periods: int = 100_000,
+    *,
+    warmup: int = 0,
+    seed: int = 0,
+    out: PathLike | None = None,
+    progress: bool | None = None,
+) -> Sweep:
+    """Simulate every combination of the values in ``axes``, which maps paths to lists.
+
+    Numeric axes share one compilation; each static choice costs one more. With ``out``, finished chunks
+    are kept in that folder, and the same call continues an interrupted sweep. The other arguments are
+    those of `simulate`.
+    """
+    seeds = whole("seeds", seeds, 1, MAX_SEEDS)
+    plan = make_plan(scenario, seeds, periods, warmup)
+    settings = settings_for(seeds, plan, seed)
+    grid = _read_grid(scenario, axes)
+    points = [scenario.set(dict(zip(grid, values, strict=True))) for values in itertools.product(*grid.values())]
+    groups = _alike(points)
+    for point in points:
+        make_plan(point, seeds, periods, warmup)
+    users = max(point.channel.data_users for point in points)
+    _check_size(len(points), seeds, users)
+
+    cut, folder = _cut(points, groups, seeds), None
+    if out is not None:
+        run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
+        identity = {"paths": list(grid), "axes": plain_axes(grid), **run, "precision": float_type().name}
+        folder = Folder(out, identity | to_plain(scenario), cut)
+        cut = folder.cut
+    stack, width = cut
+
+    def work(job: _Job) -> dict[str, np.ndarray]:
+        size = len(job.points) * min(width, seeds - job.first_seed)
+        if folder and (stored := folder.load(job.number)):
+            shown.update(size * plan.periods)
+            return stored
+        batch = _stack([points[i] for i in job.points], stack)
+        numbers = chunk.indices(job.first_seed, width)
+        found = jax.device_get(chunk.run(batch, seed, numbers, plan, lambda n: shown.update(n * size))[0].metrics)
+        found = {name: _pad_users(x if stack > 1 else x[None], users) for name, x in found.items()}
+        if folder:
+            folder.store(job.number, found)
+        return found
+
+    jobs = _jobs(groups, seeds, stack, width)
+    with bar(len(points) * seeds * plan.periods // jax.process_count(), "periods", progress) as shown:
+        metrics = _assemble(jobs, workers.run_all(work, jobs), len(points), seeds)
+    _check_and_mask(metrics, points)
+    shape = tuple(len(values) for values in grid.values())
+    result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)
+    if out is not None:
+        result.save(Path(out) / FOLDER_RESULT)
+    return result
+
+
+def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+    if not isinstance(axes, Mapping) or not axes:
+        raise ValueError(f"axes = {axes!r} names no path: give a mapping such as {{'battery.alpha': [0.1, 0.3]}}.")
+    grid = {}
+    for path, values in axes.items():
+        listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping) and getattr(values, "ndim", 1)
+        grid[path] = list(values) if listed else []
+        if not grid[path]:
+            raise ValueError(f"The axis {path} = {values!r} is not a list of values: give one or more in [brackets].")
+    if is_traced((scenario, grid)):
+        raise ValueError("sweep cannot run under jit, vmap or grad: use jax.vmap of simulate there.")
+    whole("the number of points", math.prod(map(len, grid.values())), 1, MAX_POINTS)
+    return read_axes(scenario, grid)
+
+
+def _check_size(points: int, seeds: int, users: int) -> None:
+    size = points * seeds * (len(METRICS) + 4 * users) * float_type().itemsize
+    if size > memory_bytes() // 4:
+        raise ValueError(
+            f"seeds = {seeds:,} at {points:,} points gives {show(size, 'B')} of results, over a quarter of the "
+            "memory: use fewer seeds, or split the grid."
+        )
+
+
+def _alike(points: list[Scenario]) -> list[list[int]]:
+    """The points, grouped by the compilation that they need."""
+    groups: dict[Any, list[int]] = {}
+    for i, point in enumerate(points):
+        leaves, structure = jax.tree.flatten(point)
+        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(i)
+    return list(groups.values())
+
+
+def _cut(points: list[Scenario], groups: list[list[int]], seeds: int) -> tuple[int, int]:
+    """Points and seeds in a chunk. Where seeds are too few to fill one, points are stacked."""
+    most = min(layout.capacity(points[group[0]]) for group in groups)
+    parallel = workers.count() * jax.process_count()
+    width = layout.width(seeds, most, -(-parallel // len(points)))
+    stack = min(most // width, min(map(len, groups)) // parallel)
+    return stack if stack >= 4 else 1, width
+
+
+def _jobs(groups: list[list[int]], seeds: int, stack: int, width: int) -> list[_Job]:
+    stacks = [group[i : i + stack] for group in groups for i in range(0, len(group), stack)]
+    return [_Job(n, *job) for n, job in enumerate(itertools.product(stacks, range(0, seeds, width)))]
+
+
+def _stack(points: list[Scenario], size: int) -> Scenario:
+    padded = as_floats(points + points[-1:] * (size - len(points)))
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *padded) if size > 1 else padded[0]
+
+
+def _pad_users(values: np.ndarray, users: int) -> np.ndarray:
+    return np.pad(values, [(0, 0), (0, 0), (0, users - values.shape[2])]) if values.ndim == 3 else values
+
+
+def _assemble(jobs: list[_Job], found: list[dict[str, np.ndarray]], points: int, seeds: int) -> dict[str, np.ndarray]:
+    metrics = {name: np.empty((points, seeds, *x.shape[2:]), x.dtype) for name, x in found[0].items()}
+    for job, values in zip(jobs, found, strict=True):
+        for name, x in values.items():
+            real = x[: len(job.points), : seeds - job.first_seed]
+            metrics[name][job.points, job.first_seed : job.first_seed + real.shape[1]] = real
+    return metrics
+
+
+def _check_and_mask(metrics: dict[str, np.ndarray], points: list[Scenario]) -> None:
+    """Give the usual warnings, then mark the users that a point does not have."""
+    warn_if_unsound(metrics, seed_axis=1)
+    counts = np.array([point.channel.data_users for point in points])
+    if counts.min() < counts.max():
+        warnings.warn("Points differ in their number of users: metrics by user are NaN for absent ones.", stacklevel=3)
+        for values in (x for x in metrics.values() if x.ndim == 3):
+            np.copyto(values, np.nan, where=np.arange(counts.max()) >= counts[:, None, None])

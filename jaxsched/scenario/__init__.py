@@ -1,0 +1,1 @@
+"""The scenario pytree, its paths, its file form and the presets."""

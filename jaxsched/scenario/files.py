@@ -1,0 +1,119 @@
+"""A scenario as plain data, and as a TOML file."""
+
+import dataclasses
+import inspect
+import json
+import tomllib
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from jaxsched.base.checks import suggest
+from jaxsched.base.files import PathLike, atomic, read_text
+from jaxsched.base.parts import Part, kind_name, kinds
+from jaxsched.scenario.presets import PRESETS
+from jaxsched.scenario.scenario import Scenario
+
+FORMAT = 1
+MAX_BYTES = 64 * 10**6
+
+
+def to_plain(value: Any) -> Any:
+    """A part, or the value of a field, as JSON data that `Scenario.set` reads back."""
+    if isinstance(value, Part):
+        fields = {field.name: to_plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
+        return fields if isinstance(value, Scenario) else {"kind": kind_name(type(value)), **fields}
+    return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+
+
+def label(value: Any) -> str:
+    """A short name for a part or a value, such as ``ProportionalFair(cap='user')``."""
+    if not isinstance(value, Part):
+        plain = to_plain(value)
+        return f"{plain:.12g}" if isinstance(plain, float) else str(plain)
+    changed = [
+        f"{field.name}={label(getattr(value, field.name))}"
+        for field in dataclasses.fields(value)
+        if not np.array_equal(getattr(value, field.name), field.default)  # type: ignore[arg-type]
+    ]
+    return type(value).__name__ + (f"({', '.join(changed)})" if changed else "")
+
+
+def preset(name: Any) -> Scenario:
+    """The preset called ``name``."""
+    if str(name).lower() not in PRESETS:
+        raise ValueError(f"preset = {name!r} is not known. {suggest(str(name), PRESETS)}")
+    return PRESETS[str(name).lower()]()
+
+
+def load_scenario(path: PathLike, default: str = "paper") -> Scenario:
+    """Read a TOML scenario. What it leaves out comes from its ``preset``, or else from ``default``."""
+    text = read_text(path, MAX_BYTES)
+    try:
+        data = tomllib.loads(text)
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise ValueError(
+            f"{path} is not valid TOML: {error}. Write decimals with a point, and put quantities and names in "
+            'straight quotes, as in capacity_j = "410 uJ".'
+        ) from None
+    try:
+        if (version := data.pop("format", FORMAT)) != FORMAT:
+            raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")
+        return preset(data.pop("preset", default)).set(dict(_paths(data)))
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+
+
+def _paths(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
+    for key, value in table.items():
+        if isinstance(value, dict) and value:
+            yield from _paths(value, f"{prefix}{key}.")
+        else:
+            yield prefix + key, value
+
+
+def save_scenario(scenario: Scenario, path: PathLike) -> None:
+    """Write ``scenario`` as a commented TOML file."""
+    with atomic(path) as file:
+        file.write(to_toml(scenario).encode())
+
+
+def to_toml(scenario: Scenario) -> str:
+    """``scenario`` as TOML, with a comment on every line."""
+    head = [
+        "# A jaxsched scenario. Numbers are in SI units; quantities such as",
+        '# "410 uJ", "9 dBm" and "2 Mbps" work too. Any line may be left out.',
+        f"format = {FORMAT}",
+    ]
+    return "\n".join([*head, *_lines(scenario, "")]) + "\n"
+
+
+def allowed(field: dataclasses.Field) -> str:
+    """What a field takes, in words."""
+    if "family" in field.metadata:
+        return ", ".join(kinds(field.metadata["family"]))
+    if "options" in field.metadata:
+        return ", ".join(str(option).lower() for option in field.metadata["options"])
+    return str(field.metadata.get("range", "anything"))
+
+
+def _lines(part: Part, prefix: str) -> Iterator[str]:
+    fields = sorted(dataclasses.fields(part), key=lambda field: "family" in field.metadata)
+    for field in fields:
+        value, doc = getattr(part, field.name), field.metadata.get("doc", field.name)
+        if isinstance(value, Part):
+            yield f"\n[{prefix}{field.name}]  # {doc}"
+            if inspect.isabstract(field.metadata["family"]) or type(value) is not field.metadata["family"]:
+                yield f'kind = "{kind_name(type(value))}"  # {allowed(field)}'
+            yield from _lines(value, f"{prefix}{field.name}.")
+        else:
+            text = json.dumps("none" if value is None else to_plain(value))
+            yield f"{field.name} = {text}  # {doc} ({allowed(field)})".translate(_ASCII)
+
+
+# Consoles and redirects on Windows cannot write Greek.
+_ASCII = str.maketrans(
+    {"α": "alpha", "ε": "epsilon", "θ": "theta", "σ": "sigma", "²": "^2", "Γ": "Gamma", "ξ": "xi"}
+    | {"λ": "lambda", "μ": "mu", "Δ": "Delta_"}
+)

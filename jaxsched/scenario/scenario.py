@@ -1,0 +1,120 @@
+"""`Scenario`: everything that defines a simulation, as one frozen pytree addressed by dotted paths."""
+
+import dataclasses
+from collections.abc import Mapping
+from typing import Any, TypeVar
+
+from jaxsched.base.checks import suggest
+from jaxsched.base.parts import Number, Part, kinds, number, read_field, slot, walk
+from jaxsched.model.battery import Battery
+from jaxsched.model.harvest import Bernoulli, Harvest
+from jaxsched.model.power import Power
+from jaxsched.model.radio import Backhaul, Channel, Radio
+from jaxsched.model.voice import Voice
+from jaxsched.schedulers.base import Scheduler
+from jaxsched.schedulers.max_min import MaxMin
+
+P = TypeVar("P", bound=Part)
+
+
+class Scenario(Part):
+    """One base station, its users, its energy and its scheduler. The defaults are the paper's.
+
+    >>> cloudy = Scenario().set({"harvest.probability": 0.4, "battery.capacity_j": "1 mJ"})
+    >>> cloudy.get("battery.capacity_j")
+    0.001
+    """
+
+    period_s: Number = number(2e-3, "s", 1e-6, 1e4, "Scheduling period, Ts", smooth=False)
+    relaxation_width: Number = number(0.08, "", 1e-4, 1, "Width of the relaxed model that gives gradients", smooth=False)
+    radio: Radio = slot(Radio, Radio, "The air interface")
+    channel: Channel = slot(Channel, Channel, "The users")
+    voice: Voice = slot(Voice, Voice, "Voice service")
+    backhaul: Backhaul = slot(Backhaul, Backhaul, "The link behind the cell")
+    power: Power = slot(Power, Power, "What the cell draws")
+    battery: Battery = slot(Battery, Battery, "The energy store")
+    harvest: Harvest = slot(Harvest, Bernoulli, "The energy source")
+    scheduler: Scheduler = slot(Scheduler, MaxMin, "The data scheduler")
+
+    @property
+    def share_bps(self) -> Number:
+        """Each data user's share of the backhaul, c."""
+        return self.backhaul.share_bps(self.channel.data_users)
+
+    def get(self, path: str) -> Any:
+        """The value at a dotted path, such as ``"battery.alpha"``."""
+        return lookup(self, path)[1]
+
+    def set(self, changes: Mapping[str, Any]) -> "Scenario":
+        """A copy with new values at the given paths.
+
+        A number may be a quantity (``"410 uJ"``) or a tracer. A part may be an object (``Grid()``), the
+        name of its class, or a mapping of its fields, with the class under ``"kind"``.
+        """
+        if not isinstance(changes, Mapping):
+            raise ValueError(f"changes = {changes!r} is not a mapping: write set({{'battery.alpha': 0.1}}).")
+        return _build(type(self), self, changes, "")
+
+
+def lookup(scenario: Scenario, path: str) -> tuple[dataclasses.Field, Any]:
+    """The field and the value at ``path``."""
+    found = {name: (field, value) for name, field, value in walk(scenario)}
+    if path not in found:
+        raise ValueError(f"{path!r} is not a path of this scenario. {suggest(str(path), found)}")
+    return found[path]
+
+
+def _build(kind: type[P], old: Part | None, changes: Mapping[str, Any], prefix: str) -> P:
+    """A part of class ``kind``: ``old`` with ``changes``. All changes land before any joint check."""
+    fields = {field.name: field for field in dataclasses.fields(kind)}
+    values = {name: getattr(old, name) for name in fields} if old is not None else {}
+    direct, nested = {}, dict[str, dict[str, Any]]()
+    for path, value in changes.items():
+        name, _, rest = str(path).partition(".")
+        if name not in fields or (rest and "family" not in fields[name].metadata):
+            raise ValueError(_unknown(prefix + str(path), kind, prefix))
+        if rest:
+            nested.setdefault(name, {})[rest] = value
+        else:
+            direct[name] = value
+    for name, field in fields.items():
+        if "family" in field.metadata and (name in direct or name in nested):
+            current = values.get(name) or field.default_factory()  # type: ignore[misc]
+            values[name] = _fill(field, current, direct.get(name, current), nested.get(name, {}), prefix + name)
+        elif name in direct:
+            values[name] = read_field(field, prefix + name, direct[name])
+        elif name not in values and field.default is field.default_factory is dataclasses.MISSING:
+            raise ValueError(f"{prefix}{name} is missing: {kind.__name__} needs it.")
+    return kind(**values)
+
+
+def _fill(field: dataclasses.Field, current: Part, given: Any, changes: dict[str, Any], path: str) -> Part:
+    """The new content of a slot, from an object, a class name or a mapping, and changes below it."""
+    if isinstance(given, str):
+        given = {"kind": given}
+    if isinstance(given, Mapping):
+        changes, given = {**given, **changes}, current
+    given = read_field(field, path, given)
+    kind = _named_kind(field, changes.pop("kind"), path) if "kind" in changes else type(given)
+    return _build(kind, given if kind is type(given) else None, changes, path + ".")
+
+
+def _named_kind(field: dataclasses.Field, name: Any, path: str) -> type[Part]:
+    options = kinds(field.metadata["family"])
+    plain = str(name).lower().replace("_", "").replace("-", "").strip().removesuffix("()")
+    for option, kind in options.items():
+        if option.lower().replace("_", "") == plain or (option, plain) == ("NoFading", "none"):
+            return kind
+    raise ValueError(
+        f"{path} = {name!r} is not a known kind. {suggest(str(name), options)} "
+        "(Define or import a class of your own before you name it.)"
+    )
+
+
+def _unknown(path: str, kind: type[Part], prefix: str) -> str:
+    here = [prefix + field.name for field in dataclasses.fields(kind)]
+    elsewhere = [name for name, _, _ in walk(Scenario()) if not (prefix and name.startswith(prefix))]
+    mend = suggest(path, here + elsewhere)
+    if prefix and (not mend.startswith("Did") or path in (name for name, _, _ in walk(Scenario()))):
+        mend = f"{prefix[:-1]} is {kind.__name__}, whose paths are: {', '.join(here) or 'none'}."
+    return f"{path!r} is not a path of this scenario. {mend}"

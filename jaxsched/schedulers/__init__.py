@@ -1,0 +1,1 @@
+"""Who deserves how much. One scheduler a file."""

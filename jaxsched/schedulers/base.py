@@ -1,0 +1,78 @@
+"""The contract between a scheduler and the simulator."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.allocation.problem import Allocation
+from jaxsched.base.parts import Part, choice
+
+
+@dataclasses.dataclass(frozen=True)
+class Cell:
+    """What a scheduler sees of one period."""
+
+    snr: Array
+    """``[user, seed]``: each data user's SNR with the whole cell. It is 0 while the cell is down."""
+    bandwidth_hz: Array
+    """Turns an allocation's bit/s/Hz into bit/s."""
+    share_bps: Array
+    """Each user's share of the backhaul, c."""
+    solver: Callable[..., Allocation]
+
+    def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
+        """Maximise the weighted sum of rates.
+
+        Args:
+            weights: ``[user, seed]``, or anything that broadcasts to it.
+            cap: "user" holds each rate to the share c in this period, "sum" holds their sum to K c.
+            feedback: how far a user's weight falls for each bit/s that it is served. The relaxed
+                model blurs decisions at least that much, which keeps its derivatives bounded.
+        """
+        share = self.share_bps / self.bandwidth_hz
+        caps = {None: {}, "user": {"user_cap": share}, "sum": {"sum_cap": len(self.snr) * share}}
+        if cap not in caps:
+            raise ValueError(f"cap = {cap!r} is not an option: give 'user', 'sum' or None.")
+        weights = jnp.broadcast_to(weights, self.snr.shape).astype(self.snr.dtype)
+        return self.solver(weights, self.snr, feedback * self.bandwidth_hz, **caps[cap])
+
+
+class Scheduler(Part, abc.ABC):
+    """Base of schedulers. Arrays are ``[user, seed]``, and every array of the state has seeds last."""
+
+    differentiable: ClassVar[bool] = False
+    """Set it if `step` is continuous apart from `Cell.allocate`, and passes it the right feedback."""
+
+    def init(self, users: int, seeds: int) -> Any:
+        """The state before the first period."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
+        """This period's allocation and the next state. It is also called while the cell is down."""
+
+    def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
+        """Values that ``record=`` can ask for, by name."""
+        return {}
+
+    def why_no_gradient(self) -> str | None:
+        """Why a run with this scheduler cannot be differentiated, if it cannot."""
+        if self.differentiable:
+            return None
+        return (
+            f"scheduler = {type(self).__name__} is not known to have a sound gradient: if its step is continuous "
+            "apart from cell.allocate, set `differentiable = True` on the class and confirm with check_gradient."
+        )
+
+    def backlog_bps(self, before: Any, after: Any) -> Array | None:
+        """``[user, seed]``: the rate imbalance, summed over periods, that moved the state this far."""
+        return None
+
+
+def cap_choice(default: str | None) -> Any:
+    """The field with which a baseline meets the backhaul in every period."""
+    return choice(default, ("user", "sum", None), "Backhaul limit in every period: on each rate or their sum")

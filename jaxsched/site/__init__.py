@@ -1,0 +1,1 @@
+"""Weather files, the panel, a year of operation and sizing."""

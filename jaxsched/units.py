@@ -1,0 +1,79 @@
+"""Quantities such as ``"410 uJ"``: reading them into SI numbers, and writing them for people."""
+
+import math
+import re
+from collections.abc import Callable
+
+HOUR_S = 3600.0
+DAY_S = 24 * HOUR_S
+MONTH_S = 30 * DAY_S
+LIGHT_M_S = 299_792_458.0
+
+_PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
+_QUANTITY = re.compile(r"([-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf))\s*(.*)", re.DOTALL)
+
+
+def from_db(decibels: float) -> float:
+    """The linear ratio that ``decibels`` stands for."""
+    return 10 ** (decibels / 10) if decibels < 3000 else math.inf
+
+
+def _prefixed(symbol: str, factor: float = 1.0) -> dict[str, float]:
+    return {prefix + symbol: factor * scale for prefix, scale in _PREFIXES.items()}
+
+
+_RATES = {
+    prefix + name: scale
+    for prefix, scale in {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "m": 1e6, "G": 1e9}.items()
+    for name in ("bps", "bit/s", "b/s")
+}
+
+# For each SI unit: a hint for error messages, and every spelling with its factor or its conversion.
+_UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
+    "": ("a plain number or %", {"%": 0.01}),
+    "ratio": ("a plain ratio or dB", {"dB": from_db}),
+    "dB": ("dB", {"dB": 1.0}),
+    "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
+    "W": ("W, mW or dBm", {**_prefixed("W"), "dBm": lambda x: from_db(x - 30), "dBW": from_db}),
+    "s": ("s, ms, min, h or d", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
+    "1/s": ("1/s, %/day or %/month", {"1/s": 1.0, "%/day": 0.01 / DAY_S, "%/month": 0.01 / MONTH_S}),
+    "Hz": ("Hz, kHz, MHz or GHz", {**_prefixed("Hz"), **_prefixed("cps")}),
+    "bit/s": ("bps, kbps or Mbps", {**_RATES}),
+    "m/s": ("m/s or km/h", {"m/s": 1.0, "km/h": 1 / 3.6}),
+}
+
+
+def parse(text: str, unit: str) -> float:
+    """Read ``text`` as a number in the SI ``unit``. A bare number is taken to be in that unit."""
+    hint, spellings = _UNITS.get(unit, (unit, {unit: 1.0}))
+    match = _QUANTITY.fullmatch(text.strip().replace("−", "-").replace("µ", "u").replace("μ", "u"))
+    if match is None:
+        raise ValueError(f"it is not a number; write one, in {hint}")
+    value, spelling = float(match[1].replace("_", "")), match[2]
+    if not spelling:
+        return value
+    if spelling.startswith(","):
+        raise ValueError("it holds a comma; write decimals with a point, and a list in [brackets]")
+    if spelling not in spellings:
+        raise ValueError(f"{spelling!r} is the wrong unit here; use {hint}")
+    convert = spellings[spelling]
+    # Rounding to 15 digits makes "410 uJ" the very same float as 410e-6.
+    return convert(value) if callable(convert) else float(f"{value * convert:.15g}")
+
+
+def scale_for(value: float, unit: str) -> tuple[float, str]:
+    """The factor and the prefixed unit in which ``value`` reads best."""
+    if unit == "%":
+        return 0.01, "%"
+    if unit not in ("J", "W", "s", "Hz", "bit/s", "bit", "B") or not 0 < abs(value) < math.inf:
+        return 1.0, unit
+    lowest, highest = (1.0 if unit in ("bit/s", "bit", "B") else 1e-12), (1.0 if unit == "s" else 1e9)
+    size = min(max(abs(value), lowest), highest)
+    prefix = max((p for p in _PREFIXES if _PREFIXES[p] <= size), key=_PREFIXES.__getitem__)
+    return _PREFIXES[prefix], prefix + unit
+
+
+def show(value: float, unit: str) -> str:
+    """``value`` with four digits and a prefixed unit, such as ``"139.4 kbit/s"``."""
+    factor, name = scale_for(value, unit)
+    return f"{value / factor:.4g} {name if unit != 'ratio' else ''}".strip()
