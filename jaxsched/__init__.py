@@ -3,14 +3,16 @@
 The names in ``__all__`` are the public interface. The submodules that they come from are not.
 """
 
-import importlib
 import importlib.metadata
-from typing import TYPE_CHECKING, Any
 
-from jaxsched import scenarios
+from jaxsched import plots, scenarios
 from jaxsched.allocation.allocate import allocate
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import number
+from jaxsched.design.check import GradientCheck, check_gradient
+from jaxsched.design.optimum import Optimum, optimum
+from jaxsched.design.tune import tune
+from jaxsched.design.tuning import Tuning
 from jaxsched.engine.metrics import Metrics
 from jaxsched.engine.rollout import rollout
 from jaxsched.model import path_loss
@@ -31,3 +33,60 @@ from jaxsched.schedulers.max_min import MaxMin
 from jaxsched.schedulers.max_rate import MaxRate
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.schedulers.round_robin import RoundRobin
+from jaxsched.site.size import Sizing, size
+from jaxsched.site.weather import Weather, read_weather
+
+__version__ = importlib.metadata.version("jaxsched")
+
+__all__ = [
+    "Allocation",
+    "AlphaFair",
+    "Bernoulli",
+    "Cell",
+    "Draws",
+    "EnergySeries",
+    "Estimate",
+    "Fading",
+    "GainSeries",
+    "GradientCheck",
+    "Grid",
+    "Harvest",
+    "Jakes",
+    "Markov",
+    "MaxMin",
+    "MaxRate",
+    "Metrics",
+    "NoFading",
+    "Optimum",
+    "Power",
+    "PowerSeries",
+    "ProportionalFair",
+    "Rayleigh",
+    "Result",
+    "RoundRobin",
+    "Scenario",
+    "Scheduler",
+    "Sizing",
+    "Sweep",
+    "Tuning",
+    "UnsettledWarning",
+    "Weather",
+    "allocate",
+    "check_gradient",
+    "estimate",
+    "load",
+    "load_scenario",
+    "number",
+    "optimum",
+    "path_loss",
+    "plots",
+    "read_weather",
+    "resume",
+    "rollout",
+    "save_scenario",
+    "scenarios",
+    "simulate",
+    "size",
+    "sweep",
+    "tune",
+]

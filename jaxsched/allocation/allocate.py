@@ -72,7 +72,9 @@ def _cap(name: str, cap: ArrayLike | None, shape: tuple[int, ...]) -> Array | No
     if not is_traced(cap) and np.asarray(cap).dtype.kind == "f":
         cap = np.minimum(cap, 1e3)  # no rate comes near this, and it lets a cap be infinite
     value = Range("bit/s/Hz", 0, ndim=tuple(range(9))).read(name, cap)
-    if np.ndim(value) > len(shape) or any(n not in (1, m) for n, m in zip(np.shape(value)[::-1], shape[::-1], strict=False)):
+    if np.ndim(value) > len(shape) or any(
+        n not in (1, m) for n, m in zip(np.shape(value)[::-1], shape[::-1], strict=False)
+    ):
         raise ValueError(f"{name} has shape {np.shape(value)}: give one number, or an array of shape {shape}.")
     return value
 

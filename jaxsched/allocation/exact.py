@@ -121,4 +121,6 @@ def solve(weights: Array, snr: Array) -> Allocation:
         return jnp.where(index == i, first, 0) + jnp.where((index == j) & (less > 0), second, 0)
 
     rates = once((share * jnp.log1p(more / high[1]), rest * jnp.log1p(less / low[1])))
-    return Allocation(spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), converged)
+    return Allocation(
+        spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), converged
+    )

@@ -23,8 +23,11 @@ PRICE = "price"
 """The name under which a checkpoint can keep the search's result."""
 
 _MAX_PASSES = 40
-_CONCAVITY = 8.0
-_FEEDBACK = 12.0
+_CONCAVITY = 2.0
+_SHARPNESS = 1 / 16
+"""The least temperature, over the width and the best user's worth."""
+_FEEDBACK = 2.0
+"""The same, over the worth that a user loses by being served. Derivatives blow up below about 1.2."""
 
 
 class _Crowd(NamedTuple):
@@ -82,7 +85,13 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
         step = market.excess / (market.slope + 1e-30)
         settled = (step * market.excess <= 1e4 * eps) | (high - low <= 8 * eps * price)
         inside = (price + step > low) & (price + step < high) & (jnp.abs(step) < 0.75 * (high - low))
-        return passes + 1, price, jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2)), low, high
+        return (
+            passes + 1,
+            price,
+            jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2)),
+            low,
+            high,
+        )
 
     odds = jnp.exp(crowd.value - once(largest(crowd.value)))
     guess = total(odds * crowd.own_price) / total(odds)
@@ -96,13 +105,15 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     a = once(jnp.maximum(snr, 1e-9))
     alone = once(jnp.log1p(a))
     # Were the softmax sharper than one period's move of the weights, the dynamics would be chaotic.
-    blur = largest(jnp.maximum(weights * alone, 0)) + _FEEDBACK * BITS_PER_NAT * largest(feedback * alone**2)
-    w = once(weights * (1 / (width / 4 * blur + 1e-15)))
+    blur = largest(alone * jnp.maximum(_SHARPNESS * weights, _FEEDBACK * BITS_PER_NAT * feedback * alone))
+    w = once(weights * (1 / (width * blur + 1e-15)))
     bend = a / (1 + a)
     slope = once(jnp.maximum(w, 0) * bend)
     own = slope + _CONCAVITY
     crowd = once(
-        _Crowd(w * alone, own, own / (slope * bend + _CONCAVITY), jnp.log(own), jnp.log((slope * (1 - bend) + 1e-6) / own))
+        _Crowd(
+            w * alone, own, own / (slope * bend + _CONCAVITY), jnp.log(own), jnp.log((slope * (1 - bend) + 1e-6) / own)
+        )
     )
     price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
     price = checkpoint_name(price, PRICE)

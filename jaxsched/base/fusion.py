@@ -32,7 +32,7 @@ def _divide_by_one(x: Array) -> Array:
 _once = Primitive("once")
 _once.def_impl(lambda x: x)
 _once.def_abstract_eval(lambda x: x)
-ad.deflinear2(_once, lambda cotangent, _: [_once.bind(cotangent)])
+ad.deflinear2(_once, lambda cotangent, _: [_once.bind(ad.instantiate_zeros(cotangent))])
 batching.defvectorized(_once)
 mlir.register_lowering(_once, lambda _, x: [x])
 mlir.register_lowering(_once, mlir.lower_fun(_divide_by_one, multiple_results=False), platform="cpu")

@@ -10,6 +10,10 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxsched.base.fusion import once
 
 _UNROLLED = 12
 Tree = TypeVar("Tree")
@@ -17,12 +21,31 @@ Tree = TypeVar("Tree")
 
 def total(values: Array) -> Array:
     """The sum over users."""
-    return functools.reduce(jnp.add, values) if 0 < len(values) <= _UNROLLED else values.sum(0)
+    return _total.bind(values) if 0 < len(values) <= _UNROLLED else values.sum(0)
 
 
+# Reverse mode would turn each unrolled row into a padded copy, which XLA does not vectorise. As a
+# primitive, the sum transposes to a broadcast instead.
+_total = Primitive("total")
+_total.def_impl(lambda values: functools.reduce(jnp.add, values))
+mlir.register_lowering(_total, mlir.lower_fun(_total.impl, multiple_results=False))
+ad.deflinear2(_total, lambda sum_, values: [jnp.broadcast_to(ad.instantiate_zeros(sum_), values.aval.shape)])
+_total.def_abstract_eval(lambda values: values.update(shape=values.shape[1:]))
+batching.primitive_batchers[_total] = lambda xs, axes: (_total.bind(jnp.moveaxis(xs[0], axes[0], 1)), 0)
+
+
+@jax.custom_jvp
 def largest(values: Array) -> Array:
     """The maximum over users."""
     return functools.reduce(jnp.maximum, values) if len(values) <= _UNROLLED else values.max(0)
+
+
+@largest.defjvp
+def _slope_of_largest(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
+    values = once(primals[0])
+    peak = once(largest(values))
+    leads = (values == peak).astype(values.dtype)
+    return peak, total(leads * tangents[0]) * (1 / total(leads))
 
 
 def index(like: Array) -> Array:
@@ -47,15 +70,11 @@ def best(score: Array, values: Tree) -> Tree:
 def ahead(rank: Array, amount: Array) -> Array:
     """For each user, the total ``amount`` of those ahead of it in a queue, lowest ``rank`` first."""
 
-    def count(before: Array, other: tuple[Any, ...]) -> tuple[Array, None]:
-        k, its_rank, its_amount = other
-        first = (its_rank < rank) | ((its_rank == rank) & (k < index(rank)))
-        return before + jnp.where(first, its_amount, 0), None
+    def counted(k: Array, its_rank: Array, its_amount: Array) -> Array:
+        return jnp.where((its_rank < rank) | ((its_rank == rank) & (k < index(rank))), its_amount, 0)
 
     # Comparing all pairs vectorises over seeds, and beats XLA's sort even for hundreds of users.
-    before = jnp.zeros_like(amount)
-    if len(rank) > _UNROLLED:
-        return jax.lax.scan(count, before, (jnp.arange(len(rank)), rank, amount), unroll=4)[0]
-    for other in zip(range(len(rank)), rank, amount, strict=True):
-        before, _ = count(before, other)
-    return before
+    others = (index(rank), rank, amount)
+    if len(rank) <= _UNROLLED:
+        return total(counted(*(x[:, None] for x in others)))
+    return jax.lax.scan(lambda sum_, x: (sum_ + counted(*x), None), jnp.zeros_like(amount), others, unroll=4)[0]

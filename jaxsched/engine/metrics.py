@@ -21,6 +21,7 @@ class Metric:
     label: str
     unit: str
     smooth: bool = True
+    by_user: bool = False
     name: str = ""
 
     @property
@@ -38,7 +39,8 @@ class Metric:
         if self.smooth or not is_traced(value):
             return value
         return no_gradient(
-            value, f"{self.name} is not an average and has no sound gradient: read it from jax.lax.stop_gradient(result)."
+            value,
+            f"{self.name} is not an average and has no sound gradient: read it from jax.lax.stop_gradient(result).",
         )
 
 
@@ -59,15 +61,15 @@ class Metrics:
     voice_outage = Metric("voice outage", "%")
     voice_degraded = Metric("voice below target", "%")
     mean_battery_j = Metric("mean battery charge", "J")
-    rate_bps = Metric("rate", "bit/s")
-    backhaul_excess_bps = Metric("rate above backhaul share", "bit/s")
-    buffer_bits = Metric("buffer needed", "bit", smooth=False)
+    rate_bps = Metric("rate", "bit/s", by_user=True)
+    backhaul_excess_bps = Metric("rate above backhaul share", "bit/s", by_user=True)
+    buffer_bits = Metric("buffer needed", "bit", smooth=False, by_user=True)
     harvested_j = Metric("energy harvested", "J")
     drawn_j = Metric("energy drawn", "J")
     spilled_j = Metric("energy spilled", "J")
     lost_j = Metric("energy lost", "J")
     stored_j = Metric("energy stored", "J")
-    drift_bps = Metric("multiplier drift", "bit/s", smooth=False)
+    drift_bps = Metric("multiplier drift", "bit/s", smooth=False, by_user=True)
     unconverged = Metric("unconverged periods", "", smooth=False)
 
 

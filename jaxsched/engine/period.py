@@ -57,6 +57,12 @@ def start(scenario: Scenario, seeds: int) -> State:
     return State(Sum.of(jnp.full(seeds, charge)), scenario.scheduler.init(scenario.channel.data_users, seeds))
 
 
+def make_draw(scenario: Scenario, snr_per_w: Array, harvest_j: Array) -> Draw:
+    """A period's draw, from all users' channels and a harvest of shape ``[seed]``."""
+    everyone, users = jnp.broadcast_to(snr_per_w, (scenario.channel.users, len(harvest_j))), scenario.channel.data_users
+    return Draw(everyone[:users], everyone[users:], harvest_j)
+
+
 def step(scenario: Scenario, state: State, draw: Draw, rule: Rule) -> tuple[State, Period]:
     """Budget, voice, data, multipliers, battery."""
     budget = power_budget(scenario, state.charge.value, rule.gates)
@@ -72,7 +78,7 @@ def power_budget(scenario: Scenario, charge_j: Array, gates: Gates) -> Budget:
         most = jnp.full_like(charge_j, scenario.power.max_traffic_w)
         return Budget(jnp.ones_like(most), most, most)
     available_w = scenario.battery.usable_j(charge_j) * (1 / scenario.period_s)
-    return scenario.power.budget(scenario.battery.alpha * available_w, available_w, gates)
+    return once(scenario.power.budget(scenario.battery.alpha * available_w, available_w, gates))
 
 
 def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates) -> Calls:

@@ -105,8 +105,7 @@ def memory_bytes() -> int:
 
 @jax.jit
 def _signals(scenario: Scenario) -> dict[str, jax.Array]:
-    state, users = period.start(scenario, 1), scenario.channel.data_users
-    draw = period.Draw(jnp.ones((users, 1)), jnp.ones((scenario.channel.users - users, 1)), jnp.ones(1))
+    state, draw = period.start(scenario, 1), period.make_draw(scenario, jnp.ones(()), jnp.ones(1))
     return traces.signals(scenario, state, draw, period.step(scenario, state, draw, rule_for(scenario, False))[1])
 
 

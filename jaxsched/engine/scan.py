@@ -5,6 +5,7 @@ to period 0 and periods outside the `Span` are skipped, so a run may pause anywh
 """
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +17,7 @@ from jaxsched.allocation.relaxed import PRICE
 from jaxsched.base.numerics import Sum
 from jaxsched.base.users import select
 from jaxsched.engine import period, tally
-from jaxsched.engine.period import Draw, Rule, State
+from jaxsched.engine.period import Rule, State
 from jaxsched.engine.rules import rule_for
 from jaxsched.engine.traces import Recording, Tape
 from jaxsched.model.draws import BLOCK, Draws
@@ -75,21 +76,26 @@ def advance(
     blocks: int,
     relaxed: bool,
     recording: Recording,
+    skip: bool = False,
 ) -> tuple[Carry, Tape]:
-    """Run through ``span``, which must lie within ``blocks`` blocks."""
+    """Run through ``span``, which must lie within ``blocks`` blocks. ``skip`` passes over spare blocks."""
     rule, channel, seeds = rule_for(scenario, relaxed), scenario.channel, keys.shape[-1]
     fading, harvest = sources(scenario, keys, jnp.int32(0), rule)
     fixed_fading, fixed_harvest = channel.fading.prepare(fading), scenario.harvest.prepare(harvest)
     mean_snr_per_w = channel.mean_snr_per_w(scenario.radio.noise_w)
+    # Reverse mode keeps one carry a block and one price a period, and recomputes the rest.
+    keep = jax.checkpoint_policies.save_only_these_names(PRICE)
+    checkpoint = functools.partial(jax.checkpoint, policy=keep, prevent_cse=False)
 
+    @checkpoint
     def run_period(inner: tuple[State, tally.Tally], inputs: tuple) -> tuple[tuple[State, tally.Tally], dict]:
         (state, counts), (fade, harvest_j, live, counted) = inner, inputs
-        snr_per_w = jnp.broadcast_to(mean_snr_per_w * fade, (channel.users, seeds))
-        draw = Draw(*jnp.split(snr_per_w, [channel.data_users]), jnp.broadcast_to(harvest_j, seeds))
+        draw = period.make_draw(scenario, mean_snr_per_w * fade, jnp.broadcast_to(harvest_j, seeds))
         after, happened = period.step(scenario, state, draw, rule)
         counts = tally.add(counts, scenario, state, happened, live, counted)
         return (select(live, after, state), counts), recording.pick(scenario, state, draw, happened)
 
+    @checkpoint
     def run_block(outer: tuple[Carry, Tape], block: Array) -> tuple[Carry, Tape]:
         carry, tape = outer
         fading, harvest = sources(scenario, keys, block, rule)
@@ -105,16 +111,12 @@ def advance(
         done = paused._replace(fading=fading_state, harvest=harvest_state, tally=counts, totals=totals)
         return select(live[-1], done, paused), recording.write(tape, samples, live)
 
-    def run_all(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
-        return run_block(outer, block), None
+    def unless_finished(outer: tuple[Carry, Tape], block: Array) -> tuple[Carry, Tape]:
+        return jax.lax.cond(_reached(block, span.stop)[0], lambda same, _: same, run_block, outer, block)
 
-    def visit(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
-        return jax.lax.cond(_reached(block, span.stop)[0], lambda o, _: o, run_block, outer, block), None
-
-    if relaxed:  # reverse mode keeps one carry a block and one price a period, and recomputes the rest
-        keep = jax.checkpoint_policies.save_only_these_names(PRICE)
-        run_block = jax.checkpoint(run_block, policy=keep, prevent_cse=False)
-    return jax.lax.scan(run_all if relaxed else visit, (carry, tape), span.start[0] + jnp.arange(blocks, dtype=jnp.int32))[0]
+    visit = unless_finished if skip else run_block
+    numbers = span.start[0] + jnp.arange(blocks, dtype=jnp.int32)
+    return jax.lax.scan(lambda outer, block: (visit(outer, block), None), (carry, tape), numbers)[0]
 
 
 def _reached(block: Array, moment: Array) -> Array:

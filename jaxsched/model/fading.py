@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import Number, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
@@ -46,7 +47,7 @@ class Jakes(Fading):
     def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:
         pace, cos, sin, weights = fixed
         start = _radians(pace * draws.period[0])
-        cos0, sin0 = jax.lax.optimization_barrier((jnp.cos(start), jnp.sin(start)))
+        cos0, sin0 = once((jnp.cos(start), jnp.sin(start)))
         tones = jnp.concatenate([cos0 * cos - sin0 * sin, sin0 * cos + cos0 * sin], axis=-1)
         x, y = jnp.matmul(tones, weights, precision="highest")
         return (x * x + y * y).swapaxes(0, 1), state

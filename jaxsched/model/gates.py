@@ -5,6 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
+
 
 class Jumps(NamedTuple):
     """Gates that give 0 or 1."""
@@ -25,7 +27,7 @@ class Ramps(NamedTuple):
 
     def covers(self, supply: Array, need: Array) -> Array:
         """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width."""
-        x = jnp.clip(2 * (supply - need) / (self.width * (supply + need) + 1e-15), -1, 1)
+        x = jnp.clip(once(2 * (supply - need) / (self.width * (supply + need) + 1e-15)), -1, 1)
         return 0.5 + x * (0.75 - 0.25 * x * x)
 
     def chance(self, uniform: Array, probability: Array) -> Array:
@@ -33,7 +35,7 @@ class Ramps(NamedTuple):
 
         Wrapping round keeps the mean at exactly ``probability`` and its slope at 1, even at 0 and 1.
         """
-        arc = self.width / 2
+        arc = self.width / 16  # part packets bias the battery, so they are kept rare
 
         def measure(upto: Array) -> Array:
             turns = jnp.floor(upto)

@@ -26,9 +26,7 @@ class Bernoulli(Harvest):
     """A packet of energy arrives with a constant chance, or with one that follows the time of day."""
 
     differentiable: ClassVar[bool] = True
-    probability: Number = number(
-        0.8, "", 0, 1, "Chance of a packet, p; a list divides the day evenly", ndim=(0, 1)
-    )
+    probability: Number = number(0.8, "", 0, 1, "Chance of a packet, p; a list divides the day evenly", ndim=(0, 1))
     packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e")
     day_s: Number = number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False)
 
@@ -53,7 +51,9 @@ class Markov(Harvest):
 
     def init(self, draws: Draws) -> Array:
         """Start in the long-run distribution; a sky that never changes is sunny."""
-        return draws.gates.chance(draws.uniform_once(), (self.to_sunny + 1e-15) / (self.to_sunny + self.to_dark + 1e-15))
+        return draws.gates.chance(
+            draws.uniform_once(), (self.to_sunny + 1e-15) / (self.to_sunny + self.to_dark + 1e-15)
+        )
 
     def step(self, fixed: None, state: Array, draws: Draws) -> tuple[Array, Array]:
         def change(sunny: Array, turns: tuple[Array, Array]) -> tuple[Array, Array]:

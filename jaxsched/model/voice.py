@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, Part, choice, number
 from jaxsched.base.users import ahead, total
 from jaxsched.model.gates import Gates
@@ -37,12 +38,12 @@ class Voice(Part):
         if len(snr_per_w) == 0:
             return Calls(none, none, power, power)
         # A user's need is affine in the traffic budget P: fixed + slope × P.
-        fixed = self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(snr_per_w, 1e-9))
+        fixed = once(self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(snr_per_w, 1e-9)))
         slope = self.sinr_target * theta
 
         def cheapest_first(limit_w: Array) -> Array:
-            need = fixed + slope * limit_w
-            return gates.covers(limit_w, ahead(fixed, need) + need)
+            queued, place = (ahead(fixed, x) + x for x in (fixed, jnp.ones_like(fixed)))
+            return once(gates.covers(limit_w, once(queued) + place * (slope * limit_w)))
 
         degraded = none
         if self.remedy == "drop":

@@ -16,6 +16,10 @@ class Estimate(NamedTuple):
     mean: Any
     ci95: Any
 
+    def at(self, index: Any) -> "Estimate":
+        """One element of an array of estimates."""
+        return Estimate(self.mean[index], self.ci95[index])
+
     def show(self, unit: str = "") -> str:
         """A scalar estimate in readable units, such as ``"139.4 ± 0.21 kbit/s"``."""
         factor, name = scale_for(float(self.mean), unit)

@@ -14,6 +14,11 @@ class UnsettledWarning(UserWarning):
     """The scheduler's multipliers were still moving, so the averages are not the long-run ones."""
 
 
+def unsettled_allowed() -> warnings.catch_warnings:
+    """A context for runs whose transient is meant to count."""
+    return warnings.catch_warnings(action="ignore", category=UnsettledWarning)
+
+
 def warn_if_unsound(metrics: Mapping[str, np.ndarray], seed_axis: int = 0) -> None:
     """Announce values that are not finite, and multipliers that have not settled."""
     broken = [name for name, values in metrics.items() if not np.isfinite(values).all()]

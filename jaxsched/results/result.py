@@ -72,7 +72,9 @@ class _Report(Tabular, Metrics):
             "settings": {**self.settings._asdict(), "versions": dict(self.settings.versions)},
             "axes": plain_axes(self._axes()) if isinstance(self, Sweep) else None,
         }
-        archive.write(path, header, {"metrics": self.metrics, "trace": self.trace, "state": getattr(self, "_state", {})})
+        archive.write(
+            path, header, {"metrics": self.metrics, "trace": self.trace, "state": getattr(self, "_state", {})}
+        )
 
 
 @jax.tree_util.register_dataclass
@@ -98,17 +100,19 @@ class Result(_Report):
         overall = [
             [metric.label, found[name].show(metric.unit)]
             for name, metric in METRICS.items()
-            if np.ndim(found[name].mean) == 0 and name not in hidden
+            if not metric.by_user and name not in hidden
         ]
         names = ("rate_bps", "backhaul_excess_bps", "buffer_bits")
         losses = self.scenario.channel.data_path_loss_db
         users = [
-            [str(k), f"{loss:.1f} dB", *(Estimate(*(x[k] for x in found[n])).show(METRICS[n].unit) for n in names)]
+            [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(METRICS[n].unit) for n in names)]
             for k, loss in enumerate(losses[:_MOST_ROWS])
         ]
         share = f"Data users ({_shown(len(losses))}backhaul share {show(self.scenario.share_bps, 'bit/s')} each)"
         return [
-            Table(f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}", [["metric", "mean"], *overall]),
+            Table(
+                f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}", [["metric", "mean"], *overall]
+            ),
             Table(share, [["user", "path loss", *(METRICS[name].label for name in names)], *users]),
         ]
 
@@ -143,7 +147,7 @@ class Sweep(_Report):
         points = list(np.ndindex(np.shape(found["downtime"].mean)))
         rows = [
             [label(along[i]) for along, i in zip(self.axes.values(), at, strict=True)]
-            + [Estimate(*(x[at] for x in found[name])).show(METRICS[name].unit) for name in names]
+            + [found[name].at(at).show(METRICS[name].unit) for name in names]
             for at in points[:_MOST_ROWS]
         ]
         title = f"Sweep of {len(points):,} points: {_shown(len(points))}{self.settings.describe()}"

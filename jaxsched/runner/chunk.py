@@ -41,7 +41,7 @@ def _stages(relaxed: bool, recording: Recording, stacked: bool, platform: str) -
         return keys, scan.begin(scenario, keys, relaxed)
 
     def advance(scenario: Scenario, keys: Array, carry: scan.Carry, tape: Tape, span: scan.Span) -> Any:
-        return scan.advance(scenario, keys, carry, tape, span, _SEGMENT_BLOCKS, relaxed, recording)
+        return scan.advance(scenario, keys, carry, tape, span, _SEGMENT_BLOCKS, relaxed, recording, skip=True)
 
     stages: list[Callable] = [begin, advance, conclude]
     if stacked:

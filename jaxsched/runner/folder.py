@@ -76,7 +76,9 @@ class Folder:
         except (OSError, ValueError, KeyError, TypeError):
             return None
         if version != FORMAT:
-            raise ValueError(f"{self.path} has format {version!r}, and this jaxsched reads format {FORMAT}: upgrade it.")
+            raise ValueError(
+                f"{self.path} has format {version!r}, and this jaxsched reads format {FORMAT}: upgrade it."
+            )
         return manifest if {"id", "cut", "versions", "sweep"} <= set(manifest) else None
 
     def _recover(self, ours: dict[str, Any]) -> dict[str, Any]:

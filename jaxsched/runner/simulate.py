@@ -90,10 +90,14 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
 def settings_for(seeds: int, plan: Plan, seed: Any) -> Settings:
     """The record of a run, with ``seed`` checked."""
     seed = None if is_traced(seed) else whole("seed", seed, 0, 2**32 - 1)
-    return Settings(seeds, plan.periods, plan.warmup, seed, plan.recording.stride, plan.relaxed, tuple(versions().items()))
+    return Settings(
+        seeds, plan.periods, plan.warmup, seed, plan.recording.stride, plan.relaxed, tuple(versions().items())
+    )
 
 
-def _on_host(scenario: Scenario, run: Settings, plan: Plan, progress: bool | None, earlier: Result | None = None) -> Result:
+def _on_host(
+    scenario: Scenario, run: Settings, plan: Plan, progress: bool | None, earlier: Result | None = None
+) -> Result:
     found, carry = _run_chunks(as_floats(scenario), run.seed or 0, run.seeds, plan, progress, earlier)
     warn_if_unsound(found.metrics)
     state = {_name(path): leaf for path, leaf in jax.tree_util.tree_flatten_with_path(carry)[0]}

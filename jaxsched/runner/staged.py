@@ -21,7 +21,7 @@ from jaxsched.scenario.scenario import Scenario
 def capacity(scenario: Scenario, plan: Plan) -> int:
     """The most seeds for one chunk, allowing for what reverse mode keeps of a relaxed run."""
     kept = (BLOCK + 4 * scenario.channel.data_users + 8) * (plan.periods // BLOCK) * float_type().itemsize
-    return layout.capacity(scenario, kept) // 2 if plan.relaxed else layout.capacity(scenario)
+    return layout.capacity(scenario, kept if plan.relaxed else 0)
 
 
 def run(scenario: Scenario, seed: Any, seeds: int, plan: Plan) -> Metrics:

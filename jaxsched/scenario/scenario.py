@@ -4,8 +4,8 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
-from jaxsched.base.checks import suggest
-from jaxsched.base.parts import Number, Part, kinds, number, read_field, slot, walk
+from jaxsched.base.checks import Range, suggest
+from jaxsched.base.parts import Number, Part, is_static, kinds, number, read_field, slot, walk
 from jaxsched.model.battery import Battery
 from jaxsched.model.harvest import Bernoulli, Harvest
 from jaxsched.model.power import Power
@@ -26,7 +26,9 @@ class Scenario(Part):
     """
 
     period_s: Number = number(2e-3, "s", 1e-6, 1e4, "Scheduling period, Ts", smooth=False)
-    relaxation_width: Number = number(0.08, "", 1e-4, 1, "Width of the relaxed model that gives gradients", smooth=False)
+    relaxation_width: Number = number(
+        0.09, "", 1e-4, 1, "Width of the relaxed model that gives gradients", smooth=False
+    )
     radio: Radio = slot(Radio, Radio, "The air interface")
     channel: Channel = slot(Channel, Channel, "The users")
     voice: Voice = slot(Voice, Voice, "Voice service")
@@ -62,6 +64,14 @@ def lookup(scenario: Scenario, path: str) -> tuple[dataclasses.Field, Any]:
     if path not in found:
         raise ValueError(f"{path!r} is not a path of this scenario. {suggest(str(path), found)}")
     return found[path]
+
+
+def numeric_range(scenario: Scenario, path: str) -> Range:
+    """The unit and bounds of the number at ``path``."""
+    field, value = lookup(scenario, path)
+    if isinstance(value, Part) or is_static(field):
+        raise ValueError(f"{path} is a choice, not a number: compare its options with sweep.")
+    return field.metadata.get("range", Range())
 
 
 def _build(kind: type[P], old: Part | None, changes: Mapping[str, Any], prefix: str) -> P:

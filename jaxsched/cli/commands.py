@@ -1,0 +1,136 @@
+"""What each command does. Outputs are checked before the work, and the answer is printed before they are written."""
+
+import argparse
+import json
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsched import plots
+from jaxsched.base.files import atomic, check_writable
+from jaxsched.cli import arguments
+from jaxsched.design.tune import tune as tune_scenario
+from jaxsched.engine.metrics import metric_named
+from jaxsched.results.result import plain_axes
+from jaxsched.runner.simulate import simulate
+from jaxsched.runner.sweep import sweep as sweep_grid
+from jaxsched.scenario.files import save_scenario, to_toml
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.site.size import size as size_site
+from jaxsched.site.weather import read_weather
+
+Args = argparse.Namespace
+_PICTURES = (".png", ".pdf", ".svg")
+
+
+def init(args: Args, scenario: Scenario) -> None:
+    print(to_toml(scenario), end="")
+
+
+def run(args: Args, scenario: Scenario) -> None:
+    _check_outputs(args, args.out)
+    names = [name.strip() for text in args.record for name in text.split(",")]
+    result = simulate(scenario, **_length(args), record=names, stride=args.stride)
+    _print(args, result)
+    if args.out:
+        (result.to_csv if args.out.lower().endswith(".csv") else result.save)(args.out)
+    _plot(
+        args,
+        1 + len(result.trace),
+        lambda axes: [
+            plots.rates(result, axes[0]),
+            *(plots.trace(result, name, ax) for name, ax in zip(result.trace, axes[1:], strict=True)),
+        ],
+    )
+
+
+def sweep(args: Args, scenario: Scenario) -> None:
+    _check_outputs(args, args.csv)
+    if metric_named(args.metric).by_user:
+        raise ValueError(f"--metric {args.metric} has a value for each user: plot one such as min_rate_bps.")
+    axes = {
+        path: arguments.axis(scenario, path, text) for path, text in arguments.assignments("--axis", args.axis).items()
+    }
+    if args.distributed:
+        jax.distributed.initialize()
+    result = sweep_grid(scenario, axes, **_length(args), out=args.out)
+    if jax.process_index() == 0:
+        _print(args, result, axes=plain_axes(result.axes))
+        if args.csv:
+            result.to_csv(args.csv)
+        wide = len(axes) == 2 and min(map(len, axes.values())) > 6
+        _plot(args, 1, lambda ax: (plots.heatmap if wide else plots.lines)(result, args.metric, ax[0]))
+
+
+def tune(args: Args, scenario: Scenario) -> None:
+    _check_outputs(args, args.out)
+    texts = arguments.assignments("--param", args.param or ["battery.alpha=0.02:1", "scheduler.step_size=1e-4:0.1"])
+    bounds: dict[str, Any] = {path: text.split(":") for path, text in texts.items()}
+    length = _length(args) | {"warmup": args.warmup}
+    tuning = tune_scenario(scenario, args.objective, bounds, **length, steps=args.steps, constraints=args.constraint)
+    _print(args, tuning)
+    if args.out:
+        save_scenario(tuning.scenario, args.out)
+    _plot(
+        args,
+        len(tuning.history),
+        lambda axes: [plots.history(tuning, *x) for x in zip(tuning.history, axes, strict=True)],
+    )
+
+
+def size(args: Args, scenario: Scenario) -> None:
+    _check_outputs(args, args.out)
+    options = ("column", "unit", "dayfirst", "timezone", "latitude", "longitude", "fill_gaps")
+    weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
+    if args.weather is None:
+        warnings.warn(f"No --weather was given, so this uses {weather.source}.", stacklevel=1)
+    sizing = size_site(
+        scenario,
+        weather,
+        max_downtime=args.max_downtime,
+        min_rate_bps=args.min_rate,
+        panel_price=args.panel_price,
+        battery_price=args.battery_price,
+        tilt_deg=args.tilt,
+        seeds=args.seeds,
+        periods=args.usual_periods if args.periods is None else args.periods,
+        progress=args.progress,
+    )
+    _print(args, sizing, weather=weather.source)
+    if args.out:
+        save_scenario(sizing.scenario, args.out)
+    _plot(args, 4, lambda axes: [plots.year(sizing, axes[:3]), plots.cost(sizing, axes[3])])
+
+
+def _length(args: Args) -> dict[str, Any]:
+    periods, warmup = (args.usual_periods, args.usual_periods // 2) if args.periods is None else (args.periods, 0)
+    warmup = warmup if args.warmup is None else args.warmup
+    return {"seeds": args.seeds, "periods": periods, "warmup": warmup, "seed": args.seed, "progress": args.progress}
+
+
+def _check_outputs(args: Args, file: str | None) -> None:
+    if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
+        raise ValueError(f"--plot {args.plot} is not a picture's name: end it with {', '.join(_PICTURES)}.")
+    inputs = {Path(path).resolve() for path in (args.scenario, getattr(args, "weather", None)) if path}
+    for path in filter(None, (args.plot, file)):
+        check_writable(path)
+        if Path(path).resolve() in inputs:
+            raise ValueError(f"{path} is one of this command's inputs: write to another file.")
+
+
+def _print(args: Args, answer: Any, **more: Any) -> None:
+    print(json.dumps(answer.summary() | more, allow_nan=False) if args.json else answer, flush=True)
+
+
+def _plot(args: Args, panels: int, draw: Callable[[np.ndarray], Any]) -> None:
+    if args.plot:
+        from matplotlib.figure import Figure
+
+        figure = Figure(figsize=(7.5, 1.5 + 2.4 * panels), layout="constrained")
+        draw(figure.subplots(panels, squeeze=False)[:, 0])
+        with atomic(args.plot) as file:
+            figure.savefig(file, format=Path(args.plot).suffix[1:].lower(), dpi=130)

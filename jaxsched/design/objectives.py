@@ -1,0 +1,51 @@
+"""Ready-made objectives and constraints for `tune`."""
+
+import re
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from jaxsched.base.checks import Range
+from jaxsched.engine.metrics import Metric, metric_named
+from jaxsched.results.result import Result
+from jaxsched.scenario.scenario import Scenario
+
+Objective = Callable[[Result, Scenario], Any]
+
+OBJECTIVES: dict[str, Objective] = {
+    "min_rate": lambda result, scenario: -result.min_rate_bps.mean(),
+    "sum_rate": lambda result, scenario: -result.sum_rate_bps.mean(),
+    "smallest_battery": lambda result, scenario: scenario.battery.capacity_j,
+}
+
+
+class Constraint(NamedTuple):
+    """A limit on the mean of a metric. For a metric by user, it holds for the worst user."""
+
+    text: str
+    metric: Metric
+    sign: int
+    """1 for an upper limit, −1 for a lower one."""
+    limit: float
+
+    @staticmethod
+    def parse(text: str) -> "Constraint":
+        match = re.fullmatch(r"\s*(\w+)\s*(<=?|≤|>=?|≥)\s*(.+)", str(text))
+        if match is None:
+            raise ValueError(f"constraint {text!r} cannot be read: write it like 'downtime <= 1%'.")
+        metric = metric_named(match[1])
+        if not metric.smooth:
+            raise ValueError(f"constraint {text!r} is on a metric with no sound gradient: explore it with sweep.")
+        limit = Range(metric.si_unit, 0, 1 if metric.unit == "%" else float("inf")).read(metric.name, match[3])
+        return Constraint(text, metric, 1 if match[2][0] in "<≤" else -1, limit)
+
+    def samples(self, result: Result) -> Any:
+        """``[seed]``."""
+        values = result.metrics[self.metric.name]
+        return values if values.ndim == 1 else values[:, jnp.argmax(self.sign * values.mean(0))]
+
+    def violation(self, mean: Any) -> Any:
+        """Positive where the limit is broken. The logarithm keeps its slope useful far from the limit."""
+        floor = 0.3 * self.limit or 1e-6
+        return self.sign * jnp.log((jnp.maximum(mean, 0) + floor) / (self.limit + floor))

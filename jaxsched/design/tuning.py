@@ -1,0 +1,61 @@
+"""What `tune` returns."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from jaxsched.design.objectives import Constraint
+from jaxsched.engine.metrics import METRICS
+from jaxsched.results.result import Result
+from jaxsched.results.table import Table, Tabular
+from jaxsched.scenario.files import to_plain
+from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.units import show
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Tuning(Tabular):
+    """A tuned scenario, judged on the exact model with seeds that the descent never saw."""
+
+    scenario: Scenario
+    parameters: dict[str, Any]
+    """The tuned value of each path."""
+    before: Result
+    after: Result
+    feasible: bool
+    """Whether ``after`` meets every constraint."""
+    history: dict[str, np.ndarray]
+    """By step: ``"objective"``, each path and each constrained metric."""
+    _constraints: tuple[Constraint, ...]
+
+    def summary(self) -> dict[str, Any]:
+        """The tuned values and the metrics after tuning, with those before it, ready for JSON."""
+        parameters = {path: to_plain(value) for path, value in self.parameters.items()}
+        return {
+            **self.after.summary(),
+            "parameters": parameters,
+            "feasible": self.feasible,
+            "before": self.before.summary(),
+        }
+
+    def _tables(self) -> list[Table]:
+        def value(result: Result, path: str) -> str:
+            unit = numeric_range(result.scenario, path).unit
+            return ", ".join(show(x, unit) for x in np.ravel(result.scenario.get(path)))
+
+        rows = [[path, value(self.before, path), value(self.after, path), ""] for path in self.parameters]
+        limited = [c.metric.name for c in self._constraints if not c.metric.by_user]
+        for name in dict.fromkeys(["min_rate_bps", "sum_rate_bps", "downtime", "voice_outage", *limited]):
+            found = self.before.estimate(name), self.after.estimate(name), self.after.difference(name, self.before)
+            rows.append([METRICS[name].label, *(x.show(METRICS[name].unit) for x in found)])
+        tables = [
+            Table(
+                f"Exact model, unseen seeds: {self.after.settings.describe()}",
+                [["", "before", "after", "change"], *rows],
+            )
+        ]
+        if self._constraints:
+            texts = ", ".join(c.text for c in self._constraints)
+            tables.append(Table(f"Constraints {'met' if self.feasible else 'NOT met'}: {texts}", []))
+        return tables

@@ -1,0 +1,63 @@
+"""Figures of one `Result`."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsched.base.checks import suggest, whole
+from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
+from jaxsched.results.result import Result
+
+_UNITS = {"_bps": "bit/s", "_j": "J", "_w": "W"}
+_MOST_POINTS = 2000
+
+
+def rates(result: Result, ax: Axes | None = None) -> Axes:
+    """Each data user's average rate, with its 95% interval, beside the backhaul share."""
+    ax, (mean, ci95), share = new_axes(ax), result.estimate("rate_bps"), result.scenario.share_bps
+    ax.bar(range(len(mean)), mean, yerr=np.where(np.isfinite(ci95), ci95, 0), color=COLOURS[0], capsize=3)
+    ax.axhline(share, color="black", linestyle="--", linewidth=1, label="backhaul share")
+    ax.set(xlabel="data user", ylim=(0, 1.2 * max(mean.max(), min(share, 3 * mean.max()), 1)))
+    ax.locator_params(axis="x", integer=True)
+    label_axis(ax.yaxis, "average rate", "bit/s", ax.get_ylim())
+    ax.legend(fontsize="small")
+    return ax
+
+
+def trace(
+    result: Result,
+    name: str,
+    ax: Axes | None = None,
+    *,
+    users: Sequence[int] | None = None,
+    seed: int | None = None,
+    running: bool = False,
+    label: str = "",
+) -> Axes:
+    """A recorded signal against time: its mean over seeds in a 95% band, or one ``seed`` of it.
+
+    ``users`` picks the users (the first six by default), and ``running`` plots the average so far.
+    """
+    if name not in result.trace:
+        mend = suggest(name, result.trace) if result.trace else f"Pass record=[{name!r}] to simulate."
+        raise ValueError(f"name = {name!r} was not recorded. {mend}")
+    ax, values = new_axes(ax), np.asarray(result.trace[name])
+    values = values if seed is None else values[[whole("seed", seed, 0, len(values) - 1)]]
+    count = np.arange(1, values.shape[1] + 1)
+    kept = slice(None, None, -(-len(count) // _MOST_POINTS) if running or seed is None else 1)
+    time_s = (count[kept] - 1) * result.settings.stride * result.scenario.period_s
+    series = {label: values}
+    if values.ndim == 3:
+        series = {f"{label} user {k}".strip(): values[..., k] for k in users or range(min(values.shape[2], 6))}
+    for text, samples in series.items():
+        band(time_s, (samples.cumsum(1, dtype=float) / count if running else samples)[:, kept], ax, label=text)
+    suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
+    title = "running average of " * running + name.removesuffix(suffix).replace("_", " ")
+    label_axis(
+        ax.yaxis,
+        title,
+        _UNITS.get(suffix, ""),
+        [np.median(line.get_ydata()) * 3 for line in ax.lines] if running else ax.get_ylim(),
+    )
+    label_axis(ax.xaxis, "time", "s", time_s)
+    return ax
