@@ -43,12 +43,15 @@ def close_in(
 ) -> tuple[Array, Array, Array]:
     """The codes, nats and convergence of the final mix. No trial is nearer than ``least`` to an end."""
 
+    top_price = high.price
+
     def finished(low: Trial, high: Trial) -> Array:
         return (low.excess <= 0) | (high.price - low.price <= 2 * _margin(high, least)) | done(low, high)
 
     def narrow(state: tuple) -> tuple:
         trials, low, high, streak, over = state
-        trial = attempt(once(_next_price(low, high, streak, least)))
+        # Finished problems try the top price, where an inner loop has nothing to do.
+        trial = attempt(once(jnp.where(over, top_price, _next_price(low, high, streak, least))))
         exceeds = trial.excess > 0
         low, high = select(exceeds & ~over, trial, low), select(~exceeds & ~over, trial, high)
         streak = jnp.where(exceeds, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)

@@ -18,6 +18,8 @@ from jaxsched.base.fusion import once
 
 MAX_PASSES = 64
 _FULL_STEPS = 10
+_GAP = 200.0
+"""The relative duality gap that ends the search, in units of the floats' resolution."""
 Tree = TypeVar("Tree")
 
 
@@ -49,7 +51,7 @@ def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[
     return high, low
 
 
-def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array) -> Array:
+def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float, gap: float = _GAP) -> Array:
     """A Newton step towards the leaders' tie, or no step once the duality gap has closed."""
     spend = crowd.weight - price * crowd.inverse_snr
     high, low = _leaders(crowd, price, profit, (profit, spend, crowd.own_price))
@@ -57,7 +59,7 @@ def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array) -> Arra
     above = jnp.where(ceiling > price, jnp.maximum(high_spend - price, 0), 0)
     below = jnp.where(floor < price, jnp.clip(price - low_spend, 0, price), 0)
     lead, slope, eps = high_profit - low_profit, above + below, jnp.finfo(price.dtype).eps
-    closed = jnp.maximum(lead * above, -lead * below) <= 200 * eps * (price + low_profit) * slope
+    closed = jnp.maximum(lead * above, -lead * below) <= gap * eps * (price + low_profit) * slope
     moved = jnp.clip(price + damping * price * lead / (slope + 1e-30), floor, ceiling)
     return jnp.where(closed | (jnp.abs(lead) <= 2 * eps * slope), price, moved)
 
@@ -91,7 +93,8 @@ def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     price, power, change = _tie(*primals), [], []
     for (weight, inverse_snr), (d_weight, d_inverse_snr) in zip(primals[1:], tangents[1:], strict=True):
         power.append(jnp.maximum(weight / price - inverse_snr, 0))
-        change.append(jnp.log1p(power[-1] / inverse_snr) * d_weight - price * power[-1] * d_inverse_snr)
+        snr = power[-1] / inverse_snr
+        change.append(jnp.log1p(snr) * d_weight - price * snr * d_inverse_snr)
     return price, (change[0] - change[1]) / jnp.maximum(power[0] - power[1], 1e-12)
 
 
@@ -101,7 +104,8 @@ def solve(weights: Array, snr: Array) -> Allocation:
     a = jnp.maximum(snr, 1e-18)
     inverse_snr = 1 / a
     own = w / (1 + inverse_snr)
-    unit = jax.lax.stop_gradient(users.best(once(w * jnp.log1p(a)), own))
+    alone = jnp.where(a < 0.01, a * (1 - a / 2), jnp.log(1 + a))  # log1p costs double, and this only picks a start
+    unit = jax.lax.stop_gradient(users.best(once(w * alone), own))
     scale = 1 / jnp.where(unit > 0, unit, 1)
     w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
     inverse_top = inverse_snr / jnp.maximum(w, 1e-18)
@@ -110,6 +114,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
 
     index = users.index(w)
     (i, high_own, high), (j, low_own, low) = _leaders(crowd, price, profit, (index, own, (w, inverse_snr)))
+    price = _improve(crowd, price, profit, 1.0, gap=0.0)  # the value is already right; this sharpens the shares
     tie = _tie(price, high, low)
     more = once(jnp.where(high_own > price, jnp.maximum(high[0] / tie - high[1], 1), 1))
     less = once(jnp.where(low_own < price, jnp.clip(low[0] / tie - low[1], 0, 1), 1))

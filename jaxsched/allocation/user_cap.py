@@ -14,7 +14,7 @@ from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, deliver, eligi
 from jaxsched.base.fusion import once
 from jaxsched.base.users import ahead, largest, total
 
-_TOLERANCE = 2e-5
+_TOLERANCE = 3e-5
 
 
 def cheapest_efficiency(priced_snr: Array) -> Array:
@@ -46,8 +46,10 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
         return once(Trial(log_price, total(w * nats), slope, used - 1, codes, nats, jnp.ones_like(used, bool)))
 
     def done(low: Trial, high: Trial) -> Array:
-        # A bound on the power by which the mix overdraws.
-        return weight_of_low(low, high) * low.excess * jnp.expm1(high.price - low.price) <= _TOLERANCE
+        # The mix overdraws the power by its surplus of codes times the spread of ρ. Where ρ > 1, the
+        # rate is ρ times less sensitive to that.
+        spread = jnp.expm1(high.price - low.price) * jnp.exp(jnp.minimum(low.price, 0))
+        return weight_of_low(low, high) * low.excess * spread <= _TOLERANCE
 
     # (y − 1) e^y + 1 lies between y²/2 and min(y, y²/2) e^y, which brackets every user's own price.
     slowest = jnp.minimum(most, alone)

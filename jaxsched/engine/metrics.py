@@ -14,7 +14,7 @@ from jaxsched.engine.tally import LEDGER
 from jaxsched.scenario.scenario import Scenario
 
 
-@dataclasses.dataclass
+@dataclasses.dataclass(eq=False)
 class Metric:
     """An attribute of `Metrics`, with what tables and plots need to know of it."""
 
@@ -90,6 +90,7 @@ def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array
     relative = rate / jax.lax.stop_gradient(jnp.maximum(rate.max(0), 1e-9)) + 1e-9  # all zero counts as fair
     calls = periods * max(scenario.channel.users - scenario.channel.data_users, 1)
     backlog = scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler)
+    inert = 0 * rate  # keeps a metric on the tape, so that differentiating it is refused and not answered with 0
     return {
         "min_rate_bps": rate.min(0),
         "sum_rate_bps": rate.sum(0),
@@ -100,8 +101,8 @@ def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array
         "mean_battery_j": sums["battery_j"] / periods,
         "rate_bps": rate,
         "backhaul_excess_bps": jnp.maximum(rate - scenario.share_bps, 0),
-        "buffer_bits": carry.tally.peak_bits,
+        "buffer_bits": carry.tally.peak_bits + inert,
         **{name: sums[name] for name in LEDGER},
-        "drift_bps": jnp.zeros_like(rate) if backlog is None else jax.lax.stop_gradient(backlog / periods),
+        "drift_bps": inert + (0 if backlog is None else jax.lax.stop_gradient(backlog / periods)),
         "unconverged": sums["unconverged"],
     }

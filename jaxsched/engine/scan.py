@@ -101,6 +101,8 @@ def advance(
         fading, harvest = sources(scenario, keys, block, rule)
         fade, fading_state = channel.fading.step(fixed_fading, carry.fading, fading)
         harvest_j, harvest_state = scenario.harvest.step(fixed_harvest, carry.harvest, harvest)
+        if not type(channel.fading).__module__.startswith("jaxsched."):
+            harvest_j += 0 * jnp.sqrt(fade).sum(1)  # a NaN or negative gain would pass for no signal: expose it
         live = _reached(block, span.start) & ~_reached(block, span.stop)
         inputs = (fade, harvest_j, live, live & _reached(block, span.warmup))
         (state, counts), samples = jax.lax.scan(run_period, (carry.state, carry.tally), inputs)

@@ -15,6 +15,7 @@ from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import LIGHT_M_S
 
 _TONES = 16
+_NARROWEST = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -42,6 +43,8 @@ class Jakes(Fading):
         within = _radians(pace * jnp.arange(BLOCK, dtype=jnp.uint32)[:, None])
         phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, _TONES).swapaxes(0, 1)
         weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(_TONES)
+        # Narrow products take another kernel, which rounds differently. Padding keeps draws bit-identical.
+        weights = jnp.pad(weights, [(0, 0)] * 3 + [(0, max(_NARROWEST - weights.shape[-1], 0))])
         return pace, jnp.cos(within), jnp.sin(within), weights
 
     def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:
@@ -49,7 +52,7 @@ class Jakes(Fading):
         start = _radians(pace * draws.period[0])
         cos0, sin0 = once((jnp.cos(start), jnp.sin(start)))
         tones = jnp.concatenate([cos0 * cos - sin0 * sin, sin0 * cos + cos0 * sin], axis=-1)
-        x, y = jnp.matmul(tones, weights, precision="highest")
+        x, y = jnp.matmul(tones, weights, precision="highest")[..., : draws.keys.shape[-1]]
         return (x * x + y * y).swapaxes(0, 1), state
 
 

@@ -19,6 +19,7 @@ from jaxsched.engine.rollout import conclude, seed_keys
 from jaxsched.engine.traces import Recording, Tape
 from jaxsched.model.draws import BLOCK
 from jaxsched.runner import workers
+from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
 
 _SEGMENT_BLOCKS = 256
@@ -35,7 +36,7 @@ def join(chunks: list[Any], seeds: int, axis: int = 0) -> Any:
 
 
 @functools.cache
-def _stages(relaxed: bool, recording: Recording, stacked: bool, platform: str) -> tuple[Callable, ...]:
+def _stages(relaxed: bool, recording: Recording, stacked: bool) -> tuple[Callable, ...]:
     def begin(scenario: Scenario, seed: Array, numbers: Array) -> tuple[Array, scan.Carry]:
         keys = seed_keys(seed, numbers)
         return keys, scan.begin(scenario, keys, relaxed)
@@ -47,8 +48,7 @@ def _stages(relaxed: bool, recording: Recording, stacked: bool, platform: str) -
     if stacked:
         in_axes = [(0, None, None), (0, None, 0, None, None), (0, 0, None, None)]
         stages = list(map(jax.vmap, stages, in_axes, [(None, 0), (0, None), 0]))
-    hot = jax.jit(stages[1], donate_argnums=3, compiler_options=workers.compiler_options(platform))
-    return jax.jit(stages[0]), hot, jax.jit(stages[2])
+    return Compiled(stages[0], hot=False), Compiled(stages[1], hot=True, donate=(3,)), Compiled(stages[2], hot=False)
 
 
 def run(
@@ -65,7 +65,7 @@ def run(
     puts the state of that period into a fresh carry.
     """
     stacked = np.ndim(scenario.period_s) > 0
-    begin, advance, finish = _stages(plan.relaxed, plan.recording, stacked, workers.devices()[0].platform)
+    begin, advance, finish = _stages(plan.relaxed, plan.recording, stacked)
     now, restore = resumed or (0, lambda carry: carry)
     keys, carry = begin(scenario, np.uint32(seed), numbers)
     tape = blank_tape(scenario, plan.recording, len(numbers), now, plan.periods)

@@ -23,11 +23,12 @@ from jaxsched.engine.metrics import Metrics
 from jaxsched.engine.plan import Plan
 from jaxsched.engine.rollout import run_batch, seed_keys
 from jaxsched.runner import chunk, layout, staged, workers
+from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
 
 
 @functools.cache
-def _chunk_map(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, platform: str | None) -> Callable:
+def _chunk_map(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, on_host: bool) -> Callable:
     run = functools.partial(run_batch, plan=plan)
 
     def apply(scenario: Scenario, seed: Array, numbers: Array, inputs: list[Any]) -> list[Array]:
@@ -35,17 +36,12 @@ def _chunk_map(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int,
         if not transposed:
             return jax.tree.leaves(push_forward(run, scenario, keys, dict(zip(paths, inputs, strict=True))))
         function, point = along(run, scenario, keys, list(paths))
-
-        def weighted(leaves: Leaves) -> Array:
-            outputs = jax.tree.leaves(function(leaves))
-            return sum((x * weight).sum() for x, weight in zip(outputs, inputs, strict=True) if weight is not None)
-
-        return jax.tree.leaves(jax.grad(weighted)(*point))
+        return jax.tree.leaves(jax.vjp(lambda leaves: jax.tree.leaves(function(leaves)), *point)[1](inputs))
 
     batched: Callable = apply
     for _ in range(depth):
         batched = jax.vmap(batched, (None, None, None, 0))
-    return jax.jit(batched, compiler_options=workers.compiler_options(platform) if platform else None)
+    return Compiled(batched, hot=True) if on_host else jax.jit(batched)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,18 +55,14 @@ class _Map:
     paths: tuple[str, ...]
     shapes: tuple[list[tuple[int, ...]], list[tuple[int, ...]]]
     """Of the inputs and of the outputs."""
-    given: tuple[bool, ...]
-    """Which inputs are passed. The rest are zero."""
     transposed: bool = False
     batch: tuple[int, ...] = ()
 
     def apply(self, operands: tuple[Any, ...], on_host: bool) -> list[Any]:
         xp: Any = np if on_host else jnp
-        axis, passed = len(self.batch), iter(operands)
-        inputs = [xp.asarray(next(passed)) if present else None for present in self.given]
+        axis, inputs = len(self.batch), [xp.asarray(x, float_type()) for x in operands]
         width = layout.width(self.seeds, staged.capacity(self.scenario, self.plan))
-        platform = workers.devices()[0].platform if on_host else None
-        function = _chunk_map(self.plan, self.paths, self.transposed, axis, platform)
+        function = _chunk_map(self.plan, self.paths, self.transposed, axis, on_host)
 
         def part(x: Any, first: int) -> Any:
             piece = x[(slice(None),) * axis + (slice(first, first + width),)]
@@ -88,15 +80,9 @@ class _Map:
 
 
 def _transpose(cotangents: list[Any], *operands: Any, linear: _Map) -> list[Any]:
-    given = tuple(not isinstance(x, ad.Zero) for x in cotangents)
-    if not any(given):
-        return [None] * len(operands)
-    if linear.transposed:  # the forward map takes every input
-        cotangents, given = list(map(ad.instantiate_zeros, cotangents)), (True,) * len(given)
-    back = dataclasses.replace(linear, shapes=linear.shapes[::-1], given=given, transposed=not linear.transposed)  # type: ignore[arg-type]
-    outputs = _linear.bind(*(x for x in cotangents if not isinstance(x, ad.Zero)), linear=back)
-    wanted = [x for x, present in zip(outputs, linear.given, strict=True) if present]
-    return [x if ad.is_undefined_primal(operand) else None for x, operand in zip(wanted, operands, strict=True)]
+    back = dataclasses.replace(linear, shapes=(linear.shapes[1], linear.shapes[0]), transposed=not linear.transposed)
+    outputs = _linear.bind(*map(ad.instantiate_zeros, cotangents), linear=back)
+    return [x if ad.is_undefined_primal(operand) else None for x, operand in zip(outputs, operands, strict=True)]
 
 
 def _batch(operands: list[Any], axes: list[int | None], *, linear: _Map) -> tuple[list[Any], list[int]]:
@@ -126,5 +112,5 @@ def derivative(scenario: Scenario, seed: Any, tangents: Leaves, values: Metrics,
     """The change along ``tangents`` of the relaxed ``plan``, in the shape of ``values``."""
     paths, (outputs, structure) = tuple(sorted(tangents)), jax.tree.flatten(values)
     shapes = [np.shape(tangents[path]) for path in paths], [x.shape for x in outputs]
-    linear = _Map(jax.device_get(scenario), np.uint32(seed), len(outputs[0]), plan, paths, shapes, (True,) * len(paths))
+    linear = _Map(jax.device_get(scenario), np.uint32(seed), len(outputs[0]), plan, paths, shapes)
     return jax.tree.unflatten(structure, _linear.bind(*(tangents[path] for path in paths), linear=linear))

@@ -99,8 +99,8 @@ def _on_host(
     scenario: Scenario, run: Settings, plan: Plan, progress: bool | None, earlier: Result | None = None
 ) -> Result:
     found, carry = _run_chunks(as_floats(scenario), run.seed or 0, run.seeds, plan, progress, earlier)
-    warn_if_unsound(found.metrics)
     state = {_name(path): leaf for path, leaf in jax.tree_util.tree_flatten_with_path(carry)[0]}
+    warn_if_unsound(found.metrics | {f"the final {name}": x for name, x in state.items() if name.startswith("state")})
     return Result(found.metrics, found.trace, scenario, run, state)
 
 

@@ -1,6 +1,5 @@
 """Who runs chunks: a thread for each CPU core or accelerator, in each process of a cluster."""
 
-import functools
 import os
 import queue
 import threading
@@ -32,17 +31,6 @@ def count() -> int:
     """How many chunks this process runs at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(cores if devices()[0].platform == "cpu" else 1, len(devices()))
-
-
-@functools.cache
-def compiler_options(platform: str) -> dict[str, Any]:
-    """Options for our own top-level `jit` calls. They change nothing global, and no result."""
-    options = {"xla_cpu_prefer_vector_width": 512} if platform == "cpu" else {}
-    try:
-        jax.jit(lambda x: x, compiler_options=options).lower(np.float32(0)).compile()
-    except jax.errors.JaxRuntimeError:  # an XLA that does not know them
-        return {}
-    return options
 
 
 def stop_if_cancelled() -> None:

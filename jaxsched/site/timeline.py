@@ -1,6 +1,7 @@
 """From a file's readings to an even series in W/m², with no gaps."""
 
 import calendar
+import itertools
 import re
 import warnings
 import zoneinfo
@@ -112,9 +113,7 @@ def on_grid(times: np.ndarray, values: np.ndarray, step_s: int) -> tuple[np.ndar
     series, known = np.full(len(grid), np.nan), np.isfinite(values)
     series[slots[known]] = values[known]
     if (clash := known & (series[slots] != values)).any():
-        raise ValueError(
-            f"{times[clash][0]} has two different readings: remove one, or, if the clock changed, set timezone (--timezone)."
-        )
+        raise ValueError(f"{times[clash][0]} has two different readings: remove one, or set timezone (--timezone).")
     keep, days = np.ones(len(grid), bool), grid.astype("datetime64[D]")
     for year in range(days[0].item().year, days[-1].item().year + 1):
         if calendar.isleap(year) and not (leap := days == np.datetime64(f"{year}-02-29"))[slots].any():
@@ -131,12 +130,12 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
         span = f"{_when(times[known[0]])} to {_when(times[known[-1]])}"
         warnings.warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.", stacklevel=3)
     times, values, known = times[known[0] : known[-1] + 1], values[known[0] : known[-1] + 1], known - known[0]
-    gaps = [(a + 1, b) for a, b in zip(known[:-1], known[1:], strict=True) if b > a + 1]
+    gaps = [(a + 1, b) for a, b in itertools.pairwise(known) if b > a + 1]
     long = [(a, b) for a, b in gaps if (b - a) * step_s > _LONGEST_FILL_S]
     if long and not fill_long:
         more = f" (and {len(long) - 1} more long gaps)" if len(long) > 1 else ""
         raise ValueError(
-            f"it has a gap from {_when(times[long[0][0]])} to {_when(times[long[0][1] - 1])}{more}, longer than 3 hours: "
+            f"it has a gap from {_when(times[long[0][0]])} to {_when(times[long[0][1] - 1])}{more}, over 3 hours: "
             "set fill_gaps=True (--fill-gaps) to fill it from the days around it."
         )
     filled, day = np.interp(np.arange(len(values)), known, values[known]), round(DAY_S / step_s)

@@ -1,0 +1,30 @@
+"""Run the benchmarks named on the command line, or all of them."""
+
+import argparse
+import os
+import warnings
+
+import jax
+
+import jaxsched as js
+from benchmarks import gradients, scale, speed, stages
+
+PARTS = {
+    part.__name__: part
+    for part in (
+        *(speed.speed, speed.command, speed.schedulers, stages.stages),
+        *(gradients.cost, gradients.accuracy, gradients.tuning),
+        *(scale.sweeps, scale.growth, scale.users),
+    )
+}
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
+names = parser.parse_args().parts or list(PARTS)
+if unknown := set(names) - set(PARTS):
+    parser.error(f"{', '.join(unknown)} is not a benchmark: choose from {', '.join(PARTS)}")
+warnings.simplefilter("ignore", js.UnsettledWarning)
+print(f"device: {jax.device_count()} x {jax.devices()[0].device_kind}, {os.cpu_count()} cores, jax {jax.__version__}")
+for name in names:
+    print(f"\n[{name}]", flush=True)
+    PARTS[name]()

@@ -1,0 +1,48 @@
+"""How time and memory grow with seeds, periods, points and users."""
+
+import functools
+
+import numpy as np
+
+import jaxsched as js
+from benchmarks.timing import in_fresh_process, race, seconds
+
+PAPER = js.scenarios.paper()
+
+
+def sweeps() -> None:
+    axes = {"battery.alpha": np.linspace(0.1, 1, 10), "harvest.probability": np.linspace(0.5, 0.95, 10)}
+    took = race(
+        {
+            "simulate": lambda: js.simulate(PAPER, 8192, 2048),
+            "512": lambda: js.sweep(PAPER, axes, 512, 2048),
+            "64": lambda: js.sweep(PAPER, axes, 64, 2048),
+        },
+        rounds=2,
+    )
+    for seeds in (512, 64):
+        print(
+            f"100 points x {seeds} seeds: {100 * seeds / took[str(seeds)] / (8192 / took['simulate']):.0%} of simulate's speed"
+        )
+
+
+def growth() -> None:
+    def measure(points: int, seeds: int, periods: int) -> tuple[float, float]:
+        axis = f"{{'battery.alpha': np.linspace(0.2, 0.4, {points})}}"
+        warm = "js.sweep(paper, {'battery.alpha': [0.3]}, 1024, 32); start = time.perf_counter()"
+        return in_fresh_process(f"{warm}; js.sweep(paper, {axis}, {seeds}, {periods})")
+
+    took, peak = measure(1, 4096, 4096)
+    print(f"4,096 seeds x 4,096 periods: {peak:.0f} MB at most")
+    for name, size in (("seeds", (1, 40_960, 4096)), ("periods", (1, 4096, 40_960)), ("points", (10, 4096, 4096))):
+        longer, larger = measure(*size)
+        print(f"10 x {name}: {longer / took:.1f} x the time, {larger / peak:.2f} x the memory ({larger:.0f} MB)")
+
+
+def users() -> None:
+    times = {}
+    for count, seeds in ((6, 2048), (60, 256), (600, 32)):
+        scenario = PAPER.set({"channel.data_path_loss_db": np.linspace(114.5, 124.5, count)})
+        first = seconds(functools.partial(js.simulate, scenario, seeds, 32))
+        times[count] = race({"": functools.partial(js.simulate, scenario, seeds, 2048)}, 2)[""] / seeds
+        print(f"{count} data users: {times[count] / times[6]:.1f} x the time of 6; first call {first:.1f} s")

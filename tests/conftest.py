@@ -1,0 +1,62 @@
+import json
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import jax
+import matplotlib
+import pytest
+
+import jaxsched as js
+from jaxsched.cli.main import main
+
+matplotlib.use("Agg")
+DATA = Path(__file__).parent / "data"
+ROOT = Path(__file__).parent.parent
+x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+
+
+def pytest_configure(config):
+    """Workers and subprocesses share one fresh compilation cache, as compiling is most of the time."""
+    if not hasattr(config, "workerinput"):
+        folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsched-tests-")
+        config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
+    jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+
+
+def reference(name):
+    return json.loads((DATA / f"{name}.json").read_text())
+
+
+def python(*args, env=None, **options):
+    return subprocess.Popen([sys.executable, *map(str, args)], env=os.environ | (env or {}), text=True, **options)
+
+
+@pytest.fixture
+def paper():
+    return js.scenarios.paper()
+
+
+@pytest.fixture
+def rayleigh(paper):
+    return paper.set({"channel.fading": js.Rayleigh()})
+
+
+@pytest.fixture
+def cli(capsys):
+    def run(*args):
+        code = main([str(arg) for arg in args])
+        return code, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture
+def compilations(caplog):
+    """A function that counts the programs lowered so far."""
+    jax.config.update("jax_log_compiles", True)
+    yield lambda: sum("Compiling" in record.getMessage() for record in caplog.records)
+    jax.config.update("jax_log_compiles", False)

@@ -1,0 +1,117 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.extend.random import threefry_2x32
+from scipy.special import j0
+
+import jaxsched as js
+from jaxsched.base.numerics import as_floats
+from jaxsched.engine.rollout import seed_keys
+from jaxsched.model.draws import BLOCK, threefry
+from jaxsched.model.gates import Jumps, Ramps
+
+pytestmark = pytest.mark.floor
+DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
+
+
+def sample(process, periods, seeds=32, first_block=0):
+    """``[period, ..., seed]``."""
+    draws = js.Draws(seed_keys(0, jnp.arange(seeds)), jnp.int32(0), jnp.float32(2e-3), 9, Jumps(), 0)
+
+    @jax.jit
+    def run(process):
+        fixed = process.prepare(draws)
+
+        def step(state, block):
+            return process.step(fixed, state, dataclasses.replace(draws, block=block))[::-1]
+
+        return jax.lax.scan(step, process.init(draws), first_block + jnp.arange(periods // BLOCK))[1]
+
+    return np.concatenate(np.asarray(run(as_floats(process)), float))
+
+
+def test_the_generator_is_threefry():
+    key, counts = jnp.array([12, 345], jnp.uint32), jnp.arange(10, dtype=jnp.uint32)
+    words = threefry_2x32(key, counts)
+    np.testing.assert_array_equal(threefry(key, counts[:5], counts[5:]), words[:5] ^ words[5:])
+
+
+@pytest.mark.parametrize("first_block", [0, 2**32 // BLOCK - 300])
+def test_jakes_statistics(first_block):
+    power = sample(js.Jakes(), 20_000, first_block=first_block)
+    assert power.mean() == pytest.approx(1, abs=0.005) and np.abs(power.mean(0) - 1).max() < 0.08
+    for depth in (0.01, 0.1):
+        assert (power < depth).mean() == pytest.approx(1 - np.exp(-depth), rel=0.05)
+    centred, lags = (power - power.mean()) / power.std(), np.arange(1, round(1 / DOPPLER) + 1)
+    correlation = np.array([(centred[lag:] * centred[:-lag]).mean((0, 2)) for lag in lags])
+    assert np.abs(correlation - j0(2 * np.pi * DOPPLER * lags[:, None]) ** 2).max() < 0.06
+    between = np.einsum("tus,tvs->uv", centred, centred) / centred[:, 0].size
+    assert np.abs(between - np.diag(np.diag(between))).max() < 0.03
+    assert np.abs(np.diff(power, axis=0)).max() < 2  # no seam between blocks, or where the counter wraps
+
+
+def test_rayleigh_is_exponential_and_white():
+    power = sample(js.Rayleigh(), 3200)
+    np.testing.assert_allclose(np.quantile(power, [0.01, 0.5, 0.99]), -np.log([0.99, 0.5, 0.01]), rtol=0.03)
+    for axis in range(3):
+        assert abs(((power - 1) * (np.roll(power, 1, axis) - 1)).mean()) < 0.005
+
+
+def test_a_profile_follows_the_time_of_day_after_50_days():
+    day = js.Bernoulli([0.0, 0.25, 1.0, 0.5], packet_j=1)
+    for quarter, chance in enumerate(day.probability):
+        block = int((50 + (quarter + 0.5) / 4) * 86400 / 2e-3 / BLOCK)
+        assert sample(day, 640, first_block=block).mean() == pytest.approx(chance, abs=0.015)
+
+
+def test_markov_spells():
+    sunny = sample(js.Markov(to_sunny=0.1, to_dark=0.05, packet_j=1), 3200, seeds=256)
+    assert sunny.mean() == pytest.approx(2 / 3, abs=0.01) and sunny[0].mean() == pytest.approx(2 / 3, abs=0.1)
+    assert sunny[1:][sunny[:-1] == 1].mean() == pytest.approx(0.95, abs=0.003)
+    assert sunny[1:][sunny[:-1] == 0].mean() == pytest.approx(0.1, abs=0.003)
+
+
+def test_series_replay_their_arrays():
+    values = np.arange(1.0, 8)
+    np.testing.assert_array_equal(sample(js.EnergySeries(values, True), 64)[:, 0], np.resize(values, 64))
+    late = sample(js.EnergySeries(values, True), 32, first_block=2**28)[:, 0]
+    np.testing.assert_array_equal(late, values[(2**33 + np.arange(32)) % 7])
+    np.testing.assert_allclose(
+        sample(js.PowerSeries(values, 0.01), 32)[:, 0], np.repeat(values, 5)[:32] * 2e-3, rtol=1e-6
+    )
+    gain = np.arange(360.0).reshape(40, 9)
+    np.testing.assert_array_equal(sample(js.GainSeries(gain), 32)[..., 0], gain[:32])
+
+
+def test_a_series_that_is_too_short_is_refused(paper):
+    for path, part in [("harvest", js.EnergySeries([1e-5] * 10)), ("channel.fading", js.GainSeries(np.ones((10, 9))))]:
+        with pytest.raises(ValueError, match=f"more than the 10 that {path} holds"):
+            js.simulate(paper.set({path: part}), 1, 11)
+
+
+@pytest.mark.parametrize("probability", [0.0, 0.3, 1.0])
+def test_a_relaxed_chance_keeps_its_mean_and_slope(probability):
+    uniform = (jnp.arange(100_000) + 0.5) / 100_000
+    mean, slope = jax.value_and_grad(lambda p: Ramps(0.09).chance(uniform, p).mean())(probability)
+    assert (mean, slope) == (pytest.approx(probability, abs=1e-4), pytest.approx(1, abs=0.01))
+
+
+def test_path_loss_values():
+    hata, rma = js.path_loss.hata, js.path_loss.rma
+    assert hata(2000, 869e6, 30, 1, "large_city") == pytest.approx(137.93, abs=0.01)
+    assert hata("2000 m", "869 MHz", 30, 1, "small_city") == pytest.approx(137.88, abs=0.01)
+    clear = rma([10, 100, 1000, 10_000], 5e9, line_of_sight=True)
+    np.testing.assert_allclose(clear, [77.3784, 87.2965, 108.5577, 140.3896], atol=0.002)
+    np.testing.assert_allclose(rma([10, 100, 1000, 5000], 5e9), [77.3784, 95.7718, 133.5223, 160.5169], atol=0.002)
+    for model, distance in ((hata, 500), (rma, 6000)):
+        with pytest.warns(UserWarning, match=f"distance_m = {distance} is outside"):
+            model(distance)
+
+
+def test_earth_presets():
+    micro = js.Power.earth("micro")
+    assert micro.drawn_w(1, micro.max_traffic_w) == pytest.approx(2 * (56 + 2.6 * 6.3))
+    assert micro.drawn_w(0, 0) == 78

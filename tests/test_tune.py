@@ -1,0 +1,99 @@
+import json
+
+import numpy as np
+import optax
+import pytest
+
+import jaxsched as js
+
+BOUNDS = {"battery.alpha": (0.05, 1), "scheduler.step_size": (1e-4, 0.3), "battery.capacity_j": ("40 uJ", "400 uJ")}
+SIZE = {"seeds": 32, "periods": 2000}
+
+
+@pytest.fixture
+def cloudy(rayleigh):
+    return rayleigh.set({"harvest.probability": 0.6})
+
+
+def best_on_grid(scenario, max_downtime=1.0, **options):
+    axes = dict(zip(BOUNDS, (np.geomspace(0.05, 1, 12), np.geomspace(1e-2, 0.3, 5), [1e-4, 2e-4, 4e-4]), strict=True))
+    grid = js.sweep(scenario, axes, **SIZE, **options)
+    return grid.min_rate_bps.mean(-1)[grid.downtime.mean(-1) <= max_downtime].max()
+
+
+def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
+    poor = cloudy.set({"battery.alpha": 0.06, "scheduler.step_size": 2e-4, "battery.capacity_j": 5e-5})
+    tuning = js.tune(poor, "min_rate", BOUNDS, **SIZE)
+    assert tuning.before.min_rate_bps.mean() == 0 and tuning.scenario.battery.initial == 1
+    assert tuning.after.min_rate_bps.mean() > 0.98 * best_on_grid(cloudy.set({"battery.initial": 0}), warmup=1000)
+    assert 0.05 <= tuning.history["battery.alpha"].min() <= tuning.history["battery.alpha"].max() <= 1
+    assert js.plots.history(tuning).get_xlabel() == "step"
+    assert js.plots.descent(tuning, "battery.alpha", "battery.capacity_j").get_ylabel() == "battery.capacity_j (uJ)"
+
+
+def test_a_constraint_holds_on_unseen_seeds(cloudy):
+    tuning = js.tune(cloudy, "min_rate", BOUNDS, **SIZE, constraints=["downtime ≤ 1%"])
+    assert tuning.feasible and tuning.after.downtime.mean() <= 0.01 < tuning.before.downtime.mean()
+    assert tuning.after.min_rate_bps.mean() > 0.98 * best_on_grid(cloudy.set({"battery.initial": 0}), 0.01, warmup=1000)
+
+
+def test_an_impossible_constraint_is_announced(cloudy):
+    with pytest.warns(UserWarning, match="could not be met"):
+        tuning = js.tune(
+            cloudy.set({"harvest.probability": 0.2}), "min_rate", BOUNDS, **SIZE, steps=4, constraints="downtime <= 1%"
+        )
+    assert not tuning.feasible and "NOT met" in str(tuning)
+
+
+def test_own_objective_and_optimiser_with_a_known_minimum(cloudy):
+    def objective(result, scenario):
+        return (scenario.battery.alpha - 0.6) ** 2
+
+    bounds = BOUNDS | {"battery.alpha": (0.3, 0.9)}
+    tuning = js.tune(
+        cloudy, objective, bounds, **SIZE, steps=30, warmup=1000, optimizer=optax.sgd(optax.linear_schedule(0.3, 0, 30))
+    )
+    assert tuning.scenario.battery.alpha == pytest.approx(0.6, abs=0.01)
+
+
+def test_living_off_the_first_charge_is_announced(cloudy):
+    with pytest.warns(UserWarning, match="first charge"):
+        bounds = BOUNDS | {"battery.capacity_j": (0.1, 1)}
+        js.tune(cloudy, lambda r, s: -s.battery.capacity_j, bounds, **SIZE, steps=2, warmup=1000)
+
+
+def test_the_command(cli, tmp_path):
+    flags = [f"--param={path}={low}:{high}" for path, (low, high) in BOUNDS.items()]
+    code, out, _ = cli(
+        "tune",
+        "--set=channel.fading=rayleigh",
+        *flags,
+        "--seeds=32",
+        "--periods=2000",
+        "--steps=4",
+        "--json",
+        "--out",
+        tmp_path / "s.toml",
+        "--plot",
+        tmp_path / "t.png",
+    )
+    answer = json.loads(out)
+    assert code == 0 and answer["min_rate_bps"]["mean"] > answer["before"]["min_rate_bps"]["mean"]
+    assert js.load_scenario(tmp_path / "s.toml").battery.alpha == answer["parameters"]["battery.alpha"]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"parameters": {"battery.alpha": (0.1, 2)}}, r"bounds of battery.alpha\[1\] = 2"),
+        ({"parameters": {"battery.alpha": (0.5, 0.1)}}, "low < high"),
+        ({"parameters": {"voice.remedy": (0, 1)}}, "is a choice"),
+        ({"parameters": {"backhaul.capacity_bps": (1e5, 1e6)}}, "leaves nothing for data"),
+        ({"objective": "minrate"}, "Did you mean 'min_rate'"),
+        ({"constraints": ["downtime is small"]}, "cannot be read"),
+        ({"constraints": ["downtime <= 5"]}, "out of range"),
+    ],
+)
+def test_bad_input(paper, options, message):
+    with pytest.raises(ValueError, match=message):
+        js.tune(paper, **{"objective": "min_rate", "parameters": BOUNDS} | options)
