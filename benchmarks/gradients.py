@@ -79,6 +79,4 @@ def tuning() -> None:
         "grid": seconds(lambda: found.update(grid=js.sweep(poor, axes, 64, 6000, warmup=3000))),
     }
     tuned, best = found["tune"].after.min_rate_bps.mean(), found["grid"].min_rate_bps.mean(-1).max()
-    print(
-        f"tune reaches {tuned / best:.1%} of the best of 1,000 grid points, in {took['tune']:.0f} s against {took['grid']:.0f} s"
-    )
+    print(f"tune reaches {tuned / best:.1%} of a 1,000-point grid, in {took['tune']:.0f} s to {took['grid']:.0f} s")

@@ -21,9 +21,8 @@ def sweeps() -> None:
         rounds=2,
     )
     for seeds in (512, 64):
-        print(
-            f"100 points x {seeds} seeds: {100 * seeds / took[str(seeds)] / (8192 / took['simulate']):.0%} of simulate's speed"
-        )
+        ratio = 100 * seeds / took[str(seeds)] / (8192 / took["simulate"])
+        print(f"100 points x {seeds} seeds: {ratio:.0%} of simulate's speed")
 
 
 def growth() -> None:

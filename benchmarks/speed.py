@@ -6,6 +6,7 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -29,8 +30,8 @@ def speed() -> None:
             return subprocess.check_output([program, str(seeds), str(periods)])
 
         for seeds, periods in ((SEEDS, PERIODS), (32, 100_000), (1, 100_000)):
-            rivals = {"jax": js.simulate, "c": lambda _, *size: yardstick(*size)}
-            took = race({name: functools.partial(run, PAPER, seeds, periods) for name, run in rivals.items()})  # type: ignore[arg-type]
+            rivals: dict[str, Any] = {"jax": js.simulate, "c": lambda _, *size: yardstick(*size)}
+            took = race({name: functools.partial(run, PAPER, seeds, periods) for name, run in rivals.items()})
             ours, theirs = (seeds * periods / took[name] / 1e6 for name in rivals)
             print(
                 f"{seeds} seeds: simulate {ours:.3g} M periods/s, yardstick.c {theirs:.3g}, ratio {ours / theirs:.2f}"

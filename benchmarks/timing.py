@@ -30,7 +30,8 @@ warnings.simplefilter("ignore")
 paper = js.scenarios.paper()
 start = time.perf_counter()
 {code}
-print(time.perf_counter() - start, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3))
+peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+print(time.perf_counter() - start, peak / 1e6)
 """
     # The shell forks, so that the child's peak does not start from this process's.
     command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, script]

@@ -22,7 +22,7 @@ SHARE = {"color": "black", "linewidth": 1, "linestyle": (0, (2, 2)), "label": "b
 
 def transient(study: Study, backhaul_bps: float, name: str) -> js.Result:
     """Running averages under each scheduler. Returns the max-min run."""
-    periods, runs = study.pick(100_000, 200), []
+    periods, runs = study.pick(100_000, 200), list[js.Result]()
     with study.figure(name, 1, 3, sharey=True) as axes:
         for ax, (title, scheduler) in zip(axes, SCHEDULERS.items(), strict=True):
             scenario = GRID.set({"backhaul.capacity_bps": backhaul_bps, "scheduler": scheduler})

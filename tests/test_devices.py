@@ -22,14 +22,14 @@ def test_two_devices_agree_with_one():
     found = answer(python(on_devices.__file__, env={"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}, stdout=-1))
     assert found["used"] == 2
     np.testing.assert_allclose([found["rates"], found["jit"]], [on_devices.rates(0.3)] * 2, rtol=1e-4)
-    assert found["slope"] == pytest.approx(on_devices.slope(0.3), rel=1e-3)
+    assert found["slope"] == pytest.approx(float(on_devices.slope(0.3)), rel=1e-3)
 
 
 def test_two_hosts_agree_with_one(tmp_path):
     expected = on_devices.on_hosts()
     with socket.create_server(("127.0.0.1", 0)) as free:
         port = free.getsockname()[1]
-    env = {"JAX_PLATFORMS": "cpu", "no_proxy": "127.0.0.1"}
+    env = {"JAX_PLATFORMS": "cpu"}
     hosts = [python(on_devices.__file__, port, host, tmp_path, env=env, stdout=-1) for host in range(2)]
     for found in map(answer, hosts):
         for name, values in expected.items():

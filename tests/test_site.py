@@ -1,5 +1,7 @@
 import json
+import warnings
 
+import jax
 import numpy as np
 import pytest
 
@@ -8,7 +10,7 @@ from jaxsched.base.numerics import as_floats
 from jaxsched.site.curve import measure_curve
 from jaxsched.site.year import Site, System, operate, resample, score
 
-pytestmark = pytest.mark.filterwarnings("ignore:The weather covers")
+pytestmark = pytest.mark.filterwarnings("ignore:The weather")
 QUICK = {"periods": 6000}
 
 
@@ -23,14 +25,14 @@ def curve():
 
 
 @pytest.mark.parametrize(
-    ("loss_db", "system"), [(0, System(150, 300, 0.5)), (12, System(250, 500, 6)), (12, System(60, 200, 2))]
+    ("loss_db", "system"), [(0, System(150, 300, 0.5)), (12, System(250, 500, 6)), (12, System(180, 250, 2))]
 )
 def test_the_shortcut_matches_the_2_ms_simulator(january, loss_db, system):
     """Four days and nights, with time and the battery both shrunk 900 times."""
     village, shrink, sun = js.scenarios.village(), 900, january.panel_yield()[:96]
     village = village.set({"channel.data_path_loss_db": village.channel.data_path_loss_db + loss_db})
     site = Site(village, measure_curve(village, periods=16_000), *resample(sun, 3600))
-    year = operate(*as_floats((site, system)))
+    year = jax.device_get(operate(*as_floats((site, system))))
     assert year.charge[-1] == pytest.approx(year.charge[0], abs=1e-5)
     battery = {
         "capacity_j": system.battery_wh * 3600 / shrink,
@@ -76,8 +78,8 @@ def test_impossible_targets_say_why(january):
             js.size(scenario, weather, min_rate_bps=rate, **QUICK)
 
 
-@pytest.mark.filterwarnings("always:The weather covers")
 def test_the_command(cli, january, tmp_path):
+    warnings.simplefilter("always", UserWarning)
     rows = (f"{np.datetime64('2021-01-01T00:00') + np.timedelta64(i, 'h')},{x}" for i, x in enumerate(january.ghi_w_m2))
     (tmp_path / "sun.csv").write_text("\n".join(["time,ghi", *rows]))
     files = ["--weather", tmp_path / "sun.csv", "--plot", tmp_path / "year.png", "--out", tmp_path / "sized.toml"]

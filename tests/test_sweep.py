@@ -15,6 +15,10 @@ from jaxsched.runner import chunk
 
 AXES = {"battery.alpha": [0.1, 0.3], "harvest.probability": [0.4, 0.6, 0.8]}
 COMMAND = ["sweep", "--axis=battery.alpha=0.1,0.3", "--axis=harvest.probability=0.4:0.8:3", "--seeds=16"]
+INTERRUPTIBLE = (
+    "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
+    "runpy.run_module('jaxsched', run_name='__main__')"
+)
 
 
 def same(a, b):
@@ -71,8 +75,7 @@ def test_killed_interrupted_and_doubled_runs_end_bit_identical(paper, tmp_path):
     expected, command = js.sweep(paper, AXES, 16, 20_000), [*COMMAND, "--periods=20000", "--out", tmp_path]
     for death, code in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         done = len(list(tmp_path.glob("chunks/*.npz")))
-        start = "import signal, sys; signal.signal(2, signal.default_int_handler); from jaxsched.cli.main import main; sys.exit(main())"
-        process = python("-c", start, *command, stderr=-3)
+        process = python("-c", INTERRUPTIBLE, *command, stderr=-3)
         while len(list(tmp_path.glob("chunks/*.npz"))) == done and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(death)

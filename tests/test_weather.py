@@ -203,9 +203,10 @@ def test_ambiguity_names_the_option_that_settles_it(read, text, message, option)
         (plain() + "2021-02-01 12:00,5\n", "two different readings"),
         (plain().replace(".", ","), "separate cells with"),
         (plain(header="time,Clearsky GHI"), "which column"),
+        (plain(header="time,T2M", values=15 + GHI / 100), "which column"),
         (plain(times=pd.date_range("2021-01-01", periods=72)), "hides the nights"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_unusable_files(read, text, message):
     with pytest.raises(ValueError, match=message):

@@ -69,7 +69,13 @@ def solve(weights: Array, snr: Array) -> Allocation:
         over_power, over_codes = total(power) - 1, total(codes) - 1
         size = _FIRST_STEP / jnp.sqrt(count * (over_power**2 + over_codes**2) + 1e-12)
         prices = jnp.maximum(beta + size * over_power, 1e-3), jnp.maximum(phi + size * over_codes, 0)
-        return steps + 1, prices, sums, bound, done | (total(w * _feasible(*sums, a)[2]) >= (1 - _GAP) * bound)
+        return (
+            steps + 1,
+            prices,
+            sums,
+            bound,
+            done | (total(w * _feasible(sums[0], sums[1], a)[2]) >= (1 - _GAP) * bound),
+        )
 
     beta = jnp.maximum(best(w * jnp.log1p(a), w * a / (1 + a)), 1e-3)
     start = (jnp.int32(0), (beta, 1 - beta), (0 * w, 0 * w), jnp.full_like(beta, jnp.inf), largest(w) == 0)

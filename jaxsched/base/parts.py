@@ -53,8 +53,8 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
     """Check ``value`` for ``field`` and put it in its stored form. Errors call the field ``name``."""
     if "family" in field.metadata:
         if not isinstance(value, field.metadata["family"]):
-            options = ", ".join(f"{kind}()" for kind in kinds(field.metadata["family"]))
-            raise ValueError(f"{name} = {value!r} is not allowed: give one of {options}.")
+            names = ", ".join(f"{kind}()" for kind in kinds(field.metadata["family"]))
+            raise ValueError(f"{name} = {value!r} is not allowed: give one of {names}.")
         return value
     if "options" in field.metadata:
         options = {str(option).lower(): option for option in field.metadata["options"]}

@@ -103,7 +103,7 @@ def size(args: Args, scenario: Scenario) -> None:
     _print(args, sizing, weather=weather.source)
     if args.out:
         save_scenario(sizing.scenario, args.out)
-    _plot(args, 4, lambda axes: [plots.year(sizing, axes[:3]), plots.cost(sizing, axes[3])])
+    _plot(args, 4, lambda axes: [plots.year(sizing, list(axes[:3])), plots.cost(sizing, axes[3])])
 
 
 def _length(args: Args) -> dict[str, Any]:

@@ -84,7 +84,7 @@ def check_gradient(
         ]
     differences = np.stack(columns, axis=1)
     slopes = np.asarray(jax.jacfwd(lambda x: measure(dict(zip(paths, x, strict=True))))(jnp.zeros(len(paths))))
-    miss, size = estimate(slopes - differences), max(np.linalg.norm(differences.mean(0)), 1e-300)
+    miss, size = estimate(slopes - differences), float(np.linalg.norm(differences.mean(0))) + 1e-300
     error, noise = (float(np.linalg.norm(x) / size) for x in miss)
     return GradientCheck(paths, estimate(slopes), estimate(differences), error, noise)
 

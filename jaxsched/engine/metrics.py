@@ -32,7 +32,7 @@ class Metric:
     def __set_name__(self, owner: type, name: str) -> None:
         self.name = name
 
-    def __get__(self, metrics: "Metrics | None", owner: type) -> Any:
+    def __get__(self, metrics: Any, owner: type) -> Any:
         if metrics is None:
             return self
         value = metrics.metrics[self.name]

@@ -28,7 +28,8 @@ class Estimate(NamedTuple):
 
     def to_json(self) -> dict[str, Any]:
         """Plain data, with null where JSON has no number."""
-        return {key: np.where(np.isfinite(x), x, None).tolist() for key, x in self._asdict().items()}  # type: ignore[call-overload]
+        plain = np.frompyfunc(lambda x: float(x) if math.isfinite(x) else None, 1, 1)
+        return {key: np.asarray(plain(values)).tolist() for key, values in self._asdict().items()}
 
 
 def estimate(samples: ArrayLike, axis: int = 0) -> Estimate:

@@ -9,6 +9,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsched.base.numerics import float_type
+
 # These apply to our own programs only, and change no finite result.
 _FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 2}
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
@@ -34,8 +36,8 @@ class Compiled:
         self._locks: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
 
     def __call__(self, *args: Any) -> Any:
-        device, (leaves, structure) = jax.config.jax_default_device, jax.tree.flatten(args)
-        key = (device, jax.config.jax_enable_x64, structure, tuple((x.shape, x.dtype) for x in leaves))
+        device, (leaves, structure) = jax.config.values["jax_default_device"], jax.tree.flatten(args)
+        key = (device, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
         with self._locks[device]:
             program = self._programs.pop(key, None)
             self._programs[key] = program = program or self._function.lower(*args).compile(

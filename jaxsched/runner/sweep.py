@@ -99,7 +99,9 @@ def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[st
         raise ValueError(f"axes = {axes!r} names no path: give a mapping such as {{'battery.alpha': [0.1, 0.3]}}.")
     grid = {}
     for path, values in axes.items():
-        listed = isinstance(values, Iterable) and not isinstance(values, str | Mapping) and getattr(values, "ndim", 1)
+        listed = (
+            isinstance(values, Iterable) and not isinstance(values, str | Mapping) and getattr(values, "ndim", 1) > 0
+        )
         grid[path] = list(values) if listed else []
         if not grid[path]:
             raise ValueError(f"The axis {path} = {values!r} is not a list of values: give one or more in [brackets].")

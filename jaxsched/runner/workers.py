@@ -21,7 +21,7 @@ _enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).ena
 
 def devices() -> list[Any]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    chosen = jax.config.jax_default_device
+    chosen = jax.config.values["jax_default_device"]
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -45,7 +45,9 @@ def run_all(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
     if hosts == 1:
         return _run_here(work, jobs)
     mine = _run_here(work, jobs[me::hosts] or jobs[-1:])
-    rounds = [multihost_utils.process_allgather(mine[min(i, len(mine) - 1)]) for i in range(-(-len(jobs) // hosts))]
+    shares = [mine[min(i, len(mine) - 1)] for i in range(-(-len(jobs) // hosts))]
+    # The exchange too runs in a worker, as the calling thread may be inside a JAX transformation.
+    (rounds,) = _run_here(multihost_utils.process_allgather, [shares])
     return [jax.tree.map(lambda x, i=i: np.asarray(x)[i % hosts], rounds[i // hosts]) for i in range(len(jobs))]
 
 
@@ -53,7 +55,7 @@ def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for worker in range(count()):
         free.put(devices()[worker % len(devices())])
-    cancelled, x64 = threading.Event(), jax.config.jax_enable_x64
+    cancelled, x64 = threading.Event(), jax.config.values["jax_enable_x64"]
 
     def run(job: Job) -> Out:
         _thread.cancelled, device = cancelled, free.get()

@@ -58,7 +58,7 @@ def load_scenario(path: PathLike, default: str = "paper") -> Scenario:
             'straight quotes, as in capacity_j = "410 uJ".'
         ) from None
     try:
-        if (version := data.pop("format", FORMAT)) != FORMAT:
+        if str(version := data.pop("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")
         return preset(data.pop("preset", default)).set(dict(_paths(data)))
     except ValueError as error:

@@ -19,12 +19,11 @@ def village() -> Scenario:
     Path losses are 3GPP RMa without line of sight at 850 MHz, less 10 dB of antenna gain. The battery
     holds 1 kWh and is spent over a horizon of 2 hours; the harvest stands for a steady 20 W.
     """
-    site = {"carrier_hz": 850e6, "mast_m": 20.0}
     return paper().set(
         {
             "power": Power.earth("pico"),
-            "channel.data_path_loss_db": path_loss.rma([600, 900, 1200, 1600, 2000, 2500], **site) - 10,
-            "channel.voice_path_loss_db": path_loss.rma([300, 500, 700], **site) - 10,
+            "channel.data_path_loss_db": path_loss.rma([600, 900, 1200, 1600, 2000, 2500], mast_m=20) - 10,
+            "channel.voice_path_loss_db": path_loss.rma([300, 500, 700], mast_m=20) - 10,
             "battery.capacity_j": "1 kWh",
             "battery.alpha": paper().period_s / (2 * HOUR_S),
             "battery.floor": 0.2,

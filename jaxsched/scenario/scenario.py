@@ -89,7 +89,7 @@ def _build(kind: type[P], old: Part | None, changes: Mapping[str, Any], prefix: 
             direct[name] = value
     for name, field in fields.items():
         if "family" in field.metadata and (name in direct or name in nested):
-            current = values.get(name) or field.default_factory()  # type: ignore[misc]
+            current = values.get(name) or field.default_factory()  # type: ignore[misc, operator]
             values[name] = _fill(field, current, direct.get(name, current), nested.get(name, {}), prefix + name)
         elif name in direct:
             values[name] = read_field(field, prefix + name, direct[name])
@@ -126,5 +126,5 @@ def _unknown(path: str, kind: type[Part], prefix: str) -> str:
     elsewhere = [name for name, _, _ in walk(Scenario()) if not (prefix and name.startswith(prefix))]
     mend = suggest(path, here + elsewhere)
     if prefix and (not mend.startswith("Did") or path in (name for name, _, _ in walk(Scenario()))):
-        mend = f"{prefix[:-1]} is {kind.__name__}, whose paths are: {', '.join(here) or 'none'}."
+        mend = f"{prefix[:-1]} is {kind.__name__}, whose paths are: {', '.join(here) or 'none'}. Remove or rename it."
     return f"{path!r} is not a path of this scenario. {mend}"

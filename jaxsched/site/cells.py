@@ -3,6 +3,7 @@
 import csv
 import io
 import re
+import unicodedata
 from collections.abc import Sequence
 
 import numpy as np
@@ -12,6 +13,7 @@ _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 
 def split(text: str) -> list[list[str]]:
     """The rows that are not empty, each without its empty cells at the end."""
+    text = unicodedata.normalize("NFKC", text)
     lines = [line for line in text.split("\n") if line.strip(' \t,;|"')]
     if lines and lines[0].strip('"').lower().startswith("sep="):
         lines = lines[1:]
@@ -49,6 +51,7 @@ def column(rows: Sequence[Sequence[str]], at: int) -> list[str]:
 def numbers(cells: Sequence[str]) -> np.ndarray:
     """A column of irradiance readings, with NaN for anything that is not a number."""
     cells = [re.sub(r"[\s'’]", "", cell) for cell in cells]
+    cells = [re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell) for cell in cells]  # a spreadsheet's negatives
     usable = [cell for cell in cells if is_number(cell)]
     # A mark groups thousands only if it always could, and the other readings are of that size too.
     grouping = ""

@@ -7,7 +7,6 @@ goes through `table`, as pvlib's reader needs an untouched full year; so does NA
 import io
 import json
 import re
-import warnings
 
 import numpy as np
 import pandas as pd
@@ -38,6 +37,7 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
         return _table(rows, column, dayfirst)
     except (
         KeyError,
+        StopIteration,
         IndexError,
         TypeError,
         AttributeError,
@@ -84,10 +84,10 @@ def _nsrdb(rows: Rows, column: str | None) -> Readings:
     about = {name.title(): value for name, value in zip(rows[0], rows[1], strict=False)}
     about.setdefault("Local Time Zone", about["Time Zone"])
     header, wanted = [name.title() for name in rows[2]], (column or "GHI").title()
-    if wanted not in header:
-        raise ValueError(f"it has no column {column or 'GHI'!r}: download it with GHI, or set column (--column).")
     names = ["Year", "Month", "Day", "Hour", "Minute", wanted]
-    body = [row for row in rows[3:] if row[0].isdigit()]
+    if missing := [name for name in names if name not in header]:
+        raise ValueError(f"it has no column {missing[0]!r}: download it again with that, or set column (--column).")
+    body = [row for row in rows[3:] if cells.column([row], header.index("Year"))[0].isdigit()]
     values = map(str, cells.numbers(cells.column(body, header.index(wanted))))
     plain = zip(*(cells.column(body, header.index(name)) for name in names[:5]), values, strict=True)
     text = cells.plain_csv([list(about), list(about.values()), names, *plain])
@@ -100,7 +100,11 @@ def _nsrdb(rows: Rows, column: str | None) -> Readings:
 def _pvgis_json(text: str) -> Readings:
     inputs = (source := json.loads(text))["inputs"]
     reader = iotools.read_pvgis_tmy if "tmy_hourly" in source["outputs"] else iotools.read_pvgis_hourly
-    frame = reader(io.StringIO(text), pvgis_format="json", map_variables=False)[0]
+    for row in source["outputs"].get("hourly", ()):  # pvlib insists on fields that an edited file may lack
+        row.setdefault("Int", 0)
+    source["outputs"].setdefault("months_selected", [])
+    source["meta"] = {"inputs": {}, "outputs": {}} | source.get("meta", {})
+    frame = reader(io.StringIO(json.dumps(source)), pvgis_format="json", map_variables=False)[0]
     parts = [name for name in ("G(h)", "G(i)") if name in frame][:1] or ["Gb(i)", "Gd(i)", "Gr(i)"]
     times = stamps.Stamps(frame.index.tz_convert(None).to_numpy("datetime64[s]"), 0.0)
     mounting = inputs.get("mounting_system", {})
@@ -112,7 +116,10 @@ def _pvgis_json(text: str) -> Readings:
 
 def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, Readings]:
     top, header, body = table.locate(rows)
-    names, notes = [name.lower() for name in header], "\n".join(" ".join(row) for row in rows[:top]).lower()
+    names, notes = (
+        [name.lower().partition(" ")[0] for name in header],
+        "\n".join(" ".join(row) for row in rows[:top]).lower(),
+    )
 
     def noted(word: str) -> float | None:
         match = re.search(rf"{word}(?: ?\([^)]*\))?[\s:=]*(-?\d+(?:[.,]\d+)?)", notes)
@@ -120,20 +127,25 @@ def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, 
 
     place = {"latitude": noted("latitude"), "longitude": noted("longitude")}
     if column is None and {"g(h)", "g(i)", "gb(i)"} & set(names):
-        parts = [name for name in ("g(h)", "g(i)") if name in names][:1] or ["gb(i)", "gd(i)", "gr(i)"]
+        parts = [name for name in names if name in ("g(h)", "g(i)")][:1] or ["gb(i)", "gd(i)", "gr(i)"]
         found = [table.read(header, body, name, dayfirst) for name in parts]
         tilted = parts != ["g(h)"] and noted("slope") != 0
         values = np.sum([part.values for part in found], axis=0)
         return "PVGIS CSV", Readings(
-            found[0].stamps._replace(utc_offset_s=0.0), values, "W/m2", *place.values(), 0.5, tilted
+            found[0].stamps._replace(utc_offset_s=0.0),
+            values,
+            "W/m2",
+            place["latitude"],
+            place["longitude"],
+            0.5,
+            tilted,
         )
     found_one = table.read(header, body, column, dayfirst)._replace(**place)  # type: ignore[arg-type]
     if "nasa/power" not in notes:
         return "CSV", found_one
-    described = re.search(rf"^{re.escape(found_one.unit.lower())}\s.*", notes, re.M)
-    if described is None:
-        warnings.warn("The header does not describe the irradiance column, so it is read as W/m².", stacklevel=4)
+    name = "[ _]".join(re.findall(r"[a-z0-9]+", found_one.unit.lower())[:4])
+    described = re.findall(rf"^{name}\s.*", notes, re.M)  # the line that gives its unit
     # Local solar time, the other standard that POWER offers, follows the longitude.
     offset = 0.0 if "utc" in notes else 3600.0 * round((place["longitude"] or 0) / 15)
     times = found_one.stamps._replace(utc_offset_s=offset)
-    return "NASA POWER", found_one._replace(stamps=times, unit=described[0] if described else "W/m2")
+    return "NASA POWER", found_one._replace(stamps=times, unit=" ".join([*described, found_one.unit]))

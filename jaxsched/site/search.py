@@ -6,7 +6,7 @@ slope of its cost from the implicit function theorem.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,7 @@ class Goal(NamedTuple):
         return np.exp(points[..., :2]) @ [self.panel_price, self.battery_price]
 
 
-def _shortfall(site: Site, goal: Goal, points: Array) -> Array:
+def _shortfall(site: Site, goal: Goal, points: Any) -> Array:
     """Positive where a target is missed."""
     downtime, rate = score(site, System(*jnp.exp(points).T))
     return jnp.maximum(

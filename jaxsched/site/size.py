@@ -121,6 +121,8 @@ def size(
             f"The weather covers {weather.days:.3g} days, less than a year: the worst season may be missing.",
             stacklevel=2,
         )
+    if weather.latitude is None:
+        warnings.warn("The weather has no location, so the panel lies flat: give latitude and longitude.", stacklevel=2)
     sun = weather.panel_yield(tilt_deg)
     curve = measure_curve(scenario, seeds, periods, progress)
     site = as_floats(Site(scenario, curve, *resample(sun, weather.step_s)))

@@ -10,7 +10,7 @@ from jaxsched.site import cells, stamps
 
 # Names of the irradiance column, the most specific first, and names that rule a column out.
 _NAMES = (
-    r"(?<![a-z])ghi(?![a-z])|allsky_sfc_sw_dwn|g\(h\)|global.?hor",
+    r"(?<![a-z])ghi(?![a-z])|allsky.sfc.sw.dwn|g\(h\)|global.?hor",
     r"global|^g\(i\)|shortwave|swdown",
     r"irradia|radia|solar|strahlung|rayonnement|pyran|w/m",
 )
@@ -36,7 +36,8 @@ def _is_data(row: list[str]) -> bool:
     dated = any(map(stamps.is_stamp, row[:4])) or (
         stamps.is_serial(row[0]) and len(row) > 1 and cells.is_number(row[1])
     )
-    split = len(row) >= 4 and all(re.fullmatch(r"\d{1,4}([.,]0+)?", cell) for cell in row[:4])
+    wholes = [cell for cell in row if re.fullmatch(r"\d{1,4}([.,]0+)?", cell)]
+    split = len(wholes) >= 4 and any(re.match(r"(19|20)\d\d", cell) for cell in wholes)
     return dated or split or any(map(stamps.is_stamp, row[4:]))
 
 
@@ -72,7 +73,9 @@ def locate(rows: list[list[str]]) -> tuple[int, list[str], list[list[str]]]:
 
 def read_times(header: list[str], body: list[list[str]], dayfirst: bool | None) -> tuple[stamps.Stamps, set[int]]:
     """The rows' times, and the columns that hold them."""
-    parts = [next((i for i, name in enumerate(header) if re.fullmatch(p, name.lower())), None) for p in _PARTS]
+    parts = [
+        next((i for i, name in enumerate(header) if re.fullmatch(rf"({p})( .*)?", name.lower())), None) for p in _PARTS
+    ]
     if None not in parts[:3]:
         zeros = np.zeros(len(body))
         columns = [zeros if i is None else cells.numbers(cells.column(body, i)) for i in parts]
@@ -89,6 +92,13 @@ def read_times(header: list[str], body: list[list[str]], dayfirst: bool | None) 
     return found, used
 
 
+def _has_nights(body: list[list[str]], at: int) -> bool:
+    """Whether a column with an unknown name could be sunlight."""
+    values = cells.numbers(cells.column(body, at))
+    values = values[np.abs(values) < 9999]
+    return bool((np.abs(values) <= 0.01 * values.max(initial=0)).mean() > 0.1) if values.size else False
+
+
 def read(header: list[str], body: list[list[str]], column: str | None, dayfirst: bool | None) -> Readings:
     """The times and the irradiance of a table."""
     times, used = read_times(header, body, dayfirst)
@@ -101,9 +111,11 @@ def read(header: list[str], body: list[list[str]], column: str | None, dayfirst:
         if not found:
             raise ValueError(f"column = {column!r} is not in the file. {suggest(column, [header[i] for i in rest])}")
     else:
-        found = [i for i in _candidates(header) if i in rest] or rest
+        found = [i for i in _candidates(header) if i in rest] or [
+            i for i in rest if len(rest) > 1 or not header[i] or _has_nights(body, i)
+        ]
     if len(found) != 1 or (column is None and re.search(_NOT, header[found[0]].lower())):
-        names = ", ".join(repr(header[i]) for i in found[:12]) or "none"
+        names = ", ".join(repr(header[i]) for i in (found or rest)[:12]) or "none"
         raise ValueError(
             f"it is unclear which column is global horizontal irradiance ({names}): set column (--column)."
         )

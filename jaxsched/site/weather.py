@@ -72,7 +72,7 @@ class Weather:
             offset = HOUR_S * round(self.longitude / 15) if self.utc_offset_s is None else self.utc_offset_s
             middle = pd.DatetimeIndex(self.times + np.timedelta64(round(self.step_s / 2 - offset), "s"), tz="UTC")
             sun = pvlib.solarposition.get_solarposition(middle, self.latitude, self.longitude)
-            zenith, azimuth, day = sun["zenith"].to_numpy(), sun["azimuth"].to_numpy(), middle.dayofyear.to_numpy()
+            zenith, azimuth, day = sun["zenith"].to_numpy(), sun["azimuth"].to_numpy(), middle.day_of_year.to_numpy()
             split, space = pvlib.irradiance.erbs(light, zenith, day), pvlib.irradiance.get_extra_radiation(day)
             facing, direct = (180 if self.latitude >= 0 else 0), np.minimum(split["dni"], space)
             light = pvlib.irradiance.get_total_irradiance(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.engine.gradient import with_leaves
 from jaxsched.model.gates import Jumps
@@ -67,13 +68,22 @@ def _step(site: Site, system: System, charge: Sum, sun: Array) -> tuple[Sum, tup
     power, horizon_s = site.scenario.power, system.horizon_h * HOUR_S
     battery = with_leaves(site.scenario, {"battery.capacity_j": system.battery_wh * HOUR_S}).battery
     usable_j, harvest_j = battery.usable_j(charge.value), system.panel_w * sun * site.step_s
-    budget = power.budget(usable_j / horizon_s, usable_j / horizon_s, Jumps())
-    level = (LEVELS - 1) * jnp.sqrt(budget.traffic_w / (power.max_traffic_w + 1e-30) + 1e-12)
-    extra_j = jnp.maximum(_read(site.curve.drawn_w, level) - power.sleep_w, 1e-12) * site.step_s
+    threshold_j, sleep_j = power.idle_w * horizon_s, power.sleep_w * site.step_s
+
+    def level_at(energy_j: Array) -> Array:
+        budget = power.budget(energy_j / horizon_s, energy_j / horizon_s, Jumps())
+        return (LEVELS - 1) * jnp.sqrt(budget.traffic_w / (power.max_traffic_w + 1e-30) + 1e-12)
+
+    # A cell that starts below its threshold first waits for the sun to bring it there. After that,
+    # the charge half-way through the rest of the step sets the budget.
+    short_j, first_j = jnp.maximum(threshold_j - usable_j, 0), jnp.maximum(usable_j, threshold_j)
+    awake = 1 - short_j / jnp.maximum(harvest_j - sleep_j, short_j + 1e-12)
+    change_j = awake * (harvest_j - _read(site.curve.drawn_w, level_at(first_j)) * site.step_s)
+    level = once(level_at((first_j + jnp.maximum(first_j + change_j, threshold_j)) / 2))
     # At its threshold the 2 ms cell flickers on and off, up for just the share of time that energy allows.
-    spare_j = usable_j - power.idle_w * horizon_s + harvest_j - power.sleep_w * site.step_s
-    up = jnp.clip(spare_j / extra_j, 0, 1)
-    return battery.step(charge, power.sleep_w * site.step_s + up * extra_j, harvest_j, site.step_s)[0], (up, level)
+    extra_j = once(jnp.maximum(_read(site.curve.drawn_w, level) * site.step_s - sleep_j, 1e-12))
+    up = once(jnp.clip((usable_j - threshold_j + harvest_j - sleep_j) / extra_j, 0, awake))
+    return battery.step(charge, sleep_j + up * extra_j, harvest_j, site.step_s)[0], (up, level)
 
 
 def _one_pass(site: Site, system: System, charge_j: Array) -> Array:

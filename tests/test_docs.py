@@ -1,0 +1,124 @@
+"""The README, the manual, the studies and the notebook run as written."""
+
+import ast
+import dataclasses
+import doctest
+import importlib
+import os
+import pkgutil
+import re
+import shlex
+import sys
+
+import nbclient
+import nbformat
+import pytest
+from conftest import ROOT
+
+import jaxsched as js
+from jaxsched.base import parts
+from jaxsched.cli import arguments
+from jaxsched.engine.metrics import METRICS
+from jaxsched.scenario import files
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+LAYERS = [
+    "units",
+    "base",
+    "allocation model",
+    "schedulers",
+    "scenario",
+    "engine",
+    "results",
+    "runner",
+    "design",
+    "site",
+    "plots",
+    "cli",
+]
+MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jaxsched.") if "__main__" not in module.name]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text, names = page.read_text(encoding="utf-8"), {"__name__": __name__}
+    for code in re.findall(r"^```python\n(.*?)^```", text, re.S | re.M):
+        exec(code, names)
+    for toml in re.findall(r"^```toml\n(.*?)^```", text, re.S | re.M):
+        (tmp_path / "example.toml").write_text(toml, encoding="utf-8")
+        js.load_scenario("example.toml")
+    for line in re.findall(r"^jaxsched (\w.*?)(?: *[#>].*)?$", text.replace("\\\n", ""), re.M):
+        arguments.parser().parse_args(shlex.split(line))
+    assert all((page.parent / target).exists() for target in re.findall(r"\]\((?!http)([^)#]+)", text))
+
+
+def test_docstring_examples():
+    outcomes = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
+    assert sum(x.attempted for x in outcomes) > 3 and not any(x.failed for x in outcomes)
+
+
+def test_the_reference_lists_every_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    names = [*js.__all__, *js.plots.__all__, *js.path_loss.__all__, *js.scenarios.__all__, *METRICS]
+    assert [name for name in names if not re.search(rf"`(\w+\.)?{name}\b", text)] == []
+
+
+def path_table():
+    """The rows that docs/scenarios.md must hold."""
+    built_in = [kind for kind in parts.kinds(parts.Part).values() if kind.__module__.startswith("jaxsched.")]
+
+    def rows(kind, prefix):
+        for field in dataclasses.fields(kind):
+            default = field.default if field.default_factory is dataclasses.MISSING else field.default_factory.__name__
+            shown = (
+                "required"
+                if default is dataclasses.MISSING
+                else f"{default:.4g}"
+                if isinstance(default, float)
+                else str(default)
+            )
+            unit, family = getattr(field.metadata.get("range"), "unit", ""), field.metadata.get("family")
+            options = [k for k in built_in if family and issubclass(k, family)]
+            allowed = ", ".join(k.__name__ for k in options) or files.allowed(field).removesuffix(unit).strip()
+            if options != [family]:
+                yield (
+                    f"| `{prefix}{field.name}` | {field.metadata['doc']} | {unit} | {shown} | {allowed} |",
+                    kind.__name__,
+                )
+            for option in options:
+                yield from rows(option, f"{prefix}{field.name}.")
+
+    owners = {}
+    for row, owner in rows(js.Scenario, ""):
+        owners.setdefault(row, []).append(owner)
+    varies = ("| `harvest.", "| `scheduler.", "| `channel.fading.")
+    return [f"{row} {', '.join(names) * row.startswith(varies)} |" for row, names in owners.items()]
+
+
+def test_the_path_table_is_complete_and_current():
+    assert "\n".join(path_table()) in (ROOT / "docs" / "scenarios.md").read_text(encoding="utf-8")
+
+
+def test_imports_follow_the_layout():
+    rank = {name: i for i, row in enumerate(LAYERS) for name in row.split()}
+    for file in (ROOT / "jaxsched").glob("*/*.py"):
+        for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsched"):
+                used = (node.module + "." + node.names[0].name).split(".")[1]
+                assert used == file.parent.name or rank[used] < rank[file.parent.name], f"{file} imports {used}"
+
+
+@pytest.mark.parametrize(("study", "figures"), [("paper", 7), ("design", 2), ("site", 1)])
+def test_studies(study, figures, tmp_path):
+    importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
+    assert sum(file.stat().st_size > 10_000 for file in tmp_path.glob("*.png")) == figures
+
+
+def test_the_notebook(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
+    monkeypatch.delenv("MPLBACKEND", raising=False)
+    notebook = nbformat.read(ROOT / "studies" / "colab.ipynb", as_version=4)
+    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
+    shown = str([cell.get("outputs") for cell in notebook.cells])
+    assert shown.count("<table>") >= 4 and shown.count("image/png") >= 2 and "100%" in shown
