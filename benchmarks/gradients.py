@@ -48,7 +48,7 @@ def accuracy() -> None:
     sun = "harvest.probability"
     for name, case in zip(("energy-limited", "near and far", "backhaul-limited"), cases, strict=True):
         scenario = RAYLEIGH.set(case["settings"])
-        checks = {n: js.check_gradient(scenario, THREE, seeds=128, periods=n) for n in (1000, 10_000, 100_000)}
+        checks = {n: js.check_gradient(scenario, THREE, seeds=128 if n < 100_000 else 32, periods=n) for n in (1000, 10_000, 100_000)}
         expected = [case["d_min_rate_bps_per_log"][path] for path in THREE]
         error = np.linalg.norm(checks[10_000].gradient.mean - expected) / np.linalg.norm(expected)
         print(
@@ -75,8 +75,8 @@ def tuning() -> None:
     found: dict[str, Any] = {}
     axes = {path: np.geomspace(*ends, 10) for path, ends in bounds.items()}
     took = {
-        "tune": seconds(lambda: found.update(tune=js.tune(poor, "min_rate", bounds, 64, 6000))),
-        "grid": seconds(lambda: found.update(grid=js.sweep(poor, axes, 64, 6000, warmup=3000))),
+        "tune": seconds(lambda: found.update(tune=js.tune(poor, "min_rate", bounds, 32, 6000))),
+        "grid": seconds(lambda: found.update(grid=js.sweep(poor, axes, 32, 6000, warmup=3000))),
     }
     tuned, best = found["tune"].after.min_rate_bps.mean(), found["grid"].min_rate_bps.mean(-1).max()
     print(f"tune reaches {tuned / best:.1%} of a 1,000-point grid, in {took['tune']:.0f} s to {took['grid']:.0f} s")

@@ -67,7 +67,7 @@ def schedulers() -> None:
         "ProportionalFair": (js.ProportionalFair(), 8192),
         "ProportionalFair(cap='user')": (js.ProportionalFair("user"), 1024),
         "ProportionalFair(cap='sum')": (js.ProportionalFair("sum"), 1024),
-        "MaxMin(solver='paper')": (js.MaxMin(solver="paper"), 64),
+        "MaxMin(solver='paper')": (js.MaxMin(0.03, solver="paper"), 256),
     }
     took = race(
         {
@@ -77,7 +77,7 @@ def schedulers() -> None:
     )
     for name, (_, periods) in lengths.items():
         print(f"{name}: {took[name] / periods / (took['MaxMin'] / 8192):.1f} x MaxMin a period")
-    pair = [js.simulate(PAPER.set({"scheduler.solver": s}), 16, 2000) for s in ("exact", "paper")]
+    pair = [js.simulate(PAPER.set({"scheduler": js.MaxMin(0.03, solver=s)}), 16, 2000) for s in ("exact", "paper")]
     print(
         f"  the paper's solver: sum rate {pair[1].sum_rate_bps.mean() / pair[0].sum_rate_bps.mean() - 1:+.1%}, "
         f"{pair[1].unconverged.mean() / 2000:.1%} of periods unconverged"

@@ -16,7 +16,7 @@ CLOUDY = js.scenarios.paper().set({SUN: 0.6, STEP: 0.02, "channel.fading": js.Ra
 
 def main(argv: Sequence[str] | None = None) -> None:
     study = Study(__doc__, argv)
-    seeds, usual = study.pick((64, 6000), (32, 2000))
+    seeds, usual = study.pick((32, 4000), (32, 2000))
 
     def tune(
         changes: dict, objective: Any, paths: list[str], periods: int = usual, limits: Sequence[str] = ()
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         return found
 
     with study.figure("design", 1, 3) as axes:
-        suns = study.pick([0.5, 0.6, 0.7, 0.8, 0.9], [0.8])
+        suns = study.pick([0.5, 0.6, 0.7, 0.8], [0.8])
         alphas = [tune({SUN: p}, "min_rate", [ALPHA], limits=["downtime <= 1%"]).parameters[ALPHA] for p in suns]
         plots.band(suns, [alphas], axes[0], markers=True).set(
             xlabel="harvest probability p", ylabel="best α", title="downtime ≤ 1%"
@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         plots.band(horizons, [sizes], axes[1], markers=True)
         axes[1].set(xscale="log", yscale="log", xlabel="horizon (periods)", ylabel="best ε", title="no warm-up")
 
-        rates = study.pick([50, 60, 65, 70, 75], [20])
+        rates = study.pick([50, 60, 68], [20])
         limits = [["downtime <= 1%", f"min_rate_bps >= {rate} kbps"] for rate in rates]
         batteries = [
             tune({ALPHA: 0.1}, "smallest_battery", [ALPHA, CAPACITY], limits=x).parameters[CAPACITY] for x in limits

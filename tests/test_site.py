@@ -42,7 +42,6 @@ def test_the_shortcut_matches_the_2_ms_simulator(january, loss_db, system):
     }
     shrunk = village.set({"battery": battery, "harvest": js.PowerSeries(system.panel_w * sun, 3600 / shrink)})
     full = js.simulate(shrunk, 1, 96 * 3600 * 500 // shrink)
-    print(full.downtime, year.down.mean(), full.min_rate_bps / year.rate_bps.mean(0).min())
     assert 0.05 < full.downtime[0] == pytest.approx(year.down.mean(), abs=0.01)
     assert full.voice_outage[0] == pytest.approx(year.voice_outage.mean(), abs=0.01)
     assert full.min_rate_bps[0] == pytest.approx(year.rate_bps.mean(0).min(), rel=0.03)

@@ -15,6 +15,7 @@ from jax import Array
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, eligible
 from jaxsched.base import users
 from jaxsched.base.fusion import once
+from jaxsched.base.numerics import rough_log1p
 
 MAX_PASSES = 64
 _FULL_STEPS = 10
@@ -104,8 +105,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
     a = jnp.maximum(snr, 1e-18)
     inverse_snr = 1 / a
     own = w / (1 + inverse_snr)
-    alone = jnp.where(a < 0.01, a * (1 - a / 2), jnp.log(1 + a))  # log1p costs double, and this only picks a start
-    unit = jax.lax.stop_gradient(users.best(once(w * alone), own))
+    unit = jax.lax.stop_gradient(users.best(once(w * rough_log1p(a)), own))
     scale = 1 / jnp.where(unit > 0, unit, 1)
     w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
     inverse_top = inverse_snr / jnp.maximum(w, 1e-18)

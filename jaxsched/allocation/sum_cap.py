@@ -10,7 +10,7 @@ from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, deliver, eligi
 from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, select, total
 
-_TOLERANCE = 3e-5
+_TOLERANCE = 5e-5
 
 
 def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array], Allocation]) -> Allocation:

@@ -12,6 +12,7 @@ from jax import Array
 from jaxsched.allocation.bracket import Trial, close_in, weight_of_low
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, deliver, eligible
 from jaxsched.base.fusion import once
+from jaxsched.base.numerics import rough_log1p
 from jaxsched.base.users import ahead, largest, total
 
 _TOLERANCE = 3e-5
@@ -23,7 +24,7 @@ def cheapest_efficiency(priced_snr: Array) -> Array:
     This rational fit is within 2e-4 for y up to 45. As y minimises a cost, the error in the cost is
     the square of that.
     """
-    x = once(jnp.log1p(jnp.sqrt(2 * priced_snr)))
+    x = once(rough_log1p(jnp.sqrt(2 * priced_snr)))
     return x * (1 + x * (0.73925121 + 0.16869317 * x)) / (1 + x * (0.57281912 + 0.08527154 * x))
 
 
@@ -31,17 +32,19 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
     """The optimum with every rate at most ``cap`` bit/s/Hz."""
     active = eligible(weights, snr) & (cap > 1e-12)
     w, a = once(jnp.where(active, weights, 0)), once(jnp.where(active, snr, 1))
-    alone = once(jnp.log1p(a))
+    alone, inverse_snr = once(jnp.log1p(a)), 1 / a
     most = once(jnp.where(active, jnp.minimum(cap / BITS_PER_NAT, 2 * alone), 0))
 
     def attempt(log_price: Array) -> Trial:
         price = jnp.exp(log_price)
-        efficiency = cheapest_efficiency(price * a)
-        cost = (price + jnp.expm1(efficiency) / a) / efficiency
-        worth = w / cost
-        nats = once(jnp.clip((price + 1 - ahead(-worth, most * cost)) / cost, 0, most))
-        codes = nats / efficiency
-        used, marginal = once(total(codes)), largest(jnp.where(nats < most, worth, 0))
+        y = cheapest_efficiency(price * a)
+        snr_needed = jnp.where(y < 0.03, y * (1 + y * (1 / 2 + y / 6)), jnp.exp(y) - 1)  # expm1, but cheaper
+        cost = once(price + snr_needed * inverse_snr)  # of one code
+        per_cost, wanted = 1 / cost, most / y
+        worth = once(w * y * per_cost)
+        codes = once(jnp.clip((price + 1 - ahead(-worth, wanted * cost)) * per_cost, 0, wanted))
+        nats = jnp.minimum(codes * y, most)
+        used, marginal = once(total(codes)), largest(jnp.where(codes < wanted, worth, 0))
         slope = marginal * price * (1 - used)
         return once(Trial(log_price, total(w * nats), slope, used - 1, codes, nats, jnp.ones_like(used, bool)))
 

@@ -66,10 +66,15 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
     return field.metadata.get("range", Range(ndim=(0, 1, 2))).read(name, value)
 
 
+def built_in(kind: type) -> bool:
+    """Whether a class is the package's own, and not a user's."""
+    return kind.__module__.startswith("jaxsched.")
+
+
 def kind_name(kind: type["Part"]) -> str:
     """The name under which files know a class. A user's class never takes a built-in one's name."""
     holder = _KINDS.get(kind.__name__, kind)
-    taken = holder is not kind and holder.__module__.startswith("jaxsched.")
+    taken = holder is not kind and built_in(holder)
     return f"{kind.__module__}.{kind.__name__}" if taken else kind.__name__
 
 

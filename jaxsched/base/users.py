@@ -15,13 +15,13 @@ from jax.interpreters import ad, batching, mlir
 
 from jaxsched.base.fusion import once
 
-_UNROLLED = 12
+UNROLLED = 12
 Tree = TypeVar("Tree")
 
 
 def total(values: Array) -> Array:
     """The sum over users."""
-    return _total.bind(values) if 0 < len(values) <= _UNROLLED else values.sum(0)
+    return _total.bind(values) if 0 < len(values) <= UNROLLED else values.sum(0)
 
 
 # Reverse mode would turn each unrolled row into a padded copy, which XLA does not vectorise. As a
@@ -37,7 +37,7 @@ batching.primitive_batchers[_total] = lambda xs, axes: (_total.bind(jnp.moveaxis
 @jax.custom_jvp
 def largest(values: Array) -> Array:
     """The maximum over users."""
-    return functools.reduce(jnp.maximum, values) if len(values) <= _UNROLLED else values.max(0)
+    return functools.reduce(jnp.maximum, values) if len(values) <= UNROLLED else values.max(0)
 
 
 @largest.defjvp
@@ -60,7 +60,7 @@ def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
 
 def best(score: Array, values: Tree) -> Tree:
     """The ``values`` of the user with the highest score. The first user wins a tie."""
-    if len(score) > _UNROLLED:
+    if len(score) > UNROLLED:
         winner = index(score) == jnp.where(score == score.max(0), index(score), len(score)).min(0)
         return jax.tree.map(lambda value: jnp.where(winner, value, 0).sum(0, dtype=value.dtype), values)
     rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
@@ -75,6 +75,6 @@ def ahead(rank: Array, amount: Array) -> Array:
 
     # Comparing all pairs vectorises over seeds, and beats XLA's sort even for hundreds of users.
     others = (index(rank), rank, amount)
-    if len(rank) <= _UNROLLED:
+    if len(rank) <= UNROLLED:
         return total(counted(*(x[:, None] for x in others)))
     return jax.lax.scan(lambda sum_, x: (sum_ + counted(*x), None), jnp.zeros_like(amount), others, unroll=4)[0]

@@ -30,13 +30,13 @@ def conclude(scenario: Scenario, carry: scan.Carry, tape: Tape, counted: Any) ->
     return jax.tree.map(lambda x: jnp.moveaxis(x, -1, 0), Metrics(measure(scenario, carry, counted), tape.rows))
 
 
-@functools.partial(jax.jit, static_argnames="plan")
-def run_batch(scenario: Scenario, keys: Array, plan: Plan) -> Metrics:
+@functools.partial(jax.jit, static_argnames=("plan", "native"))
+def run_batch(scenario: Scenario, keys: Array, plan: Plan, native: bool = False) -> Metrics:
     """Run ``plan`` from period 0 for the seeds ``keys``."""
     carry = scan.begin(scenario, keys, plan.relaxed)
     tape = blank_tape(scenario, plan.recording, keys.shape[-1], 0, plan.periods)
     span, blocks = scan.Span.of(0, plan.warmup, plan.periods), -(-plan.periods // BLOCK)
-    carry, tape = scan.advance(scenario, keys, carry, tape, span, blocks, plan.relaxed, plan.recording)
+    carry, tape = scan.advance(scenario, keys, carry, tape, span, blocks, plan.relaxed, plan.recording, native=native)
     return conclude(scenario, carry, tape, np.asarray(plan.periods - plan.warmup, float_type()))
 
 

@@ -14,7 +14,9 @@ import numpy as np
 from jax import Array
 
 from jaxsched.allocation.relaxed import PRICE
+from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.numerics import Sum
+from jaxsched.base.parts import built_in
 from jaxsched.base.users import select
 from jaxsched.engine import period, tally
 from jaxsched.engine.period import Rule, State
@@ -76,9 +78,14 @@ def advance(
     blocks: int,
     relaxed: bool,
     recording: Recording,
+    *,
     skip: bool = False,
+    native: bool = False,
 ) -> tuple[Carry, Tape]:
-    """Run through ``span``, which must lie within ``blocks`` blocks. ``skip`` passes over spare blocks."""
+    """Run through ``span``, which must lie within ``blocks`` blocks.
+
+    ``skip`` passes over spare blocks. ``native`` compiles each block's periods `as_one_kernel`.
+    """
     rule, channel, seeds = rule_for(scenario, relaxed), scenario.channel, keys.shape[-1]
     fading, harvest = sources(scenario, keys, jnp.int32(0), rule)
     fixed_fading, fixed_harvest = channel.fading.prepare(fading), scenario.harvest.prepare(harvest)
@@ -101,11 +108,12 @@ def advance(
         fading, harvest = sources(scenario, keys, block, rule)
         fade, fading_state = channel.fading.step(fixed_fading, carry.fading, fading)
         harvest_j, harvest_state = scenario.harvest.step(fixed_harvest, carry.harvest, harvest)
-        if not type(channel.fading).__module__.startswith("jaxsched."):
+        if not built_in(type(channel.fading)):
             harvest_j += 0 * jnp.sqrt(fade).sum(1)  # a NaN or negative gain would pass for no signal: expose it
         live = _reached(block, span.start) & ~_reached(block, span.stop)
         inputs = (fade, harvest_j, live, live & _reached(block, span.warmup))
-        (state, counts), samples = jax.lax.scan(run_period, (carry.state, carry.tally), inputs)
+        periods = functools.partial(jax.lax.scan, run_period, (carry.state, carry.tally), inputs)
+        (state, counts), samples = as_one_kernel(periods) if native else periods()
 
         opens = (block <= span.warmup[0]) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))

@@ -12,11 +12,13 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base.numerics import float_type
+from jaxsched.base.parts import built_in
+from jaxsched.base.users import UNROLLED
 from jaxsched.engine import scan
 from jaxsched.engine.metrics import Metrics
 from jaxsched.engine.plan import Plan, blank_tape
 from jaxsched.engine.rollout import conclude, seed_keys
-from jaxsched.engine.traces import Recording, Tape
+from jaxsched.engine.traces import Recording
 from jaxsched.model.draws import BLOCK
 from jaxsched.runner import workers
 from jaxsched.runner.compiled import Compiled
@@ -35,20 +37,27 @@ def join(chunks: list[Any], seeds: int, axis: int = 0) -> Any:
     return jax.tree.map(lambda *xs: np.concatenate(xs, axis).take(range(seeds), axis), *chunks)
 
 
+def can_be_native(scenario: Scenario) -> bool:
+    """One native kernel cannot hold library calls, such as reductions over many users or a plug-in's sort."""
+    return workers.on_cpu() and built_in(type(scenario.scheduler)) and scenario.channel.data_users <= UNROLLED
+
+
 @functools.cache
-def _stages(relaxed: bool, recording: Recording, stacked: bool) -> tuple[Callable, ...]:
+def _stages(relaxed: bool, recording: Recording, stacked: bool, native: bool) -> tuple[Callable, ...]:
     def begin(scenario: Scenario, seed: Array, numbers: Array) -> tuple[Array, scan.Carry]:
         keys = seed_keys(seed, numbers)
         return keys, scan.begin(scenario, keys, relaxed)
 
-    def advance(scenario: Scenario, keys: Array, carry: scan.Carry, tape: Tape, span: scan.Span) -> Any:
-        return scan.advance(scenario, keys, carry, tape, span, _SEGMENT_BLOCKS, relaxed, recording, skip=True)
+    def advance(native: bool) -> Callable:
+        options = {"blocks": _SEGMENT_BLOCKS, "relaxed": relaxed, "recording": recording}
+        segment = functools.partial(scan.advance, **options, skip=True, native=native)  # type: ignore[arg-type]
+        return jax.vmap(segment, (0, None, 0, None, None), (0, None)) if stacked else segment
 
-    stages: list[Callable] = [begin, advance, conclude]
-    if stacked:
-        in_axes = [(0, None, None), (0, None, 0, None, None), (0, 0, None, None)]
-        stages = list(map(jax.vmap, stages, in_axes, [(None, 0), (0, None), 0]))
-    return Compiled(stages[0], hot=False), Compiled(stages[1], hot=True, donate=(3,)), Compiled(stages[2], hot=False)
+    return (
+        Compiled(jax.vmap(begin, (0, None, None), (None, 0)) if stacked else begin, hot=False),
+        Compiled(*map(advance, [True, False] if native else [False]), hot=True, donate=(3,)),
+        Compiled(jax.vmap(conclude, (0, 0, None, None)) if stacked else conclude, hot=False),
+    )
 
 
 def run(
@@ -65,7 +74,7 @@ def run(
     puts the state of that period into a fresh carry.
     """
     stacked = np.ndim(scenario.period_s) > 0
-    begin, advance, finish = _stages(plan.relaxed, plan.recording, stacked)
+    begin, advance, finish = _stages(plan.relaxed, plan.recording, stacked, can_be_native(scenario) and not stacked)
     now, restore = resumed or (0, lambda carry: carry)
     keys, carry = begin(scenario, np.uint32(seed), numbers)
     tape = blank_tape(scenario, plan.recording, len(numbers), now, plan.periods)

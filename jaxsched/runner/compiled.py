@@ -1,6 +1,7 @@
 """Functions that workers compile once between them, with the options that suit our kernels."""
 
 import collections
+import contextlib
 import functools
 import threading
 from collections.abc import Callable
@@ -30,8 +31,9 @@ def _options(platform: str, hot: bool) -> dict[str, Any]:
 class Compiled:
     """Like `jax.jit`, for use in a worker. With `jit`, every worker would compile the same program itself."""
 
-    def __init__(self, function: Callable[..., Any], hot: bool, donate: tuple[int, ...] = ()) -> None:
-        self._function, self._hot = jax.jit(function, donate_argnums=donate), hot
+    def __init__(self, *versions: Callable[..., Any], hot: bool, donate: tuple[int, ...] = ()) -> None:
+        """The first of ``versions`` that XLA accepts is used. ``hot`` spends compile time on speed."""
+        self._versions, self._hot = [jax.jit(version, donate_argnums=donate) for version in versions], hot
         self._programs: dict[Any, Any] = {}
         self._locks: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
 
@@ -39,10 +41,14 @@ class Compiled:
         device, (leaves, structure) = jax.config.values["jax_default_device"], jax.tree.flatten(args)
         key = (device, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
         with self._locks[device]:
-            program = self._programs.pop(key, None)
-            self._programs[key] = program = program or self._function.lower(*args).compile(
-                _options(device.platform, self._hot)
-            )
+            program = self._programs.pop(key, None) or self._compile(args, _options(device.platform, self._hot))
+            self._programs[key] = program
             if len(self._programs) > _KEPT:
-                del self._programs[next(iter(self._programs))]
+                self._programs.pop(next(iter(self._programs)), None)
         return program(*args)
+
+    def _compile(self, args: tuple, options: dict[str, Any]) -> Any:
+        for version in self._versions[:-1]:
+            with contextlib.suppress(jax.errors.JaxRuntimeError):
+                return version.lower(*args).compile(options)
+        return self._versions[-1].lower(*args).compile(options)

@@ -27,9 +27,8 @@ from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
 
 
-@functools.cache
-def _chunk_map(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, on_host: bool) -> Callable:
-    run = functools.partial(run_batch, plan=plan)
+def _on_one_chunk(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, native: bool) -> Callable:
+    run = functools.partial(run_batch, plan=plan, native=native)
 
     def apply(scenario: Scenario, seed: Array, numbers: Array, inputs: list[Any]) -> list[Array]:
         keys = seed_keys(seed, numbers)
@@ -41,7 +40,14 @@ def _chunk_map(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int,
     batched: Callable = apply
     for _ in range(depth):
         batched = jax.vmap(batched, (None, None, None, 0))
-    return Compiled(batched, hot=True) if on_host else jax.jit(batched)
+    return batched
+
+
+@functools.cache
+def _chunk_map(kind: tuple, on_host: bool, native: bool) -> Callable:
+    if not on_host:
+        return jax.jit(_on_one_chunk(*kind, native=False))  # type: ignore[misc]
+    return Compiled(*(_on_one_chunk(*kind, x) for x in ([True, False] if native else [False])), hot=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -62,7 +68,9 @@ class _Map:
         xp: Any = np if on_host else jnp
         axis, inputs = len(self.batch), [xp.asarray(x, float_type()) for x in operands]
         width = layout.width(self.seeds, staged.capacity(self.scenario, self.plan))
-        function = _chunk_map(self.plan, self.paths, self.transposed, axis, on_host)
+        function = _chunk_map(
+            (self.plan, self.paths, self.transposed, axis), on_host, chunk.can_be_native(self.scenario)
+        )
 
         def part(x: Any, first: int) -> Any:
             piece = x[(slice(None),) * axis + (slice(first, first + width),)]

@@ -17,7 +17,7 @@ _WIDEST = 2**17
 def capacity(scenario: Scenario, bytes_per_seed: int = 0) -> int:
     """The most seeds for one chunk. ``bytes_per_seed`` is what traces or checkpoints add."""
     device, users = workers.devices()[0], scenario.channel.users
-    if device.platform == "cpu":
+    if workers.on_cpu():
         most, room = min(_CPU_CELLS // users, 1024), 300 * 10**6
     else:
         most, room = _WIDEST, (device.memory_stats() or {}).get("bytes_limit", 8 * 10**9) // 4

@@ -65,7 +65,7 @@ def simulate(
 
     def slope(scenario: Scenario, seed: Any, tangents: Leaves, values: Metrics) -> Metrics:
         smooth = plan._replace(relaxed=True)
-        if is_traced((scenario, seed, values)):
+        if is_traced((scenario, seed)):
             return push_forward(functools.partial(staged.run, seeds=seeds, plan=smooth), scenario, seed, tangents)
         return derivative(scenario, seed, tangents, values, smooth)
 

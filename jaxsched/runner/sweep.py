@@ -135,7 +135,7 @@ def _cut(points: list[Scenario], groups: list[list[int]], seeds: int) -> tuple[i
     parallel = workers.count() * jax.process_count()
     width = layout.width(seeds, most, -(-parallel // len(points)))
     stack = min(most // width, min(map(len, groups)) // parallel)
-    return stack if stack >= 4 else 1, width
+    return stack if stack >= (12 if workers.on_cpu() else 2) else 1, width  # a CPU gains only from deep stacks
 
 
 def _jobs(groups: list[list[int]], seeds: int, stack: int, width: int) -> list[_Job]:

@@ -27,10 +27,14 @@ def devices() -> list[Any]:
     return [chosen]
 
 
+def on_cpu() -> bool:
+    return devices()[0].platform == "cpu"
+
+
 def count() -> int:
     """How many chunks this process runs at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores if devices()[0].platform == "cpu" else 1, len(devices()))
+    return max(cores if on_cpu() else 1, len(devices()))
 
 
 def stop_if_cancelled() -> None:
