@@ -26,9 +26,13 @@ class Study:
         return quick if self.quick else full
 
     @contextlib.contextmanager
-    def figure(self, name: str, rows: int = 1, columns: int = 1, **options: Any) -> Iterator[Any]:
-        """Axes in a flat array, saved as ``name``.png on leaving."""
+    def figure(self, name: str, rows: int = 1, columns: int = 1, one_legend: bool = False, **options: Any) -> Iterator[Any]:
+        """Axes in a flat array, saved as ``name``.png on leaving. ``one_legend`` moves the first one aside."""
         figure = Figure(figsize=(2.5 + 3.3 * columns, 1.4 + 2.3 * rows), layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False, **options).ravel()
+        if one_legend:
+            figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", handlelength=3)
+            for ax in figure.axes:
+                ax.get_legend().remove()
         figure.savefig(self.out / f"{name}.png", dpi=100)
         print(f"wrote {self.out / name}.png", flush=True)

@@ -23,23 +23,23 @@ SHARE = {"color": "black", "linewidth": 1, "linestyle": (0, (2, 2)), "label": "b
 def transient(study: Study, backhaul_bps: float, name: str) -> js.Result:
     """Running averages under each scheduler. Returns the max-min run."""
     periods, runs = study.pick(100_000, 200), list[js.Result]()
-    with study.figure(name, 1, 3, sharey=True) as axes:
+    with study.figure(name, 1, 3, one_legend=True, sharey=True) as axes:
         for ax, (title, scheduler) in zip(axes, SCHEDULERS.items(), strict=True):
             scenario = GRID.set({"backhaul.capacity_bps": backhaul_bps, "scheduler": scheduler})
             runs.append(js.simulate(scenario, SEEDS, periods, record=SIGNALS[:1] if runs else SIGNALS))
             ax.axhline(scenario.share_bps, **SHARE)
             ax.set(title=title, ylim=(0, 2.2 * scenario.share_bps))
             plots.trace(runs[-1], "rate_bps", ax, running=True)
-        plots.trace(runs[0], "target_bps", axes[0], label="target s")
+        plots.trace(runs[0], "target_bps", axes[0], label="target s").set_ylabel(axes[1].get_ylabel())
     return runs[0]
 
 
 def rates_and_multipliers(study: Study) -> None:
     wide, narrow = transient(study, 2e6, "averages-2mbps"), transient(study, 5e5, "averages-500kbps")
-    with study.figure("multipliers", 2, 2, sharex=True) as axes:
+    with study.figure("multipliers", 2, 2, one_legend=True, sharex=True) as axes:
         for column, (run, title) in enumerate([(wide, "2 Mbit/s backhaul"), (narrow, "500 kbit/s backhaul")]):
             plots.trace(run, "lambda", axes[column]).set_title(title)
-            plots.trace(run, "mu", axes[2 + column]).get_legend().remove()
+            plots.trace(run, "mu", axes[2 + column])
     with study.figure("instantaneous", 2, 2, sharex=True, sharey=True) as axes:
         short = js.simulate(GRID, SEEDS, study.pick(6_000, 200), record=SIGNALS)
         for user, ax in enumerate(axes):
@@ -58,7 +58,7 @@ def backhaul(study: Study) -> None:
     suns = {"grid": GRID} | {f"p = {p}": PAPER.set({"harvest.probability": p}) for p in study.pick([0.8, 0.6, 0.4], [])}
     with study.figure("backhaul", 1, 3, sharey=True) as axes:
         for ax, (title, scheduler) in zip(axes, SCHEDULERS.items(), strict=True):
-            periods = study.pick(400_000 if title == "max-min" else 20_000, 200)
+            periods = study.pick(300_000 if title == "max-min" else 12_000, 200)
             ax.axline((173e3, 0), slope=1 / 1.2, **{**SHARE, "label": "backhaul for data"})
             ax.set(title=title, ylim=(0, 1.5e6))
             for sun, scenario in suns.items():

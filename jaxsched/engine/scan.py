@@ -75,16 +75,16 @@ def advance(
     carry: Carry,
     tape: Tape,
     span: Span,
-    blocks: int,
+    blocks: int | None,
     relaxed: bool,
     recording: Recording,
     *,
-    skip: bool = False,
     native: bool = False,
 ) -> tuple[Carry, Tape]:
     """Run through ``span``, which must lie within ``blocks`` blocks.
 
-    ``skip`` passes over spare blocks. ``native`` compiles each block's periods `as_one_kernel`.
+    With ``blocks=None`` one compilation serves any span, but reverse mode is not possible. ``native``
+    compiles each block's periods `as_one_kernel`.
     """
     rule, channel, seeds = rule_for(scenario, relaxed), scenario.channel, keys.shape[-1]
     fading, harvest = sources(scenario, keys, jnp.int32(0), rule)
@@ -121,12 +121,11 @@ def advance(
         done = paused._replace(fading=fading_state, harvest=harvest_state, tally=counts, totals=totals)
         return select(live[-1], done, paused), recording.write(tape, samples, live)
 
-    def unless_finished(outer: tuple[Carry, Tape], block: Array) -> tuple[Carry, Tape]:
-        return jax.lax.cond(_reached(block, span.stop)[0], lambda same, _: same, run_block, outer, block)
-
-    visit = unless_finished if skip else run_block
+    if blocks is None:
+        end = span.stop[0] + (span.stop[1] > 0)
+        return jax.lax.fori_loop(span.start[0], end, lambda block, outer: run_block(outer, block), (carry, tape))
     numbers = span.start[0] + jnp.arange(blocks, dtype=jnp.int32)
-    return jax.lax.scan(lambda outer, block: (visit(outer, block), None), (carry, tape), numbers)[0]
+    return jax.lax.scan(lambda outer, block: (run_block(outer, block), None), (carry, tape), numbers)[0]
 
 
 def _reached(block: Array, moment: Array) -> Array:

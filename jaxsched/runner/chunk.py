@@ -49,8 +49,8 @@ def _stages(relaxed: bool, recording: Recording, stacked: bool, native: bool) ->
         return keys, scan.begin(scenario, keys, relaxed)
 
     def advance(native: bool) -> Callable:
-        options = {"blocks": _SEGMENT_BLOCKS, "relaxed": relaxed, "recording": recording}
-        segment = functools.partial(scan.advance, **options, skip=True, native=native)  # type: ignore[arg-type]
+        options = {"blocks": None, "relaxed": relaxed, "recording": recording}
+        segment = functools.partial(scan.advance, **options, native=native)  # type: ignore[arg-type]
         return jax.vmap(segment, (0, None, 0, None, None), (0, None)) if stacked else segment
 
     return (
