@@ -48,7 +48,10 @@ def accuracy() -> None:
     sun = "harvest.probability"
     for name, case in zip(("energy-limited", "near and far", "backhaul-limited"), cases, strict=True):
         scenario = RAYLEIGH.set(case["settings"])
-        checks = {n: js.check_gradient(scenario, THREE, seeds=128 if n < 100_000 else 32, periods=n) for n in (1000, 10_000, 100_000)}
+        checks = {
+            n: js.check_gradient(scenario, THREE, seeds=128 if n < 100_000 else 32, periods=n)
+            for n in (1000, 10_000, 100_000)
+        }
         expected = [case["d_min_rate_bps_per_log"][path] for path in THREE]
         error = np.linalg.norm(checks[10_000].gradient.mean - expected) / np.linalg.norm(expected)
         print(

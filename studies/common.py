@@ -26,7 +26,9 @@ class Study:
         return quick if self.quick else full
 
     @contextlib.contextmanager
-    def figure(self, name: str, rows: int = 1, columns: int = 1, one_legend: bool = False, **options: Any) -> Iterator[Any]:
+    def figure(
+        self, name: str, rows: int = 1, columns: int = 1, one_legend: bool = False, **options: Any
+    ) -> Iterator[Any]:
         """Axes in a flat array, saved as ``name``.png on leaving. ``one_legend`` moves the first one aside."""
         figure = Figure(figsize=(2.5 + 3.3 * columns, 1.4 + 2.3 * rows), layout="constrained")
         yield figure.subplots(rows, columns, squeeze=False, **options).ravel()

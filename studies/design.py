@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     ) -> js.Tuning:
         # The quick mode tunes all three every time, so that it compiles once.
         bounds = study.pick({path: BOUNDS[path] for path in paths}, BOUNDS)
-        found = js.tune(CLOUDY.set(changes), objective, bounds, seeds, periods, study.pick(30, 2), constraints=limits)
+        found = js.tune(CLOUDY.set(changes), objective, bounds, seeds, periods, study.pick(24, 2), constraints=limits)
         print(changes, found, sep="\n", flush=True)
         return found
 
@@ -34,12 +34,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             xlabel="harvest probability p", ylabel="best α", title="downtime ≤ 1%"
         )
 
-        horizons = study.pick([1000, 3000, 10_000, 30_000], [usual])
+        horizons = study.pick([2000, 4000, 12_000], [usual])
         sizes = [tune({STEP: 1e-3}, lambda r, _: -r.min_rate_bps.mean(), [STEP], n).parameters[STEP] for n in horizons]
         plots.band(horizons, [sizes], axes[1], markers=True)
         axes[1].set(xscale="log", yscale="log", xlabel="horizon (periods)", ylabel="best ε", title="no warm-up")
 
-        rates = study.pick([50, 60, 68], [20])
+        rates = study.pick([50, 65], [20])
         limits = [["downtime <= 1%", f"min_rate_bps >= {rate} kbps"] for rate in rates]
         batteries = [
             tune({ALPHA: 0.1}, "smallest_battery", [ALPHA, CAPACITY], limits=x).parameters[CAPACITY] for x in limits
@@ -52,7 +52,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for ax, other, metric in zip(
             axes, [STEP, CAPACITY, CAPACITY], ["min_rate_bps"] * 2 + ["downtime"], strict=True
         ):
-            grid = {path: np.geomspace(*BOUNDS[path], study.pick(14, 2)) for path in (ALPHA, other)}
+            grid = {path: np.geomspace(*BOUNDS[path], study.pick(12, 2)) for path in (ALPHA, other)}
             plots.heatmap(js.sweep(together.after.scenario, grid, seeds, usual, warmup=usual // 2), metric, ax)
             plots.descent(together, ALPHA, other, ax)
 

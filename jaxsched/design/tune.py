@@ -164,8 +164,12 @@ def _visit(point: Point, objective: float, limits: tuple[Constraint, ...], sampl
 
 
 def _choose(visits: list[_Visit]) -> _Visit:
-    """The best point that met the constraints, or else the one that came closest."""
-    return min(visits, key=lambda visit: (visit.violations.max(initial=0), visit.objective))
+    """The best point that met the constraints, or else the one that came closest.
+
+    The last quarter of the steps comes first, so that an early step cannot win by lucky seeds.
+    """
+    late = [visit for visit in visits[3 * len(visits) // 4 :] if visit.violations.max(initial=0) == 0]
+    return min(late or visits, key=lambda visit: (visit.violations.max(initial=0), visit.objective))
 
 
 def _judge(after: Result, limits: tuple[Constraint, ...]) -> bool:
