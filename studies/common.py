@@ -35,6 +35,6 @@ class Study:
         if one_legend:
             figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", handlelength=3)
             for ax in figure.axes:
-                ax.get_legend().remove()
+                ax.legend().remove()
         figure.savefig(self.out / f"{name}.png", dpi=100)
         print(f"wrote {self.out / name}.png", flush=True)

@@ -37,7 +37,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         horizons = study.pick([2000, 4000, 12_000], [usual])
         sizes = [tune({STEP: 1e-3}, lambda r, _: -r.min_rate_bps.mean(), [STEP], n).parameters[STEP] for n in horizons]
         plots.band(horizons, [sizes], axes[1], markers=True)
-        axes[1].set(xscale="log", yscale="log", xlabel="horizon (periods)", ylabel="best ε", title="no warm-up")
+        axes[1].set(ylim=(0, None), xlabel="horizon (periods)", ylabel="best ε", title="no warm-up")
 
         rates = study.pick([50, 65], [20])
         limits = [["downtime <= 1%", f"min_rate_bps >= {rate} kbps"] for rate in rates]

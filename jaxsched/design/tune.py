@@ -145,7 +145,8 @@ def _descend(
                 continue
             distance = np.clip(visits[-1].violations * per_scale[1:], -1, 0.5) - (scales[1:] == 0)
             weights = np.r_[1, np.maximum(multipliers + _PENALTY * distance, 0)]
-            multipliers = np.clip(multipliers + _PENALTY / 4 * distance, 0, 5)
+            # Far outside, the penalty does the pushing; a multiplier that wound up there would overshoot.
+            multipliers = np.clip(multipliers + _PENALTY / 4 * np.minimum(distance, 0.1), 0, 5)
             weights = jnp.asarray(weights * per_scale, value.dtype)
             gradient = jax.tree.map(lambda *rows, w=weights: jnp.tensordot(w, jnp.stack(rows), 1), *slopes)
             merit = lambda p, w=weights, step=step: w @ terms(p, step)[0]  # noqa: E731  (for line searches)

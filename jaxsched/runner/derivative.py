@@ -27,7 +27,7 @@ from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
 
 
-def _on_one_chunk(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, native: bool) -> Callable:
+def _on_one_chunk(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: int, *, native: bool) -> Callable:
     run = functools.partial(run_batch, plan=plan, native=native)
 
     def apply(scenario: Scenario, seed: Array, numbers: Array, inputs: list[Any]) -> list[Array]:
@@ -46,8 +46,8 @@ def _on_one_chunk(plan: Plan, paths: tuple[str, ...], transposed: bool, depth: i
 @functools.cache
 def _chunk_map(kind: tuple, on_host: bool, native: bool) -> Callable:
     if not on_host:
-        return jax.jit(_on_one_chunk(*kind, native=False))  # type: ignore[misc]
-    return Compiled(*(_on_one_chunk(*kind, x) for x in ([True, False] if native else [False])), hot=True)
+        return jax.jit(_on_one_chunk(*kind, native=False))
+    return Compiled(*(_on_one_chunk(*kind, native=x) for x in ([True, False] if native else [False])), hot=True)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
