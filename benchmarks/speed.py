@@ -15,7 +15,7 @@ from benchmarks import reference
 from benchmarks.timing import race, seconds
 
 PAPER = js.scenarios.paper()
-SEEDS, PERIODS = 2048, 16_384
+SEEDS, PERIODS = 2048, 8192
 
 
 def speed() -> None:
@@ -29,7 +29,7 @@ def speed() -> None:
         def yardstick(seeds: int, periods: int) -> bytes:
             return subprocess.check_output([program, str(seeds), str(periods)])
 
-        for seeds, periods in ((SEEDS, PERIODS), (32, 100_000), (1, 100_000)):
+        for seeds, periods in ((SEEDS, PERIODS), (32, 50_000), (1, 100_000)):
             rivals: dict[str, Any] = {"jax": js.simulate, "c": lambda _, *size: yardstick(*size)}
             took = race({name: functools.partial(run, PAPER, seeds, periods) for name, run in rivals.items()})
             ours, theirs = (seeds * periods / took[name] / 1e6 for name in rivals)

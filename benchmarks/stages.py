@@ -17,6 +17,8 @@ PAPER = js.scenarios.paper()
 class Unsolved(js.MaxMin):
     """`MaxMin` with an even split in place of the allocation."""
 
+    __module__ = "jaxsched.benchmark"  # so that it is compiled as a built-in scheduler is
+
     def allocate(self, weights: jax.Array, cell: js.Cell) -> js.Allocation:
         even = jnp.full_like(cell.snr, 1 / 6)
         return js.Allocation(even, even, cell.snr * even, weights[0] == weights[0])

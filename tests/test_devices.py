@@ -7,6 +7,7 @@ import numpy as np
 import on_devices
 import pytest
 from conftest import python
+from jax import export
 
 import jaxsched as js
 
@@ -44,6 +45,6 @@ def test_lowers_for_accelerators(paper, platform):
         return jax.vmap(lambda key: js.rollout(scenario, key, 100).min_rate_bps)(keys).mean()
 
     keys = jnp.zeros((8, 2), jnp.uint32)
-    text = jax.export.export(jax.jit(jax.value_and_grad(batched)), platforms=[platform])(0.3, keys).mlir_module()
+    text = export.export(jax.jit(jax.value_and_grad(batched)), platforms=[platform])(0.3, keys).mlir_module()
     assert "stablehlo.while" in text and "HIGHEST" in text
     assert "callback" not in text and "f64" not in text
