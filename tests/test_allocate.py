@@ -84,7 +84,7 @@ def test_implicit_derivative(weights):
     with x64(True):
         point = np.array(weights), np.array([20.0, 0.5, 2.0])
         assert (js.allocate(*point).codes > 0).sum() == (2 if weights[1] > 1 else 1)
-        check_grads(lambda w, a: js.allocate(w, a)[:3], point, order=1, atol=1e-4, rtol=1e-4, eps=1e-4)
+        check_grads(lambda w, a: js.allocate(w, a)[:3], point, order=2, atol=1e-4, rtol=1e-4, eps=1e-4)
 
 
 def test_derivative_is_finite_everywhere_and_refused_under_caps():
