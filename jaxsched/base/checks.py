@@ -13,11 +13,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched import units
+from jaxsched.base.internals import concrete, is_tracer
 
 
 def is_traced(tree: Any) -> bool:
     """Whether any leaf of ``tree`` is being traced by a JAX transformation."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(map(is_tracer, jax.tree.leaves(tree)))
+
+
+def is_abstract(tree: Any) -> bool:
+    """Whether any leaf of ``tree`` has no value yet, as under `jax.jit` and `jax.vmap`."""
+    return any(concrete(leaf) is None for leaf in jax.tree.leaves(tree))
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
@@ -61,7 +67,7 @@ class Range:
         if is_traced(value):
             traced = jnp.asarray(value)
             self._check_shape(name, value, traced.ndim)
-            known = traced.to_concrete_value() if isinstance(traced, jax.core.Tracer) else None
+            known = concrete(traced)
             if known is not None:  # under jax.grad, though not under jit
                 self._check_bounds(name, np.asarray(known))
             return traced

@@ -6,11 +6,20 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
+
+from jaxsched.base import backend, internals
 
 Tree = TypeVar("Tree")
+
+# What XLA can emit without a library call. A sort, a scatter or a matrix product is not among them.
+_INLINE = frozenset(
+    """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
+    convert_element_type copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor ge gt integer_pow iota
+    is_finite jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem remat2 checkpoint reshape round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign slice sqrt square squeeze stack stop_gradient sub tanh total
+    unstack while xor""".split()  # noqa: SIM905
+)
 
 
 def once(tree: Tree) -> Tree:
@@ -22,35 +31,32 @@ def once(tree: Tree) -> Tree:
     """
 
     def hint(leaf: Any) -> Any:
-        return _once.bind(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return _once(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-    return jax.tree.map(hint, tree)
+    return tree if backend.is_plain() else jax.tree.map(hint, tree)
 
 
-def as_one_kernel(function: Callable[..., Tree], *args: Any) -> Tree:
-    """``function(*args)``, compiled to one native function, loops and all, with no dispatch in between.
+def as_one_kernel(function: Callable[[], Tree]) -> Tree:
+    """``function()``, compiled to one native function, loops and all, where the layout and its work allow."""
+    if not backend.current().one_kernel:
+        return function()
+    call = internals.Call(function)
+    return call.run(xla_cpu_small_call="true", inlineable="false") if call.operations <= _INLINE else call.run()
 
-    It takes only elementwise work, reductions, slices and loops, and is for CPU programs alone.
-    """
-    closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*args)
-    (call,) = closed.eqns
-    known = dict(
-        zip([*closed.jaxpr.constvars, *closed.jaxpr.invars], [*closed.consts, *jax.tree.leaves(args)], strict=True)
-    )
-    # Binding the traced call marks it alone; calling the function here would mark every operation in it.
-    with set_xla_metadata(xla_cpu_small_call="true", inlineable="false"):
-        outputs = call.primitive.bind(*(known[x] for x in call.invars), **call.params)
-    return jax.tree.unflatten(jax.tree.structure(shape), outputs)
+
+def _same(x: Any) -> Any:
+    return x
 
 
 def _divide_by_one(x: Array) -> Array:
     return x / jnp.where(jnp.abs(x) < -1, 2, 1).astype(x.dtype)
 
 
-_once = Primitive("once")
-_once.def_impl(lambda x: x)
-_once.def_abstract_eval(lambda x: x)
-ad.deflinear2(_once, lambda cotangent, _: [_once.bind(ad.instantiate_zeros(cotangent))])
-batching.defvectorized(_once)
-mlir.register_lowering(_once, lambda _, x: [x])
-mlir.register_lowering(_once, mlir.lower_fun(_divide_by_one, multiple_results=False), platform="cpu")
+_once: Callable[[Array], Array] = internals.primitive(
+    "once",
+    evaluate=_same,
+    shapes=_same,
+    lower={None: _same, "cpu": _divide_by_one},
+    batch=lambda operands, axes: (_once(*operands), axes[0]),
+    transpose=lambda cotangent, _: [_once(internals.instantiate(cotangent))],
+)

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.internals import is_tracer
+
 Tree = TypeVar("Tree")
 
 
@@ -19,7 +21,7 @@ def as_floats(tree: Tree) -> Tree:
     """``tree`` with every leaf in the working precision, so that 1, 1.0 and an array compile alike."""
 
     def convert(leaf: Any) -> Any:
-        return (jnp if isinstance(leaf, jax.core.Tracer) else np).asarray(leaf, float_type())
+        return (jnp if is_tracer(leaf) else np).asarray(leaf, float_type())
 
     return jax.tree.map(convert, tree)
 

@@ -1,43 +1,54 @@
 """Folds over the leading user axis of ``[user, seed]`` arrays.
 
-For a few users these unroll into elementwise operations, which XLA fuses into one kernel that
-vectorises over seeds. For many they use reductions and loops, so that compile time stays flat.
+Where the layout says so, these unroll into elementwise operations, which XLA fuses into one kernel that
+vectorises over seeds. Otherwise they use reductions and loops, so that compile time stays flat.
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.extend.core import Primitive
-from jax.interpreters import ad, batching, mlir
 
+from jaxsched.base import backend, internals
 from jaxsched.base.fusion import once
 
-UNROLLED = 12
 Tree = TypeVar("Tree")
+_ALL_PAIRS = 12
+"""Up to this many users, all pairs of them are compared at once."""
+
+
+def _unrolled(values: Array) -> bool:
+    return 0 < len(values) <= backend.current().unrolled_users
 
 
 def total(values: Array) -> Array:
     """The sum over users."""
-    return _total.bind(values) if 0 < len(values) <= UNROLLED else values.sum(0)
+    return _total(values) if _unrolled(values) else values.sum(0)
+
+
+def _add_rows(values: Array) -> Array:
+    return functools.reduce(jnp.add, values)
 
 
 # Reverse mode would turn each unrolled row into a padded copy, which XLA does not vectorise. As a
 # primitive, the sum transposes to a broadcast instead.
-_total = Primitive("total")
-_total.def_impl(lambda values: functools.reduce(jnp.add, values))
-mlir.register_lowering(_total, mlir.lower_fun(_total.impl, multiple_results=False))
-ad.deflinear2(_total, lambda sum_, values: [jnp.broadcast_to(ad.instantiate_zeros(sum_), values.aval.shape)])
-_total.def_abstract_eval(lambda values: values.update(shape=values.shape[1:]))
-batching.primitive_batchers[_total] = lambda xs, axes: (_total.bind(jnp.moveaxis(xs[0], axes[0], 1)), 0)
+_total: Callable[[Array], Array] = internals.primitive(
+    "total",
+    evaluate=_add_rows,
+    shapes=lambda values: values.update(shape=values.shape[1:]),
+    lower={None: _add_rows},
+    batch=lambda operands, axes: (_total(jnp.moveaxis(operands[0], axes[0], 1)), 0),
+    transpose=lambda sum_, values: [jnp.broadcast_to(internals.instantiate(sum_), values.aval.shape)],
+)
 
 
 @jax.custom_jvp
 def largest(values: Array) -> Array:
     """The maximum over users."""
-    return functools.reduce(jnp.maximum, values) if len(values) <= UNROLLED else values.max(0)
+    return functools.reduce(jnp.maximum, values) if _unrolled(values) else values.max(0)
 
 
 @largest.defjvp
@@ -60,7 +71,7 @@ def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
 
 def best(score: Array, values: Tree) -> Tree:
     """The ``values`` of the user with the highest score. The first user wins a tie."""
-    if len(score) > UNROLLED:
+    if not _unrolled(score):
         winner = index(score) == jnp.where(score == score.max(0), index(score), len(score)).min(0)
         return jax.tree.map(lambda value: jnp.where(winner, value, 0).sum(0, dtype=value.dtype), values)
     rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
@@ -75,6 +86,6 @@ def ahead(rank: Array, amount: Array) -> Array:
 
     # Comparing all pairs vectorises over seeds, and beats XLA's sort even for hundreds of users.
     others = (index(rank), rank, amount)
-    if len(rank) <= UNROLLED:
+    if len(rank) <= _ALL_PAIRS:
         return total(counted(*(x[:, None] for x in others)))
     return jax.lax.scan(lambda sum_, x: (sum_ + counted(*x), None), jnp.zeros_like(amount), others, unroll=4)[0]

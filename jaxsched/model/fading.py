@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base import backend
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import Number, choice, number
@@ -15,7 +16,6 @@ from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import LIGHT_M_S
 
 _TONES = 16
-_NARROWEST = 64
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -43,8 +43,8 @@ class Jakes(Fading):
         within = _radians(pace * jnp.arange(BLOCK, dtype=jnp.uint32)[:, None])
         phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, _TONES).swapaxes(0, 1)
         weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(_TONES)
-        # Narrow products take another kernel, which rounds differently. Padding keeps draws bit-identical.
-        weights = jnp.pad(weights, [(0, 0)] * 3 + [(0, max(_NARROWEST - weights.shape[-1], 0))])
+        padding = max(backend.current().narrowest_product - weights.shape[-1], 0)
+        weights = jnp.pad(weights, [(0, 0)] * 3 + [(0, padding)])
         return pace, jnp.cos(within), jnp.sin(within), weights
 
     def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:

@@ -1,0 +1,98 @@
+"""How the same computation is laid out for each backend. Every such choice is made here.
+
+`python -m benchmarks accelerators` prints the compilers' estimates behind the choices for GPUs and TPUs.
+"""
+
+import contextlib
+import contextvars
+import os
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+
+PLAIN_SWITCH = "JAXSCHED_PLAIN"
+"""The environment variable that turns off every special option and hint."""
+
+
+class Layout(NamedTuple):
+    """The choices for one backend. None of them changes what is computed."""
+
+    platform: str
+    unrolled_users: int
+    """Up to this many users, folds over them are unrolled, and beyond it they are reductions."""
+    most_lanes: int
+    """The most runs side by side."""
+    cached_cells: int | None = None
+    """Lanes × users whose period fits a core's cache, where that matters."""
+    narrowest_product: int = 0
+    """Matrix products are padded to this width, so that all take one kernel and round alike."""
+    one_kernel: bool = False
+    """Compile each block of periods as one native function."""
+    options: tuple[tuple[str, Any], ...] = ()
+    """For XLA, in our own programs."""
+
+    def without(self, option: str) -> "Layout":
+        return self._replace(options=tuple(pair for pair in self.options if pair[0] != option))
+
+    def fallbacks(self) -> list["Layout"]:
+        """This layout, then ever plainer ones to try if XLA refuses it."""
+        loose = self._replace(one_kernel=False)
+        return list(dict.fromkeys([self, loose, loose._replace(options=())]))
+
+
+FAST_MIN_MAX = "xla_cpu_enable_fast_min_max"
+"""It changes no finite result, but lets `jnp.maximum` drop a NaN."""
+
+_LAYOUTS = {
+    "cpu": Layout(
+        "cpu",
+        unrolled_users=12,
+        most_lanes=1024,
+        cached_cells=512 * 9,
+        narrowest_product=64,
+        one_kernel=True,
+        options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),
+    ),
+    # With its loops inside one CUDA graph, no pass of the allocation waits for the host. It needs CUDA 12.3.
+    "cuda": Layout(
+        "cuda",
+        unrolled_users=12,
+        most_lanes=2**17,
+        options=(("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,WHILE"),),
+    ),
+    "tpu": Layout("tpu", unrolled_users=0, most_lanes=2**17),
+}
+PLATFORMS = tuple(_LAYOUTS)
+_current: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
+
+
+def is_plain() -> bool:
+    """Whether the user has switched the special options off."""
+    return os.environ.get(PLAIN_SWITCH, "").strip().lower() not in ("", "0", "false", "no", "off")
+
+
+def layout_for(platform: str | None) -> Layout:
+    """The layout for a platform of JAX's lowering. One that we do not know gets no special option."""
+    layout = _LAYOUTS.get(platform or "") or Layout(platform or "other", unrolled_users=12, most_lanes=2**17)
+    return layout.fallbacks()[-1] if is_plain() else layout
+
+
+def layout_of(device: Any) -> Layout:
+    nvidia = device.platform == "gpu" and "cuda" in device.client.platform_version.lower()
+    return layout_for("cuda" if nvidia else device.platform)
+
+
+def current() -> Layout:
+    """The layout of the program that is being traced."""
+    return _current.get() or layout_of(jax.local_devices()[0])._replace(one_kernel=False)
+
+
+@contextlib.contextmanager
+def using(layout: Layout) -> Iterator[None]:
+    """Trace for ``layout``."""
+    token = _current.set(layout)
+    try:
+        yield
+    finally:
+        _current.reset(token)
