@@ -14,7 +14,6 @@ from jaxsched.design.optimum import Optimum, optimum
 from jaxsched.design.tune import tune
 from jaxsched.design.tuning import Tuning
 from jaxsched.engine.metrics import Metrics
-from jaxsched.engine.rollout import rollout
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
@@ -23,6 +22,8 @@ from jaxsched.model.power import Power
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import UnsettledWarning
 from jaxsched.results.result import Result, Sweep, load
+from jaxsched.runner.compiled import compiler_options
+from jaxsched.runner.rollout import rollout
 from jaxsched.runner.simulate import resume, simulate
 from jaxsched.runner.sweep import sweep
 from jaxsched.scenario.files import load_scenario, save_scenario
@@ -73,6 +74,7 @@ __all__ = [
     "Weather",
     "allocate",
     "check_gradient",
+    "compiler_options",
     "estimate",
     "load",
     "load_scenario",

@@ -11,17 +11,18 @@ import matplotlib
 import pytest
 
 import jaxsched as js
+from jaxsched.base.internals import enable_x64
 from jaxsched.cli.main import main
 
 matplotlib.use("Agg")
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
-x64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
+x64 = enable_x64
 
 
 def pytest_configure(config):
-    """Workers and subprocesses share one fresh compilation cache, as compiling is most of the time."""
-    if not hasattr(config, "workerinput"):
+    """Workers and subprocesses share one compilation cache, as compiling is most of the time."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsched-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
@@ -31,8 +32,15 @@ def reference(name):
     return json.loads((DATA / f"{name}.json").read_text())
 
 
+def small(changes=None):
+    """A cell of two users, which compiles quickly."""
+    channel = {"data_path_loss_db": [115, 120], "voice_path_loss_db": [], "fading": "rayleigh"}
+    return js.scenarios.paper().set({"channel": channel, "harvest.probability": 0.5}).set(changes or {})
+
+
 def python(*args, env=None, **options):
-    return subprocess.Popen([sys.executable, *map(str, args)], env=os.environ | (env or {}), text=True, **options)
+    env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])} | (env or {})
+    return subprocess.Popen([sys.executable, *map(str, args)], env=env, text=True, **options)
 
 
 @pytest.fixture

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.checks import Range
-from jaxsched.engine.gradient import check_differentiable
 from jaxsched.engine.metrics import metric_named
+from jaxsched.engine.slopes import check_differentiable
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import unsettled_allowed
 from jaxsched.results.result import Result

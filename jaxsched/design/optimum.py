@@ -16,10 +16,12 @@ from jax import Array
 from jaxsched.allocation import exact
 from jaxsched.base.checks import whole
 from jaxsched.base.numerics import as_floats
-from jaxsched.engine import period, scan
+from jaxsched.engine import period
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import make_plan
-from jaxsched.engine.rollout import seed_keys
 from jaxsched.engine.rules import rule_for
+from jaxsched.engine.seeds import seed_keys
+from jaxsched.engine.sources import sources
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.harvest import Grid
 from jaxsched.scenario.scenario import Scenario
@@ -60,7 +62,7 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     seeds = whole("seeds", usual[0] if seeds is None else seeds, 1, 2**21 // users)
     periods = whole("periods", usual[1] if periods is None else periods, 1, _MOST_GAINS // (users * seeds))
     make_plan(scenario, seeds, periods)
-    keys = seed_keys(whole("seed", seed, 0, 2**32 - 1), jnp.arange(seeds))
+    keys = seed_keys(seed, seeds)
     snr = jax.jit(_sample_snr, static_argnums=2)(as_floats(scenario), keys, periods)
     weights, upper, lower = _solve_dual(snr)
     gap = 1 - lower / upper if upper > 0 else 0.0
@@ -73,16 +75,14 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
 def _sample_snr(scenario: Scenario, keys: Array, periods: int) -> Array:
     """``[user, sample]``: the data users' SNRs once voice is served."""
     rule, channel, seeds = rule_for(scenario, False), scenario.channel, keys.shape[1]
-    first = scan.sources(scenario, keys, jnp.int32(0), rule)[0]
-    fixed = channel.fading.prepare(first)
+    fading = sources(Batch(scenario, keys[:, None]), relaxed=False)["fading"]
+    fixed = fading.prepare()
 
     def draw_block(state: object, block: Array) -> tuple[object, Array]:
-        fade, state = channel.fading.step(fixed, state, dataclasses.replace(first, block=block))
+        fade, state = fading.step(fixed, state, block)
         return state, jnp.broadcast_to(fade, (BLOCK, channel.users, seeds))
 
-    fade = jax.lax.scan(draw_block, channel.fading.init(first), jnp.arange(math.ceil(periods / BLOCK), dtype="int32"))[
-        1
-    ]
+    _, fade = jax.lax.scan(draw_block, fading.init(), jnp.arange(math.ceil(periods / BLOCK), dtype="int32"))
     fade = fade.reshape(-1, channel.users, seeds)[:periods].swapaxes(0, 1).reshape(channel.users, -1)
     none = jnp.zeros(fade.shape[1])
     draw = period.make_draw(scenario, channel.mean_snr_per_w(scenario.radio.noise_w) * fade, none)

@@ -14,8 +14,8 @@ from jaxsched.base.numerics import as_floats
 from jaxsched.design.bounds import read_bounds
 from jaxsched.design.objectives import OBJECTIVES, Constraint, Objective
 from jaxsched.design.tuning import Tuning
-from jaxsched.engine.gradient import check_differentiable
 from jaxsched.engine.plan import MAX_PERIODS, make_plan
+from jaxsched.engine.slopes import check_differentiable
 from jaxsched.results.estimate import estimate
 from jaxsched.results.health import unsettled_allowed
 from jaxsched.results.result import Result

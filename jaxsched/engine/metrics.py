@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.numerics import no_gradient
-from jaxsched.engine.scan import Carry
+from jaxsched.engine.carry import Carry
 from jaxsched.engine.tally import LEDGER
 from jaxsched.scenario.scenario import Scenario
 

@@ -8,13 +8,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.engine import period, traces
 from jaxsched.engine.rules import rule_for
-from jaxsched.engine.traces import Recording, Tape
+from jaxsched.engine.traces import Recording
+from jaxsched.model.draws import BLOCK
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
@@ -22,13 +22,28 @@ MAX_PERIODS = 2**35
 MAX_SEEDS = 2**24
 
 
+class Mode(NamedTuple):
+    """What a compiled program depends on, beside the shapes of its batch."""
+
+    recording: Recording = Recording()
+    relaxed: bool = False
+
+
 class Plan(NamedTuple):
     """Run ``periods`` periods, of which the first ``warmup`` are not counted."""
 
     periods: int
     warmup: int = 0
-    recording: Recording = Recording()
-    relaxed: bool = False
+    mode: Mode = Mode()
+
+    @property
+    def blocks(self) -> int:
+        return -(-self.periods // BLOCK)
+
+    @property
+    def rows(self) -> int:
+        """The length of each trace."""
+        return self.mode.recording.rows(0, self.periods)
 
 
 def make_plan(
@@ -47,7 +62,8 @@ def make_plan(
     if warmup >= periods:
         raise ValueError(f"warmup = {warmup:,} leaves none of the {periods:,} periods, which include it: lower it.")
     names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
-    plan = Plan(periods, warmup, Recording(names, whole("stride", stride, 1, 2**30)), bool(relaxed))
+    recording = Recording(names, whole("stride", stride, 1, 2**30))
+    plan = Plan(periods, warmup, Mode(recording, relaxed=bool(relaxed)))
     _check_duration(scenario, periods)
     _check_recording(scenario, seeds, plan)
     return plan
@@ -67,7 +83,7 @@ def _check_duration(scenario: Scenario, periods: int) -> None:
 
 
 def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
-    recording = plan.recording
+    recording = plan.mode.recording
     if not recording.names:
         return
     shapes = signal_shapes(scenario)
@@ -76,7 +92,7 @@ def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
             raise ValueError(f"record = {name!r} is not a signal of this scenario. {suggest(str(name), shapes)}")
     size, room = seeds * trace_bytes(scenario, plan), memory_bytes() // 4
     if size > room:
-        stride = math.ceil(plan.periods / max(room * recording.rows(0, plan.periods) // size, 1))
+        stride = math.ceil(plan.periods / max(room * plan.rows // size, 1))
         raise ValueError(
             f"record = {list(recording.names)} would take {show(size, 'B')}, and {show(room, 'B')} (a quarter of "
             f"the memory) is the most allowed: set stride to {stride:,} or more, or record fewer seeds or signals."
@@ -85,8 +101,8 @@ def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
 
 def trace_bytes(scenario: Scenario, plan: Plan) -> int:
     """The size of one seed's traces."""
-    values = sum(math.prod(signal_shapes(scenario)[name]) for name in plan.recording.names)
-    return values * plan.recording.rows(0, plan.periods) * float_type().itemsize
+    values = sum(math.prod(signal_shapes(scenario)[name]) for name in plan.mode.recording.names)
+    return values * plan.rows * float_type().itemsize
 
 
 @functools.cache
@@ -112,10 +128,3 @@ def _signals(scenario: Scenario) -> dict[str, jax.Array]:
 def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
     """The shape of one seed's sample of every signal that ``scenario`` can record."""
     return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_floats(scenario)).items()}
-
-
-def blank_tape(scenario: Scenario, recording: Recording, seeds: int, start: int, stop: int) -> Tape:
-    """An empty tape for periods ``start`` to ``stop``."""
-    shapes, rows = signal_shapes(scenario) if recording.names else {}, recording.rows(start, stop)
-    blank = {name: jnp.zeros((rows, *shapes[name], seeds)) for name in recording.names}
-    return Tape(blank, np.int32(0), np.int32(-start % recording.stride))  # type: ignore[arg-type]

@@ -1,10 +1,9 @@
-"""The scan over periods, for a batch of seeds on the last axis of every array.
+"""The scan over periods: the one loop behind `simulate`, `sweep`, `rollout` and their derivatives.
 
 The outer scan makes a block of random draws at once; the inner one steps through it. Blocks are aligned
 to period 0 and periods outside the `Span` are skipped, so a run may pause anywhere and go on unchanged.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -15,15 +14,22 @@ from jax import Array
 
 from jaxsched.allocation.relaxed import PRICE
 from jaxsched.base.fusion import as_one_kernel
-from jaxsched.base.numerics import Sum
+from jaxsched.base.numerics import Sum, float_type
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import select
 from jaxsched.engine import period, tally
-from jaxsched.engine.period import Rule, State
+from jaxsched.engine.batch import Batch, or_point_by_point
+from jaxsched.engine.carry import Carry
+from jaxsched.engine.metrics import measure
+from jaxsched.engine.period import State
+from jaxsched.engine.plan import Mode, signal_shapes
 from jaxsched.engine.rules import rule_for
-from jaxsched.engine.traces import Recording, Tape
-from jaxsched.model.draws import BLOCK, Draws
-from jaxsched.scenario.scenario import Scenario
+from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.traces import Tape
+from jaxsched.model.draws import BLOCK
+
+Groups = dict[str, dict[str, Any]]
+"""Named groups of named arrays, such as a run's ``"metrics"`` and its ``"trace"``."""
 
 
 class Span(NamedTuple):
@@ -32,100 +38,108 @@ class Span(NamedTuple):
     start: Any
     warmup: Any
     stop: Any
+    counted: Any
+    """How many periods lie from ``warmup`` to ``stop``, as a float."""
 
     @staticmethod
     def of(start: int, warmup: int, stop: int) -> "Span":
-        return Span(*(np.array(divmod(t, BLOCK), np.int32) for t in (start, warmup, stop)))
+        moments = (np.array(divmod(t, BLOCK), np.int32) for t in (start, warmup, stop))
+        return Span(*moments, counted=np.asarray(stop - warmup, float_type()))  # type: ignore[misc]
+
+    @property
+    def end_block(self) -> Array:
+        return self.stop[0] + (self.stop[1] > 0)
 
 
-class Carry(NamedTuple):
-    """Everything needed to go on with a run. Every array has seeds last."""
+class Blocks(NamedTuple):
+    """The static length of the outer scan."""
 
-    state: State
-    fading: Any
-    """The fading's state at the start of the current block."""
-    harvest: Any
-    tally: tally.Tally
-    totals: dict[str, Sum]
-    opening: Any
-    """The scheduler's state in the block where the warm-up ended."""
+    length: int
+    spare: bool = False
+    """Whether the span may be much shorter. The blocks past its end are then skipped."""
 
 
-def sources(scenario: Scenario, keys: Array, block: Array, rule: Rule) -> tuple[Draws, Draws]:
-    """The draws of the fading and of the harvest."""
-    fading = Draws(keys, block, scenario.period_s, scenario.channel.users, rule.gates, family=0)
-    return fading, dataclasses.replace(fading, family=1)
+def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | None) -> Groups:
+    """The metrics and ``rows`` rows of traces, ``[point, seed, ...]``, of a run from period 0."""
+    carry, tape = begin(batch, mode=mode, rows=rows)
+    carry, tape = advance(batch, carry, tape, span=span, mode=mode, blocks=blocks)
+    return conclude(batch, carry, tape, span=span)
 
 
-def begin(scenario: Scenario, keys: Array, relaxed: bool) -> Carry:
-    """The carry before period 0. ``keys`` is uint32 ``[2, seed]``."""
-    fading, harvest = sources(scenario, keys, jnp.int32(0), rule_for(scenario, relaxed))
-    state = period.start(scenario, keys.shape[-1])
-    counts = tally.empty(scenario.channel.data_users, keys.shape[-1])
-    totals = {name: Sum.of(zeros) for name, zeros in counts.sums.items()}
+@or_point_by_point
+def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
+    """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
+    scenario = batch.lanewise
+    state, counts = period.start(scenario, batch.lanes), tally.empty(scenario.channel.data_users, batch.lanes)
     carry = Carry(
-        state, scenario.channel.fading.init(fading), scenario.harvest.init(harvest), counts, totals, state.scheduler
+        state,
+        sources={name: source.init() for name, source in sources(batch, mode.relaxed).items()},
+        tally=counts,
+        totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
+        opening=state.scheduler,
     )
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), carry)  # no weak types
+    tape = mode.recording.blank(signal_shapes(batch.first) if mode.recording.names else {}, rows, batch.lanes, wait)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, tape))  # no weak types
 
 
+@or_point_by_point
 def advance(
-    scenario: Scenario,
-    keys: Array,
-    carry: Carry,
-    tape: Tape,
-    span: Span,
-    blocks: int | None,
-    relaxed: bool,
-    recording: Recording,
-    *,
-    native: bool = False,
+    batch: Batch, carry: Carry, tape: Tape, *, span: Span, mode: Mode, blocks: Blocks | None
 ) -> tuple[Carry, Tape]:
-    """Run through ``span``, which must lie within ``blocks`` blocks.
-
-    With ``blocks=None`` one compilation serves any span, but reverse mode is not possible. ``native``
-    compiles each block's periods `as_one_kernel`.
-    """
-    rule, channel, seeds = rule_for(scenario, relaxed), scenario.channel, keys.shape[-1]
-    fading, harvest = sources(scenario, keys, jnp.int32(0), rule)
-    fixed_fading, fixed_harvest = channel.fading.prepare(fading), scenario.harvest.prepare(harvest)
-    mean_snr_per_w = channel.mean_snr_per_w(scenario.radio.noise_w)
+    """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
+    scenario, processes = batch.lanewise, sources(batch, mode.relaxed)
+    rule, mean_snr = rule_for(scenario, mode.relaxed), mean_snr_per_w(batch)
+    fixed = {name: source.prepare() for name, source in processes.items()}
     # Reverse mode keeps one carry a block and one price a period, and recomputes the rest.
     keep = jax.checkpoint_policies.save_only_these_names(PRICE)
     checkpoint = functools.partial(jax.checkpoint, policy=keep, prevent_cse=False)
 
     @checkpoint
     def run_period(inner: tuple[State, tally.Tally], inputs: tuple) -> tuple[tuple[State, tally.Tally], dict]:
-        (state, counts), (fade, harvest_j, live, counted) = inner, inputs
-        draw = period.make_draw(scenario, mean_snr_per_w * fade, jnp.broadcast_to(harvest_j, seeds))
+        (state, counts), (drawn, live, counted) = inner, inputs
+        harvest_j = jnp.broadcast_to(drawn["harvest"], batch.lanes)
+        draw = period.make_draw(scenario, mean_snr * drawn["fading"], harvest_j)
         after, happened = period.step(scenario, state, draw, rule)
         counts = tally.add(counts, scenario, state, happened, live, counted)
-        return (select(live, after, state), counts), recording.pick(scenario, state, draw, happened)
+        return (select(live, after, state), counts), mode.recording.pick(scenario, state, draw, happened)
 
-    @checkpoint
-    def run_block(outer: tuple[Carry, Tape], block: Array) -> tuple[Carry, Tape]:
-        carry, tape = outer
-        fading, harvest = sources(scenario, keys, block, rule)
-        fade, fading_state = channel.fading.step(fixed_fading, carry.fading, fading)
-        harvest_j, harvest_state = scenario.harvest.step(fixed_harvest, carry.harvest, harvest)
-        if not built_in(type(channel.fading)):
-            harvest_j += 0 * jnp.sqrt(fade).sum(1)  # a NaN or negative gain would pass for no signal: expose it
+    def run_block(block: Array, outer: tuple[Carry, Tape]) -> tuple[Carry, Tape]:
+        (carry, tape), drawn, moved_on = outer, {}, {}
+        for name, source in processes.items():
+            drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
+        if not built_in(type(scenario.channel.fading)):
+            drawn["harvest"] += 0 * jnp.sqrt(drawn["fading"]).sum(1)  # a NaN or negative gain would pass for no signal
         live = _reached(block, span.start) & ~_reached(block, span.stop)
-        inputs = (fade, harvest_j, live, live & _reached(block, span.warmup))
-        periods = functools.partial(jax.lax.scan, run_period, (carry.state, carry.tally), inputs)
-        (state, counts), samples = as_one_kernel(periods) if native else periods()
+        inputs = (drawn, live, live & _reached(block, span.warmup))
+        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), inputs))
 
         opens = (block <= span.warmup[0]) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
         totals, counts = tally.flush(carry.totals, counts)
-        done = paused._replace(fading=fading_state, harvest=harvest_state, tally=counts, totals=totals)
-        return select(live[-1], done, paused), recording.write(tape, samples, live)
+        done = paused._replace(sources=moved_on, tally=counts, totals=totals)
+        return select(live[-1], done, paused), mode.recording.write(tape, samples, live)
 
     if blocks is None:
-        end = span.stop[0] + (span.stop[1] > 0)
-        return jax.lax.fori_loop(span.start[0], end, lambda block, outer: run_block(outer, block), (carry, tape))
-    numbers = span.start[0] + jnp.arange(blocks, dtype=jnp.int32)
-    return jax.lax.scan(lambda outer, block: (run_block(outer, block), None), (carry, tape), numbers)[0]
+        return jax.lax.fori_loop(span.start[0], span.end_block, run_block, (carry, tape))
+
+    @checkpoint
+    def run_or_skip(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
+        if blocks.spare:
+            return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
+        return run_block(block, outer), None
+
+    return jax.lax.scan(run_or_skip, (carry, tape), span.start[0] + jnp.arange(blocks.length, dtype=jnp.int32))[0]
+
+
+def conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
+    """The metrics and traces, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
+    found = _conclude(batch, carry, tape, span=span)
+    return found if batch.fits_lanes else jax.tree.map(lambda x: x[:, 0], found)
+
+
+@or_point_by_point
+def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
+    return jax.tree.map(batch.by_point, {"metrics": measure(batch.lanewise, carry, span.counted), "trace": tape.rows})
 
 
 def _reached(block: Array, moment: Array) -> Array:

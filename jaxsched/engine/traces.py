@@ -1,6 +1,6 @@
 """Opt-in traces: which values of which periods are kept."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -44,7 +44,12 @@ class Recording(NamedTuple):
 
     def rows(self, start: int, stop: int) -> int:
         """How many periods from ``start`` to ``stop`` are kept."""
-        return len(range(start + -start % self.stride, stop, self.stride))
+        return len(range(start + -start % self.stride, stop, self.stride)) if self.names else 0
+
+    def blank(self, shapes: dict[str, tuple[int, ...]], rows: int, lanes: int, wait: Any = 0) -> Tape:
+        """An empty tape, whose first row comes after ``wait`` periods."""
+        blank = {name: jnp.zeros((rows, *shapes[name], lanes)) for name in self.names}
+        return Tape(blank, filled=jnp.int32(0), wait=jnp.asarray(wait, jnp.int32))
 
     def pick(self, scenario: Scenario, state: State, draw: Draw, period: Period) -> dict[str, Array]:
         available = signals(scenario, state, draw, period) if self.names else {}

@@ -10,6 +10,7 @@ import math
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsched.base.checks import whole
@@ -23,19 +24,19 @@ BLOCK = 32
 _STREAMS = 64
 
 
-def threefry(key: Array, first: Array, second: Array) -> Array:
-    """One word of Threefry-2x32-20 (Salmon et al. 2011), the generator behind `jax.random`.
+def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
+    """Threefry-2x32-20 (Salmon et al. 2011), the generator behind `jax.random`, on NumPy or JAX arrays.
 
     It is spelt out because JAX's own is a loop on the CPU; this fuses into one kernel, seeds last.
     """
-    words = (key[0], key[1], key[0] ^ key[1] ^ jnp.uint32(0x1BD11BDA))
+    words = (key[0], key[1], key[0] ^ key[1] ^ np.uint32(0x1BD11BDA))
     x, y = first + words[0], second + words[1]
     for group in range(1, 6):
         for turn in (13, 15, 26, 6) if group % 2 else (17, 29, 16, 24):
             x = x + y
             y = x ^ ((y << turn) | (y >> (32 - turn)))
         x, y = x + words[group % 3], y + words[(group + 1) % 3] + group
-    return x ^ y
+    return x, y
 
 
 @dataclasses.dataclass(frozen=True)
@@ -80,7 +81,7 @@ class Draws:
         size = whole("the size of a draw", math.prod(shape), 0, 2**20)
         stream = whole("stream", stream, 0, _STREAMS - 1) + _STREAMS * (2 * self.family + once)
         place = jnp.arange(size, dtype=jnp.uint32).reshape(*shape, 1)
-        bits = threefry(self.keys, period, era | (stream << 20) | place)
+        bits = jnp.bitwise_xor(*threefry(self.keys, period, era | (stream << 20) | place))
         return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
 
 

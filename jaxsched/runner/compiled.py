@@ -1,54 +1,132 @@
-"""Functions that workers compile once between them, with the options that suit our kernels."""
+"""Programs that workers compile once between them, with the backend's special options where those work."""
 
 import collections
-import contextlib
-import functools
+import logging
 import threading
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
+import jax.numpy as jnp
 
+from jaxsched.base import backend, internals
+from jaxsched.base.backend import Layout
 from jaxsched.base.numerics import float_type
 
-# These apply to our own programs only, and change no finite result.
-_FAST = {"xla_cpu_prefer_vector_width": 512, "xla_cpu_enable_fast_min_max": True, "xla_backend_optimization_level": 2}
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 _KEPT = 64
+_log = logging.getLogger("jaxsched")
 
 
-@functools.cache
-def _options(platform: str, hot: bool) -> dict[str, Any]:
-    options: dict[str, Any] = (_FAST if hot else _QUICK_TO_COMPILE) if platform == "cpu" else {}
+def compiler_options() -> dict[str, Any]:
+    """XLA's options for a function of your own that calls `rollout` or `simulate`, on the default backend.
+
+    Write ``jax.jit(function, compiler_options=jaxsched.compiler_options())``. On an NVIDIA GPU they keep
+    the loops from waiting for the host. They are empty if this XLA refuses them, or if they are switched off.
+    """
+    options = dict(backend.current().without(backend.FAST_MIN_MAX).options)
+
+    def loop(x: Any) -> Any:
+        return jax.lax.while_loop(lambda y: y.sum() < 9, lambda y: jnp.sort(y + 1), x)
+
     try:
-        jax.jit(lambda x: x).lower(np.float32(0)).compile(options)
-    except jax.errors.JaxRuntimeError:  # an XLA that does not know them
+        with jax.ensure_compile_time_eval():
+            jax.jit(loop, compiler_options=options)(jnp.zeros(2)).block_until_ready()
+    except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
+    """`jax.jit` of ``function`` in ``layout``."""
+
+    def program(*args: Any) -> Any:
+        with backend.using(layout):
+            return function(*args)
+
+    return jax.jit(program, donate_argnums=donate)
+
+
+def accepts(function: Any, *args: Any) -> bool:
+    """Whether the CPU's compiler takes a jitted function. It spends no time on making it fast."""
+    try:
+        place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), args)
+        function.lower(*shapes).compile(_QUICK_TO_COMPILE)
+    except RuntimeError:
+        return False
+    return True
+
+
+class _Program:
+    """One function at one set of shapes on one device, in the first layout that compiles and runs."""
+
+    def __init__(self, function: Callable[..., Any], layout: Layout, donate: tuple[int, ...]) -> None:
+        self._function, self._donate, self.layouts = function, donate, layout.fallbacks()
+        self._code: Any = None
+        self._lock = threading.Lock()
+
+    def __call__(self, *args: Any) -> Any:
+        while True:
+            with self._lock:
+                layout, code = self.layouts[0], self._code
+                if code is None:
+                    try:
+                        return self._first_call(layout, args)
+                    except jax.errors.JaxRuntimeError as error:
+                        self._give_up(layout, error)
+                        continue
+            try:
+                return jax.block_until_ready(code(*args))
+            except jax.errors.JaxRuntimeError as error:
+                if any(x.is_deleted() for x in jax.tree.leaves(args) if isinstance(x, jax.Array)):
+                    raise
+                with self._lock:
+                    self._give_up(layout, error)
+
+    def _first_call(self, layout: Layout, args: tuple) -> Any:
+        code = traced_for(layout, self._function, self._donate).lower(*args).compile(dict(layout.options))
+        spare = [jax.tree.map(jnp.copy, x) if i in self._donate else x for i, x in enumerate(args)]
+        found, self._code = jax.block_until_ready(code(*spare)), code
+        return found
+
+    def _give_up(self, layout: Layout, error: Exception) -> None:
+        if layout == self.layouts[-1]:
+            raise error
+        if layout == self.layouts[0]:  # or else another worker has just done this
+            _log.info("Falling back to a plainer program, as XLA refused %s: %s", layout, error)
+            self.layouts, self._code = self.layouts[1:], None
 
 
 class Compiled:
     """Like `jax.jit`, for use in a worker. With `jit`, every worker would compile the same program itself."""
 
-    def __init__(self, *versions: Callable[..., Any], hot: bool, donate: tuple[int, ...] = ()) -> None:
-        """The first of ``versions`` that XLA accepts is used. ``hot`` spends compile time on speed."""
-        self._versions, self._hot = [jax.jit(version, donate_argnums=donate) for version in versions], hot
-        self._programs: dict[Any, Any] = {}
-        self._locks: dict[Any, threading.Lock] = collections.defaultdict(threading.Lock)
+    def __init__(self, function: Callable[..., Any], *, hot: bool, donate: tuple[int, ...] = ()) -> None:
+        """``function`` takes one static argument, then arrays. ``hot`` spends compile time on speed."""
+        self._function, self._hot, self._donate = function, hot, donate
+        self._programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
+        self._lock = threading.Lock()
 
-    def __call__(self, *args: Any) -> Any:
-        device, (leaves, structure) = jax.config.values["jax_default_device"], jax.tree.flatten(args)
-        key = (device, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
-        with self._locks[device]:
-            program = self._programs.pop(key, None) or self._compile(args, _options(device.platform, self._hot))
-            self._programs[key] = program
+    def __call__(self, static: Any, *args: Any) -> Any:
+        device, (leaves, structure) = internals.setting("jax_default_device"), jax.tree.flatten(args)
+        layout = self._layout(device)
+        key = (static, device, layout, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
+        with self._lock:
+            if key not in self._programs:
+                self._programs[key] = _Program(lambda *xs: self._function(static, *xs), layout, self._donate)
+            self._programs.move_to_end(key)
+            program = self._programs[key]
             if len(self._programs) > _KEPT:
-                self._programs.pop(next(iter(self._programs)), None)
+                self._programs.popitem(last=False)
         return program(*args)
 
-    def _compile(self, args: tuple, options: dict[str, Any]) -> Any:
-        for version in self._versions[:-1]:
-            with contextlib.suppress(jax.errors.JaxRuntimeError):
-                return version.lower(*args).compile(options)
-        return self._versions[-1].lower(*args).compile(options)
+    def _layout(self, device: Any) -> Layout:
+        layout = backend.layout_of(device)
+        if self._hot or backend.is_plain():
+            return layout
+        return layout._replace(one_kernel=False, options=tuple(_QUICK_TO_COMPILE.items()) * (layout.platform == "cpu"))
+
+    @property
+    def latest_layout(self) -> Layout:
+        """The layout in which the last call really ran."""
+        return next(reversed(self._programs.values())).layouts[0]

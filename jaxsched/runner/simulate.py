@@ -1,26 +1,25 @@
 """`simulate` and `resume`: many seeds of one scenario."""
 
 import dataclasses
-import functools
 from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import Mesh, PartitionSpec
 
-from jaxsched.base.checks import is_traced, whole
-from jaxsched.base.numerics import as_floats, float_type
-from jaxsched.engine.gradient import Leaves, push_forward, with_derivative
-from jaxsched.engine.metrics import Metrics
-from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan, trace_bytes
-from jaxsched.engine.scan import Carry
+from jaxsched.base.checks import is_abstract, is_traced, whole
+from jaxsched.base.numerics import float_type
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan
+from jaxsched.engine.scan import Groups
+from jaxsched.engine.seeds import read_seed, seed_keys
+from jaxsched.engine.task import Task
 from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsound
 from jaxsched.results.result import Result, Settings
-from jaxsched.runner import chunk, layout, staged, workers
-from jaxsched.runner.derivative import derivative
-from jaxsched.runner.progress import bar
+from jaxsched.runner import host, operation, workers
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -30,7 +29,7 @@ def simulate(
     periods: int = 100_000,
     *,
     warmup: int = 0,
-    seed: int = 0,
+    seed: Any = 0,
     record: Sequence[str] = (),
     stride: int = 1,
     relaxed: bool = False,
@@ -46,7 +45,7 @@ def simulate(
         seeds: how many independent runs. Seed i draws the same numbers whatever else is run.
         periods: the length of each run, warm-up included.
         warmup: the first periods, which the metrics leave out.
-        seed: chooses the whole set of seeds.
+        seed: chooses the whole set of seeds: a whole number, or a PRNG key.
         record: names of signals to keep in ``result.trace``, from period 0.
         stride: keep every ``stride``-th period of those.
         relaxed: return the relaxed model's values, to see its bias.
@@ -57,20 +56,12 @@ def simulate(
     settings = settings_for(seeds, plan, seed)
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
-
-    def value(scenario: Scenario, seed: Any) -> Metrics:
-        if is_traced((scenario, seed)):
-            return staged.run(scenario, seed, seeds, plan)
-        return jax.tree.map(jnp.asarray, _run_chunks(scenario, int(seed), seeds, plan, progress)[0])
-
-    def slope(scenario: Scenario, seed: Any, tangents: Leaves, values: Metrics) -> Metrics:
-        smooth = plan._replace(relaxed=True)
-        if is_traced((scenario, seed)):
-            return push_forward(functools.partial(staged.run, seeds=seeds, plan=smooth), scenario, seed, tangents)
-        return derivative(scenario, seed, tangents, values, smooth)
-
-    found = with_derivative(value, slope)(as_floats(scenario), seed if settings.seed is None else np.uint32(seed))
-    return Result(found.metrics, found.trace, scenario, settings)
+    batch = Batch.of([scenario], seed_keys(seed, seeds))
+    if is_abstract(batch) and min(len(workers.devices()), seeds) > 1:
+        found = _on_all_devices(batch, plan)
+    else:
+        found = operation.run(batch, plan, host.Options(alone=False, progress=progress))
+    return Result(**jax.tree.map(lambda x: x[0], found), scenario=scenario, settings=settings)
 
 
 def resume(result: Result, periods: int, *, progress: bool | None = None) -> Result:
@@ -89,43 +80,41 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
 
 def settings_for(seeds: int, plan: Plan, seed: Any) -> Settings:
     """The record of a run, with ``seed`` checked."""
-    seed = None if is_traced(seed) else whole("seed", seed, 0, 2**32 - 1)
     return Settings(
-        seeds, plan.periods, plan.warmup, seed, plan.recording.stride, plan.relaxed, tuple(versions().items())
+        seeds=seeds,
+        periods=plan.periods,
+        warmup=plan.warmup,
+        seed=read_seed(seed),
+        stride=plan.mode.recording.stride,
+        relaxed=plan.mode.relaxed,
+        versions=tuple(versions().items()),
     )
 
 
 def _on_host(
     scenario: Scenario, run: Settings, plan: Plan, progress: bool | None, earlier: Result | None = None
 ) -> Result:
-    found, carry = _run_chunks(as_floats(scenario), run.seed or 0, run.seeds, plan, progress, earlier)
-    state = {_name(path): leaf for path, leaf in jax.tree_util.tree_flatten_with_path(carry)[0]}
-    warn_if_unsound(found.metrics | {f"the final {name}": x for name, x in state.items() if name.startswith("state")})
-    return Result(found.metrics, found.trace, scenario, run, state)
+    start, stored = (earlier.settings.periods, earlier._state) if earlier else (0, {})
+    given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
+    options = host.Options(alone=False, progress=progress, start=start, keep_state=True)
+    found = host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options)
+    found = jax.tree.map(lambda x: x[0], found)
+    state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
+    warn_if_unsound(
+        found["metrics"] | {f"the final {name}": x for name, x in state.items() if name.startswith("state")}
+    )
+    return Result(found["metrics"], found.get("trace", {}), scenario, run, state)
 
 
-def _name(path: tuple) -> str:
-    return jax.tree_util.keystr(path, simple=True, separator=".")
-
-
-def _run_chunks(
-    scenario: Scenario, seed: int, seeds: int, plan: Plan, progress: bool | None, earlier: Result | None = None
-) -> tuple[Metrics, Carry]:
-    start = earlier.settings.periods if earlier else 0
-    width = layout.width(seeds, layout.capacity(scenario, trace_bytes(scenario, plan)))
-
-    def work(first: int) -> tuple[Metrics, Carry]:
-        numbers = chunk.indices(first, width)
-
-        def restore(fresh: Carry) -> Carry:
-            stored = earlier._state if earlier else {}
-            return jax.tree.map_with_path(lambda path, _: stored[_name(path)].take(numbers, -1, mode="clip"), fresh)
-
-        real = min(width, seeds - first)
-        return chunk.run(
-            scenario, seed, numbers, plan, lambda n: shown.update(n * real), (start, restore) if earlier else None
-        )
-
-    with bar(seeds * (plan.periods - start) // jax.process_count(), "periods", progress) as shown:
-        metrics, carries = zip(*workers.run_all(work, range(0, seeds, width)), strict=True)
-    return chunk.join(list(metrics), seeds), chunk.join(list(carries), seeds, axis=-1)
+def _on_all_devices(batch: Batch, plan: Plan) -> Groups:
+    """One program, whose seeds are shared out over the local devices."""
+    devices = workers.devices()[: batch.seeds]
+    keys = jnp.pad(batch.keys, [(0, 0), (0, 0), (0, -batch.seeds % len(devices))], mode="edge")
+    spread = jax.shard_map(
+        lambda scenario, keys: operation.run(Batch(scenario, keys), plan, host.Options()),
+        mesh=Mesh(np.array(devices), ("seeds",)),
+        in_specs=(PartitionSpec(), PartitionSpec(None, None, "seeds")),
+        out_specs=PartitionSpec(None, "seeds"),
+        check_vma=False,
+    )
+    return jax.tree.map(lambda x: x[:, : batch.seeds], jax.jit(spread)(batch.scenario, keys))

@@ -1,46 +1,44 @@
-"""Many seeds as one pure program, for use under `jit` and `vmap`: chunks in turn, on every local device."""
+"""A batch as part of someone else's program: its chunks run in turn, in one pure loop."""
 
 import functools
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
-from jax.sharding import Mesh, PartitionSpec
 
-from jaxsched.base.numerics import float_type
-from jaxsched.engine.metrics import Metrics
+from jaxsched.base import backend
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import Plan
-from jaxsched.engine.rollout import run_batch, seed_keys
-from jaxsched.model.draws import BLOCK
-from jaxsched.runner import layout, workers
-from jaxsched.scenario.scenario import Scenario
+from jaxsched.engine.scan import Groups, Span
+from jaxsched.engine.task import Task
+from jaxsched.runner import workers
+from jaxsched.runner.compiled import accepts, traced_for
+from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Cut, capacity
 
 
-def capacity(scenario: Scenario, plan: Plan) -> int:
-    """The most seeds for one chunk, allowing for what reverse mode keeps of a relaxed run."""
-    kept = (BLOCK + 4 * scenario.channel.data_users + 8) * (plan.periods // BLOCK) * float_type().itemsize
-    return layout.capacity(scenario, kept if plan.relaxed else 0)
+def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: Groups) -> Groups:
+    """`Task.perform` on traced arrays, laid out for ``platform``."""
+    layout, span = backend.layout_for(platform), Span.of(0, plan.warmup, plan.periods)
+    here = layout.platform == backend.layout_of(workers.devices()[0]).platform
+    memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
+    most = capacity(layout, batch.scenario.channel.users, task.bytes_per_lane(batch), memory)
+    # A batch that fits is left whole, so that it keeps any sharding that its caller gave it.
+    cut = Cut.of(batch.points, batch.seeds, most) if batch.lanes > most else None
+
+    def one(part: Batch, its: Groups) -> Groups:
+        program = _program(layout, task)
+        # The caller's compilation has no fallback, so a special layout is first tried by itself.
+        if layout.one_kernel and not accepts(program, part, its, span):
+            program = _program(layout._replace(one_kernel=False), task)
+        return program(part, its, span)
+
+    if cut is None:
+        return one(batch, given)
+    numbers = jnp.arange(math.prod(cut.counts(batch)), dtype=jnp.int32)
+    return cut.join(batch, jax.lax.map(lambda number: one(*cut.chunk(batch, given, number)), numbers))
 
 
-def run(scenario: Scenario, seed: Any, seeds: int, plan: Plan) -> Metrics:
-    """The metrics of ``seeds`` seeds."""
-    devices = tuple(workers.devices()[:seeds])
-    return _run(scenario, seed, seeds, plan, layout.width(seeds, capacity(scenario, plan), len(devices)), devices)
-
-
-@functools.partial(jax.jit, static_argnums=(2, 3, 4, 5))
-def _run(scenario: Scenario, seed: Array, seeds: int, plan: Plan, width: int, devices: tuple) -> Metrics:
-    def share(scenario: Scenario, seed: Array, numbers: Array) -> Metrics:
-        # Under reverse mode, only one chunk's checkpoints are alive at a time.
-        one = jax.checkpoint(lambda chunk: run_batch(scenario, seed_keys(seed, chunk), plan), prevent_cse=False)
-        return jax.lax.map(one, numbers)
-
-    chunks = -(-seeds // (width * len(devices))) * len(devices)
-    numbers = jnp.arange(chunks * width, dtype=jnp.uint32).reshape(chunks, width)
-    spread: Any = share
-    if len(devices) > 1:
-        mesh, split, whole = Mesh(np.array(devices), ("seeds",)), PartitionSpec("seeds"), PartitionSpec()
-        spread = jax.shard_map(share, mesh=mesh, in_specs=(whole, whole, split), out_specs=split, check_vma=False)
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:seeds], spread(scenario, seed, numbers))
+@functools.lru_cache(64)
+def _program(layout: backend.Layout, task: Task) -> Any:
+    return traced_for(layout, task.perform)

@@ -12,12 +12,16 @@ import numpy as np
 
 from jaxsched.base.checks import is_traced, whole
 from jaxsched.base.files import PathLike
-from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.base.numerics import float_type
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import METRICS
 from jaxsched.engine.plan import MAX_SEEDS, make_plan, memory_bytes
+from jaxsched.engine.scan import Groups
+from jaxsched.engine.seeds import seed_keys
 from jaxsched.results.health import warn_if_unsound
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
-from jaxsched.runner import chunk, layout, workers
+from jaxsched.runner import host, workers
+from jaxsched.runner.cut import Cut
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.progress import bar
 from jaxsched.runner.simulate import settings_for
@@ -41,7 +45,7 @@ def sweep(
     periods: int = 100_000,
     *,
     warmup: int = 0,
-    seed: int = 0,
+    seed: Any = 0,
     out: PathLike | None = None,
     progress: bool | None = None,
 ) -> Sweep:
@@ -62,30 +66,33 @@ def sweep(
     users = max(point.channel.data_users for point in points)
     _check_size(len(points), seeds, users)
 
-    cut, folder = _cut(points, groups, seeds), None
+    team, folder = workers.Team.gather(max(point.channel.users for point in points)), None
+    cut = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel)
     if out is not None:
         run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
         identity = {"paths": list(grid), "axes": plain_axes(grid), **run, "precision": float_type().name}
         folder = Folder(out, identity | to_plain(scenario), cut)
-        cut = folder.cut
-    stack, width = cut
+        cut = Cut(*folder.cut)
+    team.agree("the size of their sweeps and chunks", [len(points), seeds, plan.periods, *cut])
+    keys = seed_keys(settings.seed, seeds)
 
-    def work(job: _Job) -> dict[str, np.ndarray]:
-        size = len(job.points) * min(width, seeds - job.first_seed)
+    def work(job: _Job) -> Groups:
+        size = len(job.points) * min(cut.width, seeds - job.first_seed)
         if folder and (stored := folder.load(job.number)):
             shown.update(size * plan.periods)
-            return stored
-        batch = _stack([points[i] for i in job.points], stack)
-        numbers = chunk.indices(job.first_seed, width)
-        found = jax.device_get(chunk.run(batch, seed, numbers, plan, lambda n: shown.update(n * size))[0].metrics)
-        found = {name: _pad_users(x if stack > 1 else x[None], users) for name, x in found.items()}
+            return {"metrics": stored}
+        padded = job.points + job.points[-1:] * (cut.stack - len(job.points))
+        its_keys = keys.take(range(job.first_seed, job.first_seed + cut.width), axis=1, mode="clip")
+        batch = Batch.of([points[i] for i in padded], its_keys, varied=grid)
+        found = jax.device_get(host.run_chunk(batch, plan, lambda n: shown.update(n * size))["metrics"])
+        found = {name: _pad_users(x, users) for name, x in found.items()}
         if folder:
             folder.store(job.number, found)
-        return found
+        return {"metrics": found}
 
-    jobs = _jobs(groups, seeds, stack, width)
-    with bar(len(points) * seeds * plan.periods // jax.process_count(), "periods", progress) as shown:
-        metrics = _assemble(jobs, workers.run_all(work, jobs), len(points), seeds)
+    jobs = _jobs(groups, seeds, cut)
+    with bar(round(len(points) * seeds * plan.periods * team.my_share), "periods", progress) as shown:
+        metrics = _assemble(jobs, [found["metrics"] for found in team.run(work, jobs)], len(points), seeds)
     _check_and_mask(metrics, points)
     shape = tuple(len(values) for values in grid.values())
     result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)
@@ -129,23 +136,9 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _cut(points: list[Scenario], groups: list[list[int]], seeds: int) -> tuple[int, int]:
-    """Points and seeds in a chunk. Where seeds are too few to fill one, points are stacked."""
-    most = min(layout.capacity(points[group[0]]) for group in groups)
-    parallel = workers.count() * jax.process_count()
-    width = layout.width(seeds, most, -(-parallel // len(points)))
-    stack = min(most // width, min(map(len, groups)) // parallel)
-    return stack if stack >= (12 if workers.on_cpu() else 2) else 1, width  # a CPU gains only from deep stacks
-
-
-def _jobs(groups: list[list[int]], seeds: int, stack: int, width: int) -> list[_Job]:
-    stacks = [group[i : i + stack] for group in groups for i in range(0, len(group), stack)]
-    return [_Job(n, *job) for n, job in enumerate(itertools.product(stacks, range(0, seeds, width)))]
-
-
-def _stack(points: list[Scenario], size: int) -> Scenario:
-    padded = as_floats(points + points[-1:] * (size - len(points)))
-    return jax.tree.map(lambda *leaves: np.stack(leaves), *padded) if size > 1 else padded[0]
+def _jobs(groups: list[list[int]], seeds: int, cut: Cut) -> list[_Job]:
+    stacks = [group[i : i + cut.stack] for group in groups for i in range(0, len(group), cut.stack)]
+    return [_Job(n, *job) for n, job in enumerate(itertools.product(stacks, range(0, seeds, cut.width)))]
 
 
 def _pad_users(values: np.ndarray, users: int) -> np.ndarray:

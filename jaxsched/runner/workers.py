@@ -1,5 +1,6 @@
 """Who runs chunks: a thread for each CPU core or accelerator, in each process of a cluster."""
 
+import dataclasses
 import os
 import queue
 import threading
@@ -8,33 +9,35 @@ from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
 import jax
-import jax.experimental
 import numpy as np
-from jax.experimental import multihost_utils
+
+from jaxsched.base import backend, internals
+from jaxsched.engine.scan import Groups
+from jaxsched.runner import cluster, cut
 
 Job = TypeVar("Job")
 Out = TypeVar("Out")
 
 _thread = threading.local()
-_enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in JAX 0.8
+_FAILED = "failed"
 
 
 def devices() -> list[Any]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    chosen = jax.config.values["jax_default_device"]
+    chosen = internals.setting("jax_default_device")
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
 
 
-def on_cpu() -> bool:
-    return devices()[0].platform == "cpu"
-
-
 def count() -> int:
     """How many chunks this process runs at once."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return max(cores if on_cpu() else 1, len(devices()))
+    return max(cores if devices()[0].platform == "cpu" else 1, len(devices()))
+
+
+def device_bytes() -> int:
+    return (devices()[0].memory_stats() or {}).get("bytes_limit", cut.USUAL_DEVICE_BYTES)
 
 
 def stop_if_cancelled() -> None:
@@ -43,28 +46,76 @@ def stop_if_cancelled() -> None:
         raise CancelledError
 
 
-def run_all(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
-    """``work`` on every job, as NumPy arrays. In a cluster, every process gets all the results."""
-    hosts, me = jax.process_count(), jax.process_index()
-    if hosts == 1:
-        return _run_here(work, jobs)
-    mine = _run_here(work, jobs[me::hosts] or jobs[-1:])
-    shares = [mine[min(i, len(mine) - 1)] for i in range(-(-len(jobs) // hosts))]
-    # The exchange too runs in a worker, as the calling thread may be inside a JAX transformation.
-    (rounds,) = _run_here(multihost_utils.process_allgather, [shares])
-    return [jax.tree.map(lambda x, i=i: np.asarray(x)[i % hosts], rounds[i // hosts]) for i in range(len(jobs))]
+@dataclasses.dataclass(frozen=True)
+class Team:
+    """The processes that share some work, and what they have agreed on before it."""
+
+    workers: tuple[int, ...]
+    """How many each process has."""
+    most_lanes: int
+    """The largest chunk that suits them all."""
+
+    @staticmethod
+    def gather(users: int, bytes_per_lane: int = 0, *, alone: bool = False) -> "Team":
+        """All processes of the cluster, each of which must call this, or this one ``alone``."""
+        most = cut.capacity(backend.layout_of(devices()[0]), users, bytes_per_lane, device_bytes())
+        mine = {"workers": np.array(count()), "most": np.array(most)}
+        hosts = [mine] if alone or jax.process_count() == 1 else cluster.exchange(mine)
+        return Team(tuple(int(host["workers"]) for host in hosts), min(int(host["most"]) for host in hosts))
+
+    @property
+    def parallel(self) -> int:
+        return sum(self.workers)
+
+    @property
+    def my_share(self) -> float:
+        return 1 if len(self.workers) == 1 else self.workers[jax.process_index()] / self.parallel
+
+    def agree(self, name: str, numbers: Sequence[int]) -> None:
+        """Raise ValueError in every process unless all hold the same ``numbers``."""
+        hosts = cluster.exchange({name: np.array(numbers)}) if len(self.workers) > 1 else []
+        if len({str(host) for host in hosts}) > 1:
+            found = ", ".join(str(host.get(name, "other work")) for host in hosts)
+            raise ValueError(f"The hosts differ in {name}: {found}. Give all the same program and the same folder.")
+
+    def run(self, work: Callable[[Job], Groups], jobs: Sequence[Job]) -> list[Groups]:
+        """``work`` on every job, as NumPy arrays. Every process gets all the results."""
+        if len(self.workers) == 1:
+            return _run_here(work, jobs)
+        # Each host's first worker comes before any host's second, so that few jobs still spread.
+        turns = [host for k in range(max(self.workers)) for host, n in enumerate(self.workers) if k < n]
+        mine = [i for i in range(len(jobs)) if turns[i % len(turns)] == jax.process_index()]
+        try:
+            done = _run_here(work, [jobs[i] for i in mine])
+        except Exception as error:
+            cluster.exchange({_FAILED: np.array(f"{type(error).__name__}: {error}")})
+            raise
+        flat = {
+            f"{i}/{group}/{name}": array
+            for i, groups in zip(mine, done, strict=True)
+            for group, arrays in groups.items()
+            for name, array in arrays.items()
+        }
+        found: list[Groups] = [{} for _ in jobs]
+        for host, arrays in enumerate(cluster.exchange(flat)):
+            if _FAILED in arrays:
+                raise RuntimeError(f"Host {host} failed with {arrays[_FAILED]}")
+            for key, array in arrays.items():
+                job, group, name = key.split("/", 2)
+                found[int(job)].setdefault(group, {})[name] = array
+        return found
 
 
 def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for worker in range(count()):
         free.put(devices()[worker % len(devices())])
-    cancelled, x64 = threading.Event(), jax.config.values["jax_enable_x64"]
+    cancelled, x64 = threading.Event(), internals.setting("jax_enable_x64")
 
     def run(job: Job) -> Out:
         _thread.cancelled, device = cancelled, free.get()
         try:
-            with jax.default_device(device), _enable_x64(x64):  # JAX's contexts do not reach new threads
+            with jax.default_device(device), internals.enable_x64(x64):  # JAX's contexts do not reach new threads
                 return jax.device_get(work(job))
         finally:
             free.put(device)

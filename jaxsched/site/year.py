@@ -10,8 +10,8 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
-from jaxsched.engine.gradient import with_leaves
 from jaxsched.model.gates import Jumps
+from jaxsched.scenario.leaves import with_leaves
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.curve import LEVELS, Curve
 from jaxsched.units import HOUR_S

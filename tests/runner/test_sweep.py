@@ -11,10 +11,10 @@ from conftest import DATA, python
 
 import jaxsched as js
 from jaxsched.results import archive
-from jaxsched.runner import chunk
+from jaxsched.runner import cut, host
 
 AXES = {"battery.alpha": [0.1, 0.3], "harvest.probability": [0.4, 0.6, 0.8]}
-COMMAND = ["sweep", "--axis=battery.alpha=0.1,0.3", "--axis=harvest.probability=0.4:0.8:3", "--seeds=16"]
+COMMAND = ["sweep", "--axis=battery.alpha=0.1,0.3", "--axis=harvest.probability=0.4:0.8:3", "--seeds=512"]
 INTERRUPTIBLE = (
     "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler);"
     "runpy.run_module('jaxsched', run_name='__main__')"
@@ -25,7 +25,7 @@ def same(a, b):
     jax.tree.map(np.testing.assert_array_equal, a.metrics, b.metrics)
 
 
-@pytest.mark.floor
+@pytest.mark.core
 @pytest.mark.parametrize("sun", [[0.4, 0.6, 0.8], np.linspace(0.2, 0.8, 33)], ids=["plain", "stacked"])
 def test_each_point_is_simulate_and_numbers_share_a_compilation(paper, compilations, sun):
     js.sweep(paper, AXES | {"harvest.probability": np.multiply(sun, 0.5)}, 13, 10)
@@ -71,8 +71,9 @@ def test_an_axis_over_the_number_of_users(paper):
     np.testing.assert_allclose(np.nansum(grid.rate_bps, -1), grid.sum_rate_bps, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_killed_interrupted_and_doubled_runs_end_bit_identical(paper, tmp_path):
-    expected, command = js.sweep(paper, AXES, 16, 20_000), [*COMMAND, "--periods=20000", "--out", tmp_path]
+    expected, command = js.sweep(paper, AXES, 512, 6000), [*COMMAND, "--periods=6000", "--out", tmp_path]
     for death, code in ((signal.SIGKILL, -9), (signal.SIGINT, 130)):
         done = len(list(tmp_path.glob("chunks/*.npz")))
         process = python("-c", INTERRUPTIBLE, *command, stderr=-3)
@@ -89,7 +90,8 @@ def test_killed_interrupted_and_doubled_runs_end_bit_identical(paper, tmp_path):
 
 
 def test_a_full_disk_and_damage_cost_only_their_chunks(paper, tmp_path, monkeypatch):
-    expected, write, run, runs = js.sweep(paper, AXES, 16, 200), archive.write, chunk.run, []
+    monkeypatch.setattr(cut, "capacity", lambda *_: 16)
+    expected, write, run, runs = js.sweep(paper, AXES, 16, 200), archive.write, host.run_chunk, []
 
     def until_full(path, *rest):
         if path.stem >= "000003":
@@ -108,7 +110,7 @@ def test_a_full_disk_and_damage_cost_only_their_chunks(paper, tmp_path, monkeypa
     files[1].write_bytes(b"")
     shutil.copy(files[3], files[2])
     (tmp_path / "sweep.json").write_text("{")
-    monkeypatch.setattr(chunk, "run", lambda *args: runs.append(1) or run(*args))
+    monkeypatch.setattr(host, "run_chunk", lambda *args: runs.append(1) or run(*args))
     with pytest.warns(UserWarning, match="damaged"):
         same(js.sweep(paper, AXES, 16, 200, out=tmp_path), expected)
     assert len(runs) == 3

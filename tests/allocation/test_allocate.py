@@ -29,7 +29,7 @@ def problems(count, users, decades, seed=0):
     return weights.astype("f4").astype(float), snr.astype("f4").astype(float)
 
 
-@pytest.mark.parametrize("capped", [pytest.param(False, marks=pytest.mark.floor), True])
+@pytest.mark.parametrize("capped", [pytest.param(False, marks=pytest.mark.core), True])
 def test_reference_optima(capped):
     cases = (
         [c for c in reference("allocations") if (c["user_cap"] or c["sum_cap"] or 0) > 0]

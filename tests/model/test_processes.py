@@ -9,17 +9,17 @@ from scipy.special import j0
 
 import jaxsched as js
 from jaxsched.base.numerics import as_floats
-from jaxsched.engine.rollout import seed_keys
+from jaxsched.engine.seeds import seed_keys
 from jaxsched.model.draws import BLOCK, threefry
 from jaxsched.model.gates import Jumps, Ramps
 
-pytestmark = pytest.mark.floor
+pytestmark = pytest.mark.core
 DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
 
 
 def sample(process, periods, seeds=32, first_block=0):
     """``[period, ..., seed]``."""
-    draws = js.Draws(seed_keys(0, jnp.arange(seeds)), jnp.int32(0), jnp.float32(2e-3), 9, Jumps(), 0)
+    draws = js.Draws(jnp.asarray(seed_keys(0, seeds)), jnp.int32(0), jnp.float32(2e-3), 9, Jumps(), 0)
 
     @jax.jit
     def run(process):
@@ -36,7 +36,7 @@ def sample(process, periods, seeds=32, first_block=0):
 def test_the_generator_is_threefry():
     key, counts = jnp.array([12, 345], jnp.uint32), jnp.arange(10, dtype=jnp.uint32)
     words = threefry_2x32(key, counts)
-    np.testing.assert_array_equal(threefry(key, counts[:5], counts[5:]), words[:5] ^ words[5:])
+    np.testing.assert_array_equal(np.concatenate(threefry(key, counts[:5], counts[5:])), words)
 
 
 @pytest.mark.parametrize("first_block", [0, 2**32 // BLOCK - 300])

@@ -9,10 +9,11 @@ from conftest import reference, x64
 import jaxsched as js
 from benchmarks.reference import step
 from jaxsched.allocation import exact
-from jaxsched.base.numerics import Sum, as_floats
+from jaxsched.base.numerics import Sum
 from jaxsched.engine import scan
-from jaxsched.engine.traces import Recording, Tape
-from jaxsched.runner import layout
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.plan import Mode
+from jaxsched.runner import cut
 
 SIGNALS = ["gain", "rate_bps", "battery_j", "lambda", "mu", "harvested_j", "voice_served", "codes", "power_w"]
 
@@ -26,7 +27,7 @@ def test_reference_runs(rayleigh, case):
     assert not result.unconverged.any()
 
 
-@pytest.mark.parametrize("remedy", [pytest.param("drop", marks=pytest.mark.floor), "lower_sinr", "raise_alpha"])
+@pytest.mark.parametrize("remedy", [pytest.param("drop", marks=pytest.mark.core), "lower_sinr", "raise_alpha"])
 def test_every_period_matches_a_plain_float64_step(paper, remedy):
     harsh = {"harvest.probability": 0.5, "scheduler.step_size": 0.05, "scheduler.fairness": 2, "voice.remedy": remedy}
     scenario = paper.set(harsh | {"channel.voice_path_loss_db": [108, 112, 116], "backhaul.capacity_bps": 6e5})
@@ -52,7 +53,7 @@ def test_every_period_matches_a_plain_float64_step(paper, remedy):
     np.testing.assert_allclose(result.backhaul_excess_bps[0], excess, atol=1)
 
 
-@pytest.mark.floor
+@pytest.mark.core
 def test_changing_a_number_does_not_recompile(paper, compilations):
     js.simulate(paper, 32, 100)
     before = compilations()
@@ -68,7 +69,7 @@ def test_a_seed_does_not_depend_on_batch_chunks_or_scheduler(paper, monkeypatch)
         return js.simulate(scenario, seeds, 200, record=["gain", "harvested_j"])
 
     few, other = run(paper, 3), run(paper.set({"scheduler": js.RoundRobin()}), 3)
-    monkeypatch.setattr(layout, "_CPU_CELLS", 80 * 9)
+    monkeypatch.setattr(cut, "capacity", lambda *_: 80)
     many = run(paper, 290)
     for name, values in few.trace.items():
         np.testing.assert_array_equal(many.trace[name][:3], values)
@@ -77,7 +78,7 @@ def test_a_seed_does_not_depend_on_batch_chunks_or_scheduler(paper, monkeypatch)
     assert len(np.unique(many.trace["gain"][:, 0, 0])) == 290
 
 
-@pytest.mark.floor
+@pytest.mark.core
 def test_rollout_under_jit_and_vmap_is_simulate(paper):
     keys = jax.vmap(lambda i: jax.random.fold_in(jax.random.key(7), i))(jnp.arange(4))
     alone = jax.jit(jax.vmap(lambda key: js.rollout(paper, key, periods=150, warmup=50)))(keys)
@@ -120,7 +121,7 @@ def test_battery_losses_against_closed_forms(paper):
     assert after({"self_discharge_per_s": 0.01}, 0.0, 0.0) == pytest.approx(50 * np.exp(-0.1))
 
 
-@pytest.mark.floor
+@pytest.mark.core
 def test_float32_drains_a_large_battery(paper):
     power = {"circuit_w": 0.0125, "pilot_w": 0, "max_traffic_w": 0}
     run = js.simulate(paper.set({"battery.capacity_j": 3000, "harvest.probability": 0, "power": power}), 32, 100_000)
@@ -130,12 +131,10 @@ def test_float32_drains_a_large_battery(paper):
 
 
 def test_counters_pass_2_to_the_31(paper):
-    scenario, keys, start = as_floats(paper), jnp.ones((2, 1), jnp.uint32), 2**31 - 40
-    span, tape = scan.Span.of(start, start + 10, start + 110), Tape({}, 0, 0)
-    carry = jax.jit(
-        lambda: scan.advance(scenario, keys, scan.begin(scenario, keys, False), tape, span, 5, False, Recording())
-    )()[0]
-    counted = (carry.totals["harvested_j"].value + carry.tally.sums["harvested_j"]) / 30e-6
+    batch, start = Batch.of([paper], jnp.ones((2, 1), jnp.uint32)), 2**31 - 40
+    span = scan.Span.of(start, start + 10, start + 110)
+    found = jax.jit(lambda: scan.run(batch, span, mode=Mode(), rows=0, blocks=scan.Blocks(5)))()
+    counted = found["metrics"]["harvested_j"][0] / 30e-6
     assert 65 <= counted[0] <= 95
 
 

@@ -1,0 +1,136 @@
+"""`Batch`: some points of a scenario, each on some seeds. It is what every run is made of.
+
+A run of one point on one seed is a *lane*. Inside the scan, every array has the lanes on its last axis,
+point by point, so that each operation is a full vector whether the batch has many seeds or many points.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base import backend
+from jaxsched.base.internals import is_tracer
+from jaxsched.base.numerics import as_floats
+from jaxsched.base.parts import Part, built_in, walk
+from jaxsched.scenario.leaves import by_path, is_under, with_leaves
+from jaxsched.scenario.scenario import Scenario
+
+DRAWN = ("channel", "harvest", "radio.noise_w")
+"""The paths that reach a period only through its `Draw`."""
+_SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
+
+
+def numpy_for(array: Any) -> Any:
+    """NumPy, unless ``array`` is traced."""
+    return jnp if is_tracer(array) else np
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Batch:
+    scenario: Scenario
+    """The arrays at the paths ``varied`` have a leading axis of points."""
+    keys: Any
+    """uint32 ``[2, point, seed]``, or ``[2, 1, seed]`` where all points share their seeds."""
+    points: int = dataclasses.field(default=1, metadata={"static": True})
+    varied: frozenset[str] = dataclasses.field(default=frozenset(), metadata={"static": True})
+
+    @staticmethod
+    def of(points: list[Scenario], keys: Any, varied: Iterable[str] = ()) -> "Batch":
+        """Scenarios that differ only at the paths ``varied``, all on the seeds ``keys``, ``[2, seed]``."""
+        moving = [path for path in by_path(points[0]) if len(points) > 1 and is_under(path, *varied)]
+        leaves = list(map(by_path, points))
+        stacked = {path: np.stack([each[path] for each in leaves]) for path in moving}
+        return Batch(as_floats(with_leaves(points[0], stacked)), keys[:, None], len(points), frozenset(moving))
+
+    @property
+    def seeds(self) -> int:
+        return self.keys.shape[-1]
+
+    @property
+    def lanes(self) -> int:
+        return self.points * self.seeds
+
+    @property
+    def shares_seeds(self) -> bool:
+        return self.keys.shape[1] == 1
+
+    def _changed(self, change: Callable[[Any], Any], paths: Iterable[str] | None = None) -> Scenario:
+        leaves = by_path(self.scenario)
+        return with_leaves(self.scenario, {p: change(leaves[p]) for p in (self.varied if paths is None else paths)})
+
+    @property
+    def first(self) -> Scenario:
+        """The first point."""
+        return self._changed(lambda leaf: leaf[0])
+
+    def take(self, points: Any, seeds: Any) -> "Batch":
+        """The points and the seeds with these numbers."""
+        keys = self.keys[..., seeds] if self.shares_seeds else self.keys[:, points[:, None], seeds]
+        return Batch(self._changed(lambda leaf: leaf[points]), keys, len(points), self.varied)
+
+    def varying(self, paths: Iterable[str]) -> "Batch":
+        """The same batch, with a copy of the arrays at ``paths`` for each point."""
+        shared = set(paths) - self.varied
+        scenario = self._changed(lambda leaf: numpy_for(leaf).broadcast_to(leaf, (self.points, *leaf.shape)), shared)
+        return dataclasses.replace(self, scenario=scenario, varied=self.varied | shared)
+
+    def differs(self, *paths: str) -> bool:
+        """Whether the points may differ at or under any of ``paths``."""
+        return self.points > 1 and any(is_under(path, *paths) for path in self.varied)
+
+    def map_points(self, function: Callable[..., Any], *args: Any) -> Any:
+        """``function(scenario, keys, *args)`` for each point. Arguments and results have points first."""
+        axes = with_leaves(self.scenario, {path: 0 if path in self.varied else None for path in by_path(self.scenario)})
+        keys, key_axis = (self.keys[:, 0], None) if self.shares_seeds else (self.keys, 1)
+        mapped = jax.vmap(function, (axes, key_axis, *[0] * len(args)), axis_size=self.points)
+        return mapped(self.scenario, keys, *args)
+
+    @property
+    def _opaque(self) -> list[str]:
+        """The paths that cannot hold a number for each lane, as plug-ins are written for one point."""
+        plug_ins = [
+            path
+            for path, _, part in walk(self.scenario)
+            if isinstance(part, Part) and not built_in(type(part)) and not is_under(path, *DRAWN)
+        ]
+        return [*plug_ins, *_SHOWN_TO_PLUG_INS] if plug_ins else []
+
+    @property
+    def fits_lanes(self) -> bool:
+        """Whether one period can serve all the points."""
+        return self.points == 1 or not any(is_under(p, *self._opaque) and not is_under(p, *DRAWN) for p in self.varied)
+
+    @property
+    def lanewise(self) -> Scenario:
+        """The scenario as a period sees it: a number that varies is an array ``[lane]``."""
+        leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
+        spread = {path: jnp.repeat(leaves[path], self.seeds) for path in self.varied if not is_under(path, *kept)}
+        return with_leaves(self.first, spread)
+
+    def by_point(self, lanes: Array) -> Array:
+        """``[..., lane]`` as ``[point, seed, ...]``."""
+        return jnp.moveaxis(lanes, -1, 0).reshape(self.points, self.seeds, *lanes.shape[:-1])
+
+
+def or_point_by_point(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Let ``function(batch, *states, **shared)`` take a batch that does not fit in lanes, by mapping it."""
+
+    @functools.wraps(function)
+    def either(batch: Batch, *states: Any, **shared: Any) -> Any:
+        if batch.fits_lanes:
+            return function(batch, *states, **shared)
+
+        def alone(scenario: Scenario, keys: Array, *its_states: Any) -> Any:
+            return function(Batch(scenario, keys[:, None]), *its_states, **shared)
+
+        with backend.using(backend.current()._replace(one_kernel=False)):
+            return batch.map_points(alone, *states)
+
+    return either

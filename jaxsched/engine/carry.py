@@ -1,0 +1,30 @@
+"""`Carry`: everything needed to go on with a run, and the names under which a result stores it."""
+
+from typing import Any, NamedTuple
+
+import jax
+
+from jaxsched.base.numerics import Sum
+from jaxsched.engine.period import State
+from jaxsched.engine.tally import Tally
+from jaxsched.scenario.leaves import Leaves, by_path
+
+
+class Carry(NamedTuple):
+    """Every array has lanes last. Its field names are part of the result file's format."""
+
+    state: State
+    sources: dict[str, Any]
+    """Each process's state at the start of the current block."""
+    tally: Tally
+    totals: dict[str, Sum]
+    opening: Any
+    """The scheduler's state in the block where the warm-up ended."""
+
+    def named(self) -> Leaves:
+        return {path.removeprefix("sources."): leaf for path, leaf in by_path(self).items()}
+
+    def restored(self, stored: Leaves) -> "Carry":
+        """This fresh carry with ``stored`` arrays in place of its own. What they lack starts afresh."""
+        leaves = [stored.get(name, fresh) for name, fresh in self.named().items()]
+        return jax.tree.unflatten(jax.tree.structure(self), leaves)

@@ -1,0 +1,97 @@
+"""What chance brings to a batch. Points that share a process and their seeds share its draws too."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.rules import rule_for
+from jaxsched.model.draws import BLOCK, Draws
+from jaxsched.scenario.scenario import Scenario
+
+
+class Shared:
+    """Work that reads only the ``paths`` of a scenario, done once for all points unless they differ there."""
+
+    def __init__(self, batch: Batch, *paths: str) -> None:
+        self._batch, self._apart = batch, batch.differs(*paths)
+
+    def call(self, function: Callable[..., Any], *args: Any) -> Any:
+        """``function(scenario, keys, *args)``. Its results are only good for further calls, and for `lanes`."""
+        if self._apart:
+            return self._batch.map_points(function, *args)
+        return function(self._batch.first, self._batch.keys.reshape(2, -1), *args)
+
+    def lanes(self, values: Array) -> Array:
+        """A result whose last axis broadcasts to the seeds, as one whose last axis broadcasts to the lanes."""
+        batch = self._batch
+        if self._apart:
+            by_point = jnp.broadcast_to(values, (*values.shape[:-1], batch.seeds))
+            return jnp.moveaxis(by_point, 0, -2).reshape(*values.shape[1:-1], batch.lanes)
+        return values if values.shape[-1] in (1, batch.lanes) else jnp.tile(values, batch.points)
+
+
+class Stream(NamedTuple):
+    """Where a process stands in the scenario, and what it makes."""
+
+    path: str
+    family: int
+    """Keeps its random numbers apart from the other processes'."""
+    shape: Callable[[Scenario], tuple[int, ...]]
+    """Of one seed's value in one period."""
+
+
+STREAMS = {
+    "fading": Stream("channel.fading", family=0, shape=lambda scenario: (scenario.channel.users,)),
+    "harvest": Stream("harvest", family=1, shape=lambda scenario: ()),
+}
+
+
+class Source:
+    """One `Process` of a batch."""
+
+    def __init__(self, batch: Batch, stream: Stream, relaxed: bool) -> None:
+        self._stream, self._relaxed = stream, relaxed
+        self._shared = Shared(batch, stream.path, "period_s", *["relaxation_width"] * relaxed)
+
+    def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
+        return Draws(
+            keys,
+            jnp.asarray(block, jnp.int32),
+            period_s=scenario.period_s,
+            users=scenario.channel.users,
+            gates=rule_for(scenario, self._relaxed).gates,
+            family=self._stream.family,
+        )
+
+    def init(self) -> Any:
+        return self._shared.call(lambda s, keys: s.get(self._stream.path).init(self._draws(s, keys)))
+
+    def prepare(self) -> Any:
+        return self._shared.call(lambda s, keys: s.get(self._stream.path).prepare(self._draws(s, keys)))
+
+    def step(self, fixed: Any, state: Any, block: Array) -> tuple[Array, Any]:
+        """A block of values, ``[period, ..., lane or 1]``, and the next state."""
+
+        def draw(scenario: Scenario, keys: Array, fixed: Any, state: Any) -> tuple[Array, Any]:
+            values, state = scenario.get(self._stream.path).step(fixed, state, self._draws(scenario, keys, block))
+            seeds = values.shape[-1] if jnp.ndim(values) > 1 else 1
+            # Each period's values broadcast by themselves, so a block [period] gives one number a period.
+            shape = (BLOCK, *self._stream.shape(scenario), seeds)
+            values = jnp.expand_dims(values, range(1, 1 + len(shape) - jnp.ndim(values)))
+            return jnp.broadcast_to(values, shape), state
+
+        values, state = self._shared.call(draw, fixed, state)
+        return self._shared.lanes(values), state
+
+
+def sources(batch: Batch, relaxed: bool) -> dict[str, Source]:
+    return {name: Source(batch, stream, relaxed) for name, stream in STREAMS.items()}
+
+
+def mean_snr_per_w(batch: Batch) -> Array:
+    """``[user, lane or 1]``: path gain over noise."""
+    shared = Shared(batch, "channel.data_path_loss_db", "channel.voice_path_loss_db", "radio.noise_w")
+    return shared.lanes(shared.call(lambda scenario, _: scenario.channel.mean_snr_per_w(scenario.radio.noise_w)))

@@ -1,0 +1,95 @@
+"""A batch driven from the host: its chunks go to all workers, and each runs in segments.
+
+Segments let the progress bar move and Ctrl-C act, and one compilation serves any number of periods.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsched.engine import scan
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.carry import Carry
+from jaxsched.engine.plan import Mode, Plan
+from jaxsched.engine.scan import Groups, Span
+from jaxsched.engine.task import Task
+from jaxsched.engine.traces import Tape
+from jaxsched.model.draws import BLOCK
+from jaxsched.runner import workers
+from jaxsched.runner.compiled import Compiled
+from jaxsched.runner.cut import Cut
+from jaxsched.runner.progress import bar
+
+STATE = "state"
+"""The group that holds a carry's arrays by name."""
+_SEGMENT_BLOCKS = 256
+
+
+class Options(NamedTuple):
+    """How the host goes about a batch."""
+
+    alone: bool = True
+    """Whether this process does it all, or shares it with the others of a cluster."""
+    progress: bool | None = False
+    start: int = 0
+    """The period at which the given `STATE` was left."""
+    keep_state: bool = False
+
+
+def segment(mode: Mode, batch: Batch, carry: Carry, tape: Tape, span: Span) -> tuple[Carry, Tape]:
+    """The program in which `simulate` and `sweep` spend their time."""
+    return scan.advance(batch, carry, tape, span=span, mode=mode, blocks=None)
+
+
+_begin = Compiled(lambda task, batch, wait: scan.begin(batch, mode=task.mode, rows=task.rows, wait=wait), hot=False)
+advance = Compiled(segment, hot=True, donate=(2,))
+_conclude = Compiled(lambda _, batch, carry, tape, span: scan.conclude(batch, carry, tape, span=span), hot=False)
+_perform = Compiled(Task.perform, hot=True)
+
+
+def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Options) -> Groups:
+    """`Task.perform` on concrete arrays, as NumPy arrays."""
+    task, (batch, given) = task.for_any_length(), jax.device_get((batch, given))
+    team = workers.Team.gather(batch.scenario.channel.users, task.bytes_per_lane(batch), alone=options.alone)
+    team.agree("their points, seeds and periods", [batch.points, batch.seeds, plan.periods])
+    cut = Cut.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
+    chunks = range(int(np.prod(cut.counts(batch))))
+
+    def work(number: int) -> Groups:
+        part, its = cut.chunk(batch, given, number)
+        if task.paths:
+            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods))
+        return run_chunk(part, plan, lambda n: shown.update(n * batch.lanes // len(chunks)), options, its.get(STATE))
+
+    total = round(batch.lanes * (plan.periods - options.start) * team.my_share)
+    with bar(total, "periods", False if task.paths else options.progress) as shown:
+        found = team.run(work, chunks)
+    return cut.join(batch, jax.tree.map(lambda *xs: np.stack(xs), *found))
+
+
+def run_chunk(
+    batch: Batch,
+    plan: Plan,
+    tick: Callable[[int], Any],
+    options: Options = Options(),  # noqa: B008
+    stored: dict[str, np.ndarray] | None = None,
+) -> Groups:
+    """Run one chunk in a worker, calling ``tick`` with each count of periods done."""
+    now, recording = options.start, plan.mode.recording
+    opening = Task(plan.mode, rows=recording.rows(now, plan.periods), blocks=None)
+    batch = jax.device_put(batch)
+    carry, tape = _begin(opening, batch, np.int32(-now % recording.stride))
+    if stored:
+        carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
+    while now < plan.periods:
+        workers.stop_if_cancelled()
+        stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
+        carry, tape = advance(plan.mode, batch, carry, tape, Span.of(now, plan.warmup, stop))
+        tick(stop - now)
+        now = stop
+    found = _conclude(plan.mode, batch, carry, tape, Span.of(0, plan.warmup, plan.periods))
+    if options.keep_state:
+        found[STATE] = {name: np.moveaxis(np.asarray(x), -1, 0)[None] for name, x in carry.named().items()}
+    return found

@@ -1,0 +1,118 @@
+"""A run as one JAX operation, so that every transformation ends in the same batched scan.
+
+Called on values, it hands chunks to the host's workers. Under `jit` it lowers to a pure loop. Under `vmap`
+the mapped axis joins the batch's own seeds or points. Its derivative is the same operation with another `Task`.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from jaxsched.base import backend, internals
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.plan import Plan
+from jaxsched.engine.scan import Groups
+from jaxsched.engine.slopes import check_differentiable
+from jaxsched.engine.task import SLOPES, Task
+from jaxsched.runner import folding, host, staged
+from jaxsched.scenario.leaves import by_path
+
+
+@dataclasses.dataclass(frozen=True)
+class _Call:
+    """All that is static in one use of the operation."""
+
+    task: Task
+    plan: Plan
+    options: host.Options
+    inputs: Any = dataclasses.field(default=None, repr=False)
+    """The structure of the batch and of the arrays given with it."""
+
+    def __call__(self, batch: Batch, given: Groups) -> Groups:
+        operands, inputs = jax.tree.flatten((batch, given))
+        results = _operation(*operands, call=dataclasses.replace(self, inputs=inputs))
+        return jax.tree.unflatten(jax.tree.structure(self.task.shapes(batch, given)), results)
+
+    def unpack(self, operands: Sequence[Any]) -> tuple[Batch, Groups]:
+        return jax.tree.unflatten(self.inputs, operands)
+
+    def shapes(self, operands: Sequence[Any]) -> Groups:
+        return self.task.shapes(*self.unpack([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]))
+
+    def but(self, **changes: Any) -> "_Call":
+        return dataclasses.replace(self, task=self.task._replace(**changes))
+
+
+def run(batch: Batch, plan: Plan, options: host.Options) -> Groups:
+    """The metrics and traces of ``batch``, ``[point, seed, ...]``, under any transformation."""
+    return _Call(Task.of(plan), plan, options)(batch, {})
+
+
+def _evaluate(*operands: Any, call: _Call) -> list[Any]:
+    found = host.perform(call.task, call.plan, *call.unpack(operands), call.options)
+    return jax.device_put(jax.tree.leaves(found))
+
+
+def _lower(platform: str | None, *operands: Any, call: _Call) -> list[Any]:
+    return jax.tree.leaves(staged.perform(platform, call.task, call.plan, *call.unpack(operands)))
+
+
+def _shapes(*operands: Any, call: _Call) -> list[Any]:
+    return [internals.ShapedArray(x.shape, x.dtype) for x in jax.tree.leaves(call.shapes(operands))]
+
+
+def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> tuple[list[Any], list[int]]:
+    mapped = [folding.Mapped.of(x, axis) for x, axis in zip(operands, axes, strict=True)]
+    results = jax.tree.leaves(folding.fold(call, call.task.transposed, *call.unpack(mapped)))
+    return results, [0] * len(results)
+
+
+def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tuple[list[Any], list[Any]]:
+    (batch, given), (moved, moved_given) = call.unpack(operands), call.unpack([_Tangent(t) for t in tangents])
+    moving = {path: t.value for path, t in by_path(moved.scenario).items() if not isinstance(t.value, internals.Zero)}
+    if call.task.paths:
+        if moving:
+            raise ValueError("A simulation has no sound second derivative: difference the gradient.")
+        change = call(batch, jax.tree.map(lambda t: internals.instantiate(t.value), moved_given))
+        return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
+    check_differentiable(batch.scenario, list(moving))
+    values = call(batch, given)
+    by_point = {
+        path: (t if path in batch.varied else jnp.broadcast_to(t, (batch.points, *t.shape)))[:, None]
+        for path, t in moving.items()
+    }
+    linear = call.but(mode=call.task.mode._replace(relaxed=True), paths=tuple(sorted(moving)))
+    return jax.tree.leaves(values), [x[:, :, 0] for x in jax.tree.leaves(linear(batch, {SLOPES: by_point}))]
+
+
+@dataclasses.dataclass
+class _Tangent:
+    """Keeps a symbolic zero whole inside a pytree."""
+
+    value: Any
+
+
+def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:
+    unknown = [internals.is_unknown(x) for x in operands]
+    shapes = call.shapes([x.aval if wanted else x for x, wanted in zip(operands, unknown, strict=True)])
+    batch = call.unpack(operands)[0]
+    given = jax.tree.unflatten(jax.tree.structure(shapes), map(internals.instantiate, cotangents))
+    found = jax.tree.leaves(call.but(transposed=not call.task.transposed)(batch, given))
+    padded = [None] * (len(operands) - len(found)) + found
+    return [x if wanted else None for x, wanted in zip(padded, unknown, strict=True)]
+
+
+_operation = internals.primitive(
+    "jaxsched_run",
+    evaluate=_evaluate,
+    shapes=_shapes,
+    lower={platform: functools.partial(_lower, platform) for platform in (None, *backend.PLATFORMS)},
+    batch=_batch,
+    jvp=_jvp,
+    transpose=_transpose,
+    many=True,
+)

@@ -1,0 +1,36 @@
+"""One seed as a pure function."""
+
+from collections.abc import Sequence
+
+import jax
+from jax import Array
+
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import Metrics
+from jaxsched.engine.plan import make_plan
+from jaxsched.engine.seeds import key_words
+from jaxsched.runner import host, operation
+from jaxsched.scenario.scenario import Scenario
+
+
+def rollout(
+    scenario: Scenario,
+    key: Array,
+    periods: int,
+    *,
+    warmup: int = 0,
+    record: Sequence[str] = (),
+    stride: int = 1,
+    relaxed: bool = False,
+) -> Metrics:
+    """Simulate one seed. It is pure, so it works under `jax.jit`, `jax.vmap` and `jax.grad`.
+
+    The arguments are those of `simulate`, whose seed ``i`` has the key ``fold_in(key(seed), i)``.
+    A `vmap` over keys or parameters runs as one batch, laid out as `simulate`'s is.
+    """
+    plan = make_plan(scenario, 1, periods, warmup, record, stride, relaxed)
+    words = key_words(key)
+    if words is None:
+        raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
+    found = operation.run(Batch.of([scenario], words[:, None]), plan, host.Options())
+    return Metrics(**jax.tree.map(lambda x: x[0, 0], found))
