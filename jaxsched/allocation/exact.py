@@ -15,7 +15,7 @@ from jax import Array
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, eligible
 from jaxsched.base import users
 from jaxsched.base.fusion import once
-from jaxsched.base.numerics import rough_log1p
+from jaxsched.base.logarithm import log, log1p, rough_log1p
 
 MAX_PASSES = 64
 _FULL_STEPS = 10
@@ -42,7 +42,7 @@ def _profits(crowd: _Crowd, price: Array) -> Array:
     # Near z = 1, ln z − t cancels to nothing, so its series takes over.
     series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 4 + t * (1 / 5 + t * (1 / 6 + t * (1 / 7))))))
     near = t < jnp.finfo(t.dtype).eps ** (1 / 8)
-    return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - jnp.log(price) - t))
+    return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - log(price) - t))
 
 
 def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[Tree, Tree]:
@@ -95,7 +95,7 @@ def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     for (weight, inverse_snr), (d_weight, d_inverse_snr) in zip(primals[1:], tangents[1:], strict=True):
         power.append(jnp.maximum(weight / price - inverse_snr, 0))
         snr = power[-1] / inverse_snr
-        change.append(jnp.log1p(snr) * d_weight - price * snr * d_inverse_snr)
+        change.append(log1p(snr) * d_weight - price * snr * d_inverse_snr)
     return price, (change[0] - change[1]) / jnp.maximum(power[0] - power[1], 1e-12)
 
 
@@ -109,7 +109,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
     scale = 1 / jnp.where(unit > 0, unit, 1)
     w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
     inverse_top = inverse_snr / jnp.maximum(w, 1e-18)
-    crowd = jax.lax.stop_gradient(_Crowd(w, inverse_snr, inverse_top, jnp.log(inverse_top), own))
+    crowd = jax.lax.stop_gradient(_Crowd(w, inverse_snr, inverse_top, log(inverse_top), own))
     price, profit, converged = _search(crowd)
 
     index = users.index(w)
@@ -125,7 +125,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
     def spread(first: Array, second: Array) -> Array:
         return jnp.where(index == i, first, 0) + jnp.where((index == j) & (less > 0), second, 0)
 
-    rates = once((share * jnp.log1p(more / high[1]), rest * jnp.log1p(less / low[1])))
+    rates = once((share * log1p(more / high[1]), rest * log1p(less / low[1])))
     return Allocation(
         spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), converged
     )

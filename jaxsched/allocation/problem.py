@@ -11,6 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import log1p
 from jaxsched.base.users import total
 
 BITS_PER_NAT = 1 / math.log(2)
@@ -39,5 +40,5 @@ def deliver(codes: Array, nats: Array, snr: Array, converged: Array) -> Allocati
     snr, spread = jnp.where(used, snr, 1), jnp.where(used, codes, 1)
     power = once(codes * jnp.expm1(jnp.minimum(nats / spread, 60)) / snr)
     power = once(power / jnp.maximum(total(power), 1))
-    rate = jnp.minimum(codes * jnp.log1p(snr * power / spread), nats)
+    rate = jnp.minimum(codes * log1p(snr * power / spread), nats)
     return Allocation(codes, power, once(BITS_PER_NAT * rate), converged)

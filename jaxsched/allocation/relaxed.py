@@ -17,6 +17,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation
 from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.users import largest, total
 
 PRICE = "price"
@@ -58,7 +59,7 @@ def _market(crowd: _Crowd, price: Array) -> _Market:
     inverse = 1 / price
     wanted = (crowd.own_price * inverse - 1) * crowd.inverse_bend
     extra = once(jnp.where(wanted > -1, wanted, -1))
-    log_ratio = jnp.where(wanted > -1, crowd.log_own_price - jnp.log(price), crowd.log_least)
+    log_ratio = jnp.where(wanted > -1, crowd.log_own_price - log(price), crowd.log_least)
     profit = once(crowd.value + crowd.own_price * crowd.inverse_bend * log_ratio - price * extra)
     peak = once(jax.lax.stop_gradient(largest(profit)))
     odds = jnp.exp(profit - peak)
@@ -103,7 +104,7 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
 def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
     """The smoothed optimum. ``feedback`` is how far a weight falls for each bit/s/Hz served."""
     a = once(jnp.maximum(snr, 1e-9))
-    alone = once(jnp.log1p(a))
+    alone = once(log1p(a))
     # Were the softmax sharper than one period's move of the weights, the dynamics would be chaotic.
     blur = largest(alone * jnp.maximum(_SHARPNESS * weights, _FEEDBACK * BITS_PER_NAT * feedback * alone))
     w = once(weights * (1 / (width * blur + 1e-15)))
@@ -111,9 +112,7 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     slope = once(jnp.maximum(w, 0) * bend)
     own = slope + _CONCAVITY
     crowd = once(
-        _Crowd(
-            w * alone, own, own / (slope * bend + _CONCAVITY), jnp.log(own), jnp.log((slope * (1 - bend) + 1e-6) / own)
-        )
+        _Crowd(w * alone, own, own / (slope * bend + _CONCAVITY), log(own), log((slope * (1 - bend) + 1e-6) / own))
     )
     price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
     price = checkpoint_name(price, PRICE)
@@ -125,5 +124,5 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     lean, response = jax.lax.stop_gradient((market.extra - market.excess, market.response))
     codes = once(market.busy * market.codes * jnp.maximum(1 - lean * step, 0))
     power_per_code = once(jnp.maximum(1 + market.extra - response * step, 0))
-    rate = once(BITS_PER_NAT * codes * jnp.log1p(snr * power_per_code))
+    rate = once(BITS_PER_NAT * codes * log1p(snr * power_per_code))
     return Allocation(codes, codes * power_per_code, rate, converged)

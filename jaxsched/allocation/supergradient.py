@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, eligible
+from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.users import best, largest, total
 
 MAX_STEPS = 200
@@ -50,20 +51,20 @@ def _respond(w: Array, a: Array, power_price: Array, code_price: Array) -> tuple
 def _feasible(codes: Array, power: Array, a: Array) -> tuple[Array, Array, Array]:
     codes = jnp.where(power > 0, codes, 0)
     codes, power = (x / jnp.maximum(total(x), 1e-30) for x in (codes, power))
-    return codes, power, codes * jnp.log1p(a * power / jnp.maximum(codes, 1e-20))
+    return codes, power, codes * log1p(a * power / jnp.maximum(codes, 1e-20))
 
 
 def solve(weights: Array, snr: Array) -> Allocation:
     """A feasible allocation. It has converged if it is within 1% of a dual bound."""
     active = eligible(weights, snr)
     w, a = jnp.where(active, weights, 0), jnp.where(active, snr, 1)
-    w = w / jnp.maximum(largest(w * jnp.log1p(a)), 1e-30)
+    w = w / jnp.maximum(largest(w * log1p(a)), 1e-30)
 
     def ascend(state: tuple) -> tuple:
         steps, (beta, phi), sums, bound, done = state
         codes, power = _respond(w, a, beta, phi)
         z = jnp.maximum(w * a / beta, 1)
-        bound = jnp.minimum(bound, beta + largest(w * (jnp.log(z) - 1 + 1 / z)))
+        bound = jnp.minimum(bound, beta + largest(w * (log(z) - 1 + 1 / z)))
         count = (steps + 1).astype(w.dtype)
         sums = tuple(jnp.where(done, s, s + count * x) for s, x in zip(sums, (codes, power), strict=True))
         over_power, over_codes = total(power) - 1, total(codes) - 1
@@ -77,7 +78,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
             done | (total(w * _feasible(sums[0], sums[1], a)[2]) >= (1 - _GAP) * bound),
         )
 
-    beta = jnp.maximum(best(w * jnp.log1p(a), w * a / (1 + a)), 1e-3)
+    beta = jnp.maximum(best(w * log1p(a), w * a / (1 + a)), 1e-3)
     start = (jnp.int32(0), (beta, 1 - beta), (0 * w, 0 * w), jnp.full_like(beta, jnp.inf), largest(w) == 0)
     _, _, (codes, power), _, done = jax.lax.while_loop(lambda s: (s[0] < MAX_STEPS) & ~s[4].all(), ascend, start)
     codes, power, nats = _feasible(codes, power, a)

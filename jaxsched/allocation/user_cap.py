@@ -12,7 +12,7 @@ from jax import Array
 from jaxsched.allocation.bracket import Trial, close_in, weight_of_low
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, deliver, eligible
 from jaxsched.base.fusion import once
-from jaxsched.base.numerics import rough_log1p
+from jaxsched.base.logarithm import log, log1p, rough_log1p
 from jaxsched.base.users import ahead, largest, total
 
 _TOLERANCE = 3e-5
@@ -32,7 +32,7 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
     """The optimum with every rate at most ``cap`` bit/s/Hz."""
     active = eligible(weights, snr) & (cap > 1e-12)
     w, a = once(jnp.where(active, weights, 0)), once(jnp.where(active, snr, 1))
-    alone, inverse_snr = once(jnp.log1p(a)), 1 / a
+    alone, inverse_snr = once(log1p(a)), 1 / a
     most = once(jnp.where(active, jnp.minimum(cap / BITS_PER_NAT, 2 * alone), 0))
 
     def attempt(log_price: Array) -> Trial:
@@ -58,6 +58,6 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
     slowest = jnp.minimum(most, alone)
     cheap = -largest(jnp.where(active, -0.45 * slowest**2 / a, -1.0))
     dear = largest(jnp.where(active, 1.1 * jnp.minimum(alone, alone**2 / 2) * (1 + 1 / a), cheap))
-    low, high = attempt(jnp.log(jnp.maximum(cheap, 1e-30))), attempt(jnp.log(dear))
+    low, high = attempt(log(jnp.maximum(cheap, 1e-30))), attempt(log(dear))
     codes, nats, converged = close_in(attempt, low, high, done, _TOLERANCE)
     return deliver(codes, nats, a, converged)

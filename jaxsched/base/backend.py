@@ -27,6 +27,8 @@ class Layout(NamedTuple):
     """Lanes × users whose period fits a core's cache, where that matters."""
     narrowest_product: int = 0
     """Matrix products are padded to this width, so that all take one kernel and round alike."""
+    own_logarithm: bool = False
+    """Spell logarithms out, as the hardware's are too rough."""
     one_kernel: bool = False
     """Compile each block of periods as one native function."""
     options: tuple[tuple[str, Any], ...] = ()
@@ -61,7 +63,7 @@ _LAYOUTS = {
         most_lanes=2**17,
         options=(("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,WHILE"),),
     ),
-    "tpu": Layout("tpu", unrolled_users=0, most_lanes=2**17),
+    "tpu": Layout("tpu", unrolled_users=0, most_lanes=2**17, own_logarithm=True),
 }
 PLATFORMS = tuple(_LAYOUTS)
 _current: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)

@@ -45,11 +45,6 @@ class Sum(NamedTuple):
         return (self.value - other.value) + (self.residue - other.residue)
 
 
-def rough_log1p(x: Array) -> Array:
-    """``ln(1 + x)`` for x ≥ 0 to a relative 4e-5, at half the cost of `jnp.log1p`."""
-    return jnp.where(x < 0.01, x * (1 - x / 2), jnp.log(1 + x))
-
-
 def no_gradient(tree: Tree, message: str) -> Tree:
     """``tree`` itself, but differentiating through it raises ValueError with ``message``."""
 

@@ -1,0 +1,51 @@
+"""Logarithms that are accurate on every backend.
+
+A TPU's own float32 logarithm can be off by 4,000 units in the last place, which is more than the
+allocation's duality gap. There these are spelt out in multiplications and one division.
+"""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base import backend
+
+_MANTISSA_BITS = 23
+_ROOT_HALF_BITS = 0x3F3504F3
+"""√½ as a float32. Mantissas are brought to lie between it and √2."""
+
+
+def log(x: Array) -> Array:
+    """``ln x`` for a positive, finite x."""
+    return _spelt_out(x, x - 1) if _is_rough(x) else jnp.log(x)
+
+
+def log1p(x: Array) -> Array:
+    """``ln(1 + x)`` for a finite x above −1."""
+    return _spelt_out(1 + x, x) if _is_rough(x) else jnp.log1p(x)
+
+
+def rough_log1p(x: Array) -> Array:
+    """``ln(1 + x)`` for x ≥ 0 to a relative 4e-5, at half the cost of `jnp.log1p`."""
+    return log1p(x) if _is_rough(x) else jnp.where(x < 0.01, x * (1 - x / 2), jnp.log(1 + x))
+
+
+def _is_rough(x: Array) -> bool:
+    return backend.current().own_logarithm and x.dtype == jnp.float32
+
+
+@jax.custom_jvp
+def _spelt_out(x: Array, less_one: Array) -> Array:
+    """``ln x = e ln 2 + 2 artanh((m − 1) / (m + 1))`` for ``x = m 2^e``. ``less_one`` is an unrounded x − 1."""
+    bits = jax.lax.bitcast_convert_type(x, jnp.int32)
+    exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
+    mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float32)
+    excess = jnp.where(exponent == 0, less_one, mantissa - 1)
+    s = excess / (2 + excess)
+    q = s * s
+    return exponent.astype(x.dtype) * math.log(2) + s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
+
+
+_spelt_out.defjvps(lambda change, _, x, less_one: change / x, None)
