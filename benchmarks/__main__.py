@@ -7,20 +7,21 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import gradients, scale, speed, stages
+from benchmarks import accelerators, gradients, routes, scale, speed, stages
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(speed.speed, speed.command, speed.schedulers, stages.stages),
+        *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages),
         *(gradients.cost, gradients.accuracy, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
+        accelerators.accelerators,
     )
 }
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", metavar="PART", help=", ".join(PARTS))
-names = parser.parse_args().parts or list(PARTS)
+names = parser.parse_args().parts or [name for name in PARTS if name != "accelerators"]  # it needs its own environment
 if unknown := set(names) - set(PARTS):
     parser.error(f"{', '.join(unknown)} is not a benchmark: choose from {', '.join(PARTS)}")
 warnings.simplefilter("ignore", js.UnsettledWarning)

@@ -14,14 +14,15 @@ def sweeps() -> None:
     axes = {"battery.alpha": np.linspace(0.1, 1, 10), "harvest.probability": np.linspace(0.5, 0.95, 10)}
     took = race(
         {
-            "simulate": lambda: js.simulate(PAPER, 8192, 2048),
-            "512": lambda: js.sweep(PAPER, axes, 512, 2048),
-            "64": lambda: js.sweep(PAPER, axes, 64, 2048),
+            "simulate": lambda: js.simulate(PAPER, 2048, 4096),
+            "512": lambda: js.sweep(PAPER, axes, 512, 4096),
+            "64": lambda: js.sweep(PAPER, axes, 64, 4096),
+            "16": lambda: js.sweep(PAPER, axes, 16, 4096),
         },
-        rounds=2,
+        rounds=3,
     )
-    for seeds in (512, 64):
-        ratio = 100 * seeds / took[str(seeds)] / (8192 / took["simulate"])
+    for seeds in (512, 64, 16):
+        ratio = 100 * seeds / took[str(seeds)] / (2048 / took["simulate"])
         print(f"100 points x {seeds} seeds: {ratio:.0%} of simulate's speed")
 
 
