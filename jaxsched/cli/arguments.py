@@ -62,6 +62,10 @@ def parser() -> argparse.ArgumentParser:
         return add
 
     command("init", "Print a commented scenario file to start from.")
+    about = "Check this device's numbers against stored values, and time it."
+    check = commands.add_parser("check", help=about, description=about)
+    check.add_argument("--json", action="store_true", help="print one JSON object")
+    check.set_defaults(scenario=None, preset="paper", set=[])
     add = simulating("run", "Simulate a scenario on many seeds.", 128, 400_000)
     add("--out", metavar="FILE", help="save the result as .npz, or its metrics as .csv")
     add("--record", action="append", default=[], metavar="NAME", help="keep a signal for --out and --plot")

@@ -13,6 +13,7 @@ import numpy as np
 from jaxsched import plots
 from jaxsched.base.files import atomic, check_writable
 from jaxsched.cli import arguments
+from jaxsched.cli.selftest import check_device
 from jaxsched.design.tune import tune as tune_scenario
 from jaxsched.engine.metrics import metric_named
 from jaxsched.results.result import plain_axes
@@ -29,6 +30,12 @@ _PICTURES = (".png", ".pdf", ".svg")
 
 def init(args: Args, scenario: Scenario) -> None:
     print(to_toml(scenario), end="")
+
+
+def check(args: Args, scenario: Scenario) -> int:
+    checkup = check_device()
+    _print(args, checkup)
+    return 0 if checkup.passed else 1
 
 
 def run(args: Args, scenario: Scenario) -> None:

@@ -23,14 +23,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = arguments.parser().parse_args(argv)
             scenario = arguments.scenario_of(args)
             _cache_compilations()
-            getattr(commands, args.command)(args, scenario)
+            return getattr(commands, args.command)(args, scenario) or 0
         except (ValueError, ImportError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1 if isinstance(error, OSError) else 2
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
-    return 0
 
 
 def _cache_compilations() -> None:
