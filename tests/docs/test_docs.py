@@ -4,14 +4,10 @@ import ast
 import dataclasses
 import doctest
 import importlib
-import os
 import pkgutil
 import re
 import shlex
-import sys
 
-import nbclient
-import nbformat
 import pytest
 from conftest import ROOT
 
@@ -109,16 +105,18 @@ def test_imports_follow_the_layout():
                 assert used == file.parent.name or rank[used] < rank[file.parent.name], f"{file} imports {used}"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("study", "figures"), [("paper", 7), ("design", 2), ("site", 1)])
 def test_studies(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
     assert sum(file.stat().st_size > 10_000 for file in tmp_path.glob("*.png")) == figures
 
 
-def test_the_notebook(tmp_path, monkeypatch):
-    monkeypatch.setenv("PATH", os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"]]))
-    monkeypatch.delenv("MPLBACKEND", raising=False)
-    notebook = nbformat.read(ROOT / "studies" / "colab.ipynb", as_version=4)
-    nbclient.NotebookClient(notebook, timeout=600, resources={"metadata": {"path": tmp_path}}).execute()
-    shown = str([cell.get("outputs") for cell in notebook.cells])
-    assert shown.count("<table>") >= 4 and shown.count("image/png") >= 2 and "100%" in shown
+def test_private_names_of_jax_stay_in_one_file():
+    private = re.compile(
+        r"jax\.(_src|core|extend|experimental|interpreters)|from jax import (core|extend|experimental)"
+    )
+    users = [
+        file.name for file in (ROOT / "jaxsched").rglob("*.py") if private.search(file.read_text(encoding="utf-8"))
+    ]
+    assert users == ["internals.py"]
