@@ -86,31 +86,39 @@ def battery(study: Study) -> None:
 
 
 def step_size(study: Study) -> None:
-    """Settled means that the weakest user's rate, in windows of 5/ε periods, has reached 97% of its last value."""
+    """Settled means that the weakest user's rate, window by window, has reached 97% of its last value.
+
+    A window is 5/ε periods, and 5,000 for the adaptive update.
+    """
     bound, steps = (
         js.optimum(GRID, seeds=study.pick(None, 64)).min_rate_bps,
         study.pick([3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1], [0.03, 0.1]),
     )
-    gaps, settling = [], []
-    for size in steps:
-        scenario, window = GRID.set({"scheduler.step_size": size}), study.pick(round(5 / size), 10)
+
+    def measure(changes: dict, window: int, windows: int) -> tuple[np.ndarray, float]:
+        scenario = GRID.set(changes)
         run = js.simulate(scenario, SEEDS, window)
         totals = [0 * run.rate_bps, run.rate_bps * window]
-        for _ in range(study.pick(59, 3)):
+        for _ in range(windows - 1):
             run = js.resume(run, window)
             totals.append(run.rate_bps * run.settings.periods)
         weakest = np.diff(totals, axis=0).mean(1).min(1) / window
-        settling.append(window * (1 + np.argmax(weakest >= 0.97 * weakest[-15:].mean())))
-        long = max(60 * window, study.pick(300_000, 0))
-        gaps.append(100 * (1 - js.simulate(scenario, SEEDS, long, warmup=long * 2 // 3).min_rate_bps / bound))
-        print(f"f* {bound:.0f}, step {size}: gap {js.estimate(gaps[-1]).show()} %, settled by {settling[-1]}")
+        settled = window * (1 + np.argmax(weakest >= 0.97 * weakest[-15:].mean()))
+        long = max(windows * window, study.pick(300_000, 0))
+        gap = 100 * (1 - js.simulate(scenario, SEEDS, long, warmup=long * 2 // 3).min_rate_bps / bound)
+        print(f"f* {bound:.0f}, {changes}: gap {js.estimate(gap).show()} %, settled by {settled}")
+        return gap, float(settled)
+
+    windows = study.pick(60, 4)
+    found = [measure({"scheduler.step_size": size}, study.pick(round(5 / size), 10), windows) for size in steps]
+    gap, settled = measure({"scheduler.adaptive": True}, study.pick(5000, 10), windows)
     with study.figure("step-size", 1, 2) as (left, right):
-        plots.band(steps, np.transpose(gaps), left, markers=True).set(
-            xscale="log", xlabel="step size ε", ylabel="gap to f* (%)"
-        )
-        plots.band(steps, [settling], right, markers=True).set(
-            xscale="log", yscale="log", xlabel="step size ε", ylabel="settling time (periods)"
-        )
+        plots.band(steps, np.transpose([x[0] for x in found]), left, markers=True, label="the paper's update")
+        plots.band(steps, np.outer(gap, np.ones(len(steps))), left, label="adaptive")
+        left.set(xscale="log", xlabel="step size ε", ylabel="gap to f* (%)")
+        plots.band(steps, [[x[1] for x in found]], right, markers=True)
+        plots.band(steps, [[settled] * len(steps)], right)
+        right.set(xscale="log", yscale="log", xlabel="step size ε", ylabel="settling time (periods)")
 
 
 def comparison(study: Study) -> None:

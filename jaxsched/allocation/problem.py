@@ -42,3 +42,8 @@ def deliver(codes: Array, nats: Array, snr: Array, converged: Array) -> Allocati
     power = once(power / jnp.maximum(total(power), 1))
     rate = jnp.minimum(codes * log1p(snr * power / spread), nats)
     return Allocation(codes, power, once(BITS_PER_NAT * rate), converged)
+
+
+def trim(grant: Allocation, share: Array) -> Allocation:
+    """``grant`` for only a ``share`` of the period. Codes, power and rate all shrink by it."""
+    return Allocation(share * grant.codes, share * grant.power, once(share * grant.rate), grant.converged)

@@ -39,6 +39,16 @@ def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
     return dataclasses.field(default=default, metadata={"options": options, "doc": doc})
 
 
+def added(field: Any) -> Any:
+    """Mark a field that came after the first release.
+
+    It is keyword-only, so no subclass's positional fields move. While it holds its default it is no part of a
+    sweep folder's identity, so older folders still match.
+    """
+    field.kw_only, field.metadata = True, {**field.metadata, "added": True}
+    return field
+
+
 def slot(family: type["Part"], default: Callable[[], "Part"], doc: str) -> Any:
     """Declare a field that holds another part, of any subclass of ``family``."""
     return dataclasses.field(default_factory=default, metadata={"family": family, "doc": doc})
@@ -63,7 +73,12 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
         return options[str(value).strip().lower()]
     if is_static(field):
         return value
-    return field.metadata.get("range", Range(ndim=(0, 1, 2))).read(name, value)
+    return range_of(field).read(name, value)
+
+
+def range_of(field: dataclasses.Field) -> Range:
+    """What a numeric field takes, declared or not."""
+    return field.metadata.get("range", Range(ndim=(0, 1, 2)))
 
 
 def built_in(kind: type) -> bool:
@@ -119,6 +134,14 @@ class Part:
     def check(self) -> None:
         """Raise ValueError if the fields do not fit together."""
 
+    def conflicts(self) -> dict[str, Any]:
+        """Where numbers that may be traced, or one for each point, do not fit together, by the rule they break."""
+        return {}
+
+    def __hash__(self) -> int:
+        leaves, structure = jax.tree.flatten(self)
+        return hash((structure, *((np.asarray(leaf, float) + 0.0).tobytes() for leaf in leaves)))
+
     def __eq__(self, other: object) -> bool:
         (mine, shape), (theirs, other_shape) = jax.tree.flatten(self), jax.tree.flatten(other)
         return bool(shape == other_shape) and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
@@ -131,3 +154,8 @@ def walk(part: Part, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field,
         yield prefix + field.name, field, value
         if isinstance(value, Part):
             yield from walk(value, f"{prefix}{field.name}.")
+
+
+def plug_ins(part: Part) -> dict[str, Part]:
+    """The parts under ``part`` whose classes are the user's own, by path."""
+    return {path: inner for path, _, inner in walk(part) if isinstance(inner, Part) and not built_in(type(inner))}

@@ -46,6 +46,7 @@ class Period(NamedTuple):
 
     budget: Budget
     calls: Calls
+    snr: Array
     grant: Allocation
     ledger: Ledger
 
@@ -67,10 +68,10 @@ def step(scenario: Scenario, state: State, draw: Draw, rule: Rule) -> tuple[Stat
     """Budget, voice, data, multipliers, battery."""
     budget = power_budget(scenario, state.charge.value, rule.gates)
     calls = admit_voice(scenario, budget, draw, rule.gates)
-    cell = data_cell(scenario, calls, draw, rule)
+    cell = data_cell(scenario, budget, calls, draw, rule)
     grant, memory = scenario.scheduler.step(state.scheduler, cell)
     charge, ledger = pay(scenario, state.charge, drawn_w(scenario, budget, calls, grant), draw.harvest_j)
-    return State(charge, memory), Period(budget, calls, grant, ledger)
+    return State(charge, memory), Period(budget, calls, cell.snr, grant, ledger)
 
 
 def power_budget(scenario: Scenario, charge_j: Array, gates: Gates) -> Budget:
@@ -86,10 +87,10 @@ def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates) ->
     return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates))
 
 
-def data_cell(scenario: Scenario, calls: Calls, draw: Draw, rule: Rule) -> Cell:
+def data_cell(scenario: Scenario, budget: Budget, calls: Calls, draw: Draw, rule: Rule) -> Cell:
     radiated_w = calls.traffic_w + scenario.power.pilot_w
     snr = scenario.radio.whole_cell_snr(draw.data_snr_per_w, calls.left_w, radiated_w)
-    return Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, rule.solver)
+    return Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, rule.solver, up=budget.up)
 
 
 def drawn_w(scenario: Scenario, budget: Budget, calls: Calls, grant: Allocation) -> Array:

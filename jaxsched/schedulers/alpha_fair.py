@@ -1,8 +1,11 @@
 """Long-term α-fairness under the same average backhaul limit as `MaxMin`."""
 
+import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.schedulers.dual import DualScheduler
+from jaxsched.base.users import largest
+from jaxsched.schedulers.adaptive import LAST_STEP, Memory, Priority
+from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
 
 
 class AlphaFair(DualScheduler):
@@ -12,5 +15,22 @@ class AlphaFair(DualScheduler):
     ``s_k = (U′)⁻¹(λ_k)``, up to what the backhaul could give it.
     """
 
+    adaptive: bool = adaptive_choice()
+
     def target(self, lam: Array, share: Array) -> Array:
         return self.demand(lam, share * (len(lam) if self.pooled else 1))
+
+    def _pace(self, memory: Memory) -> Array:
+        """The weight of the newest period in the average. A steep utility needs a long one."""
+        return jnp.maximum(3 / (memory.periods_up + 3 * len(memory.level)), LAST_STEP / jnp.maximum(self.fairness, 1))
+
+    def _priority(self, memory: Memory) -> Priority:
+        """``U′(T)``, over the highest, where the level T is the user's average rate."""
+        average = memory.level + 1e-4 * memory.reach * jnp.minimum(memory.mean_rate, 1) + 1e-15
+        log_slope = -self.fairness * jnp.log(average)
+        weight = jnp.exp(jnp.maximum(log_slope - largest(log_slope), -40))
+        return Priority(weight, self.fairness * self._pace(memory) / (average + self._pace(memory) * memory.reach))
+
+    def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
+        target = up * memory.level
+        return memory.level + self._pace(memory) * (rate - target), target

@@ -23,12 +23,14 @@ class Cell:
     share_bps: Array
     """Each user's share of the backhaul, c."""
     solver: Callable[..., Allocation]
+    up: Array | float = 1.0
+    """``[seed]``: 1 while the cell is up and 0 while it is down. The relaxed model also passes between them."""
 
     def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
         """Maximise the weighted sum of rates.
 
         Args:
-            weights: ``[user, seed]``, or anything that broadcasts to it.
+            weights: ``[user, seed]``, anything that broadcasts to it, or ``[user]``.
             cap: "user" holds each rate to the share c in this period, "sum" holds their sum to K c.
             feedback: how far a user's weight falls for each bit/s that it is served. The relaxed
                 model blurs decisions at least that much, which keeps its derivatives bounded.
@@ -37,8 +39,15 @@ class Cell:
         caps = {None: {}, "user": {"user_cap": share}, "sum": {"sum_cap": len(self.snr) * share}}
         if cap not in caps:
             raise ValueError(f"cap = {cap!r} is not an option: give 'user', 'sum' or None.")
-        weights = jnp.broadcast_to(weights, self.snr.shape).astype(self.snr.dtype)
-        return self.solver(weights, self.snr, feedback * self.bandwidth_hz, **caps[cap])
+        weights = jnp.broadcast_to(self._by_user("weights", weights), self.snr.shape).astype(self.snr.dtype)
+        return self.solver(weights, self.snr, self._by_user("feedback", feedback) * self.bandwidth_hz, **caps[cap])
+
+    def _by_user(self, name: str, values: Any) -> Array:
+        array, (users, seeds) = jnp.asarray(values), self.snr.shape
+        array = array[:, None] if array.shape == (users,) else array
+        if array.ndim > 2 or any(n not in (1, m) for n, m in zip(array.shape[::-1], (seeds, users), strict=False)):
+            raise ValueError(f"{name} has shape {jnp.shape(values)}: give [user] or [user, seed], with {users} users.")
+        return array
 
 
 class Scheduler(Part, abc.ABC):
@@ -70,6 +79,10 @@ class Scheduler(Part, abc.ABC):
 
     def backlog_bps(self, before: Any, after: Any) -> Array | None:
         """``[user, seed]``: the rate imbalance, summed over periods, that moved the state this far."""
+        return None
+
+    def swing(self, state: Any, rate_bps: Array, share_bps: Array) -> Array | None:
+        """``[seed]``: how far one period's service moves the weights, as a share of them, where that can do harm."""
         return None
 
 

@@ -1,18 +1,26 @@
 """Stochastic dual descent under an average backhaul limit: what `MaxMin` and `AlphaFair` share."""
 
 import abc
-from typing import ClassVar, NamedTuple
+import dataclasses
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import Allocation
-from jaxsched.base.parts import Number, choice, number
+from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.base.users import total
+from jaxsched.schedulers import adaptive
 from jaxsched.schedulers.base import Cell, Scheduler
 
 MEGA = 1e6
 """The multipliers work on rates in Mbit/s, which gives the step size its unit."""
+_FULL_SHARE = 0.98
+"""With this much of its backhaul share for every user, no step size could do better."""
+
+
+def adaptive_choice() -> Any:
+    return added(choice(False, (False, True), "Use the update that needs no step size or first values"))
 
 
 class Multipliers(NamedTuple):
@@ -21,7 +29,10 @@ class Multipliers(NamedTuple):
 
 
 class DualScheduler(Scheduler):
-    """Serves with weights ``λ − μ``, then ``λ ← (λ + ε (s − r))⁺`` and ``μ ← (μ + ε (r − c))⁺``."""
+    """Serves with weights ``λ − μ``, then ``λ ← (λ + ε (s − r))⁺`` and ``μ ← (μ + ε (r − c))⁺``.
+
+    With ``adaptive`` set, `adaptive.step` takes the place of that update.
+    """
 
     differentiable: ClassVar[bool] = True
     step_size: Number = number(1e-3, "", 0, 100, "Step size ε, for rates in Mbit/s")
@@ -34,29 +45,60 @@ class DualScheduler(Scheduler):
     def target(self, lam: Array, share: Array) -> Array:
         """The rate s, in Mbit/s, that the multipliers ask for."""
 
+    @abc.abstractmethod
+    def _priority(self, memory: adaptive.Memory) -> adaptive.Priority:
+        """The adaptive update's λ."""
+
+    @abc.abstractmethod
+    def _learn(self, memory: adaptive.Memory, rate: Array, up: Array) -> tuple[Array, Array]:
+        """The adaptive update's next level, and the rate that it aimed at."""
+
     def allocate(self, weights: Array, cell: Cell) -> Allocation:
         return cell.allocate(weights, feedback=self.step_size / MEGA)
+
+    def _allocate_adaptively(self, weights: Array, cell: Cell, feedback: Array) -> Allocation:
+        """`allocate`, which a subclass may have replaced, with another feedback."""
+
+        def solver(weights: Array, snr: Array, _: Array, **caps: Array) -> Allocation:
+            return cell.solver(weights, snr, feedback * cell.bandwidth_hz, **caps)
+
+        return self.allocate(weights, dataclasses.replace(cell, solver=solver))
 
     def demand(self, price: Array, limit: Array) -> Array:
         """``min((U′)⁻¹(price), limit)`` for the α-fair utility, whose ``U′(s) = s^−fairness``."""
         exponent = -jnp.log(jnp.maximum(price, 1e-12)) * (1 / jnp.maximum(self.fairness, 1e-6))
         return jnp.minimum(jnp.exp(jnp.minimum(exponent, 30)), limit)
 
-    def init(self, users: int, seeds: int) -> Multipliers:
+    def init(self, users: int, seeds: int) -> Any:
+        if getattr(self, "adaptive", False):
+            return adaptive.init(users, seeds, self.pooled)
         mu = jnp.full((1 if self.pooled else users, seeds), self.initial_mu)
         return Multipliers(jnp.full((users, seeds), self.initial_lambda), mu)
 
-    def step(self, state: Multipliers, cell: Cell) -> tuple[Allocation, Multipliers]:
+    def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
+        if isinstance(state, adaptive.Memory):
+            return adaptive.step(state, cell, self._priority, self._allocate_adaptively, self._learn)
         grant = self.allocate(state.lam - state.mu, cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
         excess = total(rate - share) if self.pooled else rate - share
         lam = jnp.maximum(state.lam + self.step_size * (self.target(state.lam, share) - rate), 0)
         return grant, Multipliers(lam, jnp.maximum(state.mu + self.step_size * excess, 0))
 
-    def signals(self, state: Multipliers, share_bps: Array) -> dict[str, Array]:
+    def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
+        if isinstance(state, adaptive.Memory):
+            lam = self._priority(state).weight
+            return {"lambda": lam, "mu": adaptive.prices(state, lam)}
         return {"lambda": state.lam, "mu": state.mu, "target_bps": MEGA * self.target(state.lam, share_bps / MEGA)}
 
-    def backlog_bps(self, before: Multipliers, after: Multipliers) -> Array:
+    def backlog_bps(self, before: Any, after: Any) -> Array:
+        if isinstance(after, adaptive.Memory):
+            return after.lag - before.lag
         sharing = len(after.lam) / len(after.mu)
         moved = (after.lam - before.lam) - (after.mu - before.mu) / sharing
         return MEGA * moved / jnp.maximum(self.step_size, 1e-12)
+
+    def swing(self, state: Any, rate_bps: Array, share_bps: Array) -> Array | None:
+        if isinstance(state, adaptive.Memory):
+            return None
+        moved = self.step_size / MEGA * rate_bps.sum(0) / (state.lam.mean(0) + 1e-30)
+        return jnp.where(rate_bps.min(0) < _FULL_SHARE * share_bps, moved, 0)

@@ -1,13 +1,18 @@
 """The paper's scheduler."""
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation import supergradient
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import choice
 from jaxsched.base.users import total
+from jaxsched.schedulers.adaptive import Memory, Priority
 from jaxsched.schedulers.base import Cell
-from jaxsched.schedulers.dual import DualScheduler
+from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
+
+_WIDEST_LEVEL = 20.0
+"""The bound on a level, so that a user who can never be served overflows nothing."""
 
 
 class MaxMin(DualScheduler):
@@ -18,9 +23,19 @@ class MaxMin(DualScheduler):
     """
 
     solver: str = choice("exact", ("exact", "paper"), "Inner solver; the paper's is slow and approximate")
+    adaptive: bool = adaptive_choice()
 
     def target(self, lam: Array, share: Array) -> Array:
         return self.demand(total(lam), share)
+
+    def _priority(self, memory: Memory) -> Priority:
+        return Priority(jnp.exp(memory.level) / (memory.reach + 1e-12), memory.step / (memory.mean_rate + 1e-15))
+
+    def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
+        """``level ← level + η (r̄ − r) / m``: towards the users' mean rate r̄, in units of its running mean m."""
+        target = total(rate) / len(rate)
+        level = memory.level + memory.step / (memory.mean_rate + 1e-15) * (target - rate)
+        return jnp.clip(level, -_WIDEST_LEVEL, _WIDEST_LEVEL), target
 
     def allocate(self, weights: Array, cell: Cell) -> Allocation:
         if self.solver == "paper":

@@ -15,7 +15,7 @@ from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import search
-from jaxsched.site.curve import Curve, measure_curve
+from jaxsched.site.curve import Curve, measure_curve, with_adaptive_step
 from jaxsched.site.search import HORIZON_H, Goal
 from jaxsched.site.weather import Weather, read_weather
 from jaxsched.site.year import Site, System, Year, operate, resample, score
@@ -84,7 +84,8 @@ def size(
     """Find the cheapest panel, battery and discharge horizon that keep an uptime and a rate.
 
     Args:
-        scenario: the cell; the default is `scenarios.village`. Its harvest, capacity and α are replaced.
+        scenario: the cell; the default is `scenarios.village`. Its harvest, capacity and α are replaced,
+            and a `MaxMin` or `AlphaFair` becomes adaptive.
         weather: from `read_weather`; the default is that function's example year.
         max_downtime: the share of time that the cell may be down.
         min_rate_bps: the least that any data user may average over the year.
@@ -140,7 +141,9 @@ def size(
     rates = year.rate_bps.mean(0)
     figures = goal.cost(np.log(system)), year.down.mean(), rates.min(), rates.sum(), year.voice_outage.mean()
     numbers: list[Any] = [*system, *map(float, figures)]
-    return Sizing(*numbers, scenario.set(sized), year, _frontier(site, goal, point), (weather.source, prices))  # type: ignore[call-arg]
+    return Sizing(
+        *numbers, with_adaptive_step(scenario).set(sized), year, _frontier(site, goal, point), (weather.source, prices)
+    )  # type: ignore[call-arg]
 
 
 def _first_point(site: Site, curve: Curve, goal: Goal) -> np.ndarray:
