@@ -38,6 +38,22 @@ def small(changes=None):
     return js.scenarios.paper().set({"channel": channel, "harvest.probability": 0.5}).set(changes or {})
 
 
+def one_link(chance=0.1):
+    """One user, who gets log2(1 + g) Mbit/s for g joules. A packet refills the battery of 10 J."""
+    return js.Scenario().set(
+        {
+            "period_s": 1,
+            "radio": {"chip_rate_hz": 1e6, "spreading_factor": 1, "codes": 1, "orthogonality": 0, "noise_w": 1},
+            "channel": {"data_path_loss_db": [0], "voice_path_loss_db": [], "fading": js.NoFading()},
+            "power": {"max_traffic_w": 100, "pilot_w": 0, "circuit_w": 0},
+            "backhaul.capacity_bps": 1e9,
+            "battery.capacity_j": 10,
+            "harvest": js.Bernoulli(chance, packet_j=10),
+            "scheduler": js.MaxRate(),
+        }
+    )
+
+
 def python(*args, env=None, **options):
     env = os.environ | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])} | (env or {})
     return subprocess.Popen([sys.executable, *map(str, args)], env=env, text=True, **options)

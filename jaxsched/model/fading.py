@@ -11,11 +11,10 @@ from jax import Array
 from jaxsched.base import backend
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import float_type
-from jaxsched.base.parts import Number, choice, number
+from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import LIGHT_M_S
 
-_TONES = 16
 _GOLDEN = (math.sqrt(5) - 1) / 2
 
 
@@ -26,23 +25,24 @@ class Fading(Process):
 class Jakes(Fading):
     """Rayleigh fading with the Doppler spectrum of a moving user.
 
-    Each quadrature is a sum of 16 tones, ``cos(2π f_D cos(θ_m) t + φ_m)``, with angles spread evenly
+    Each quadrature is a sum of tones, ``cos(2π f_D cos(θ_m) t + φ_m)``, with angles spread evenly
     over a quarter circle. Every user and quadrature has its own angles; a seed draws the phases. As
     seeds share the tones, a block of all seeds is one matrix product.
     """
 
     speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users")
     carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency")
+    tones: int = added(choice(16, (16, 32, 64, 128), "Tones in each quadrature; more give truer peaks"))
 
     def prepare(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
         shift = 0.25 * ((np.arange(1, draws.users + 1) * _GOLDEN) % 1)
-        angle = np.pi / 2 * (np.arange(_TONES) + 0.5 + np.stack([shift, -shift])[..., None]) / _TONES
+        angle = np.pi / 2 * (np.arange(self.tones) + 0.5 + np.stack([shift, -shift])[..., None]) / self.tones
         turns = self.speed_m_s * self.carrier_hz / LIGHT_M_S * draws.period_s * np.cos(angle).astype(float_type())
         # In units of 2**-32 turns, phases wrap exactly and never lose precision.
         pace = (turns % 1 * 2.0**32).astype(jnp.uint32)[:, :, None, :]
         within = _radians(pace * jnp.arange(BLOCK, dtype=jnp.uint32)[:, None])
-        phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, _TONES).swapaxes(0, 1)
-        weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(_TONES)
+        phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, self.tones).swapaxes(0, 1)
+        weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(self.tones)
         padding = max(backend.current().narrowest_product - weights.shape[-1], 0)
         weights = jnp.pad(weights, [(0, 0)] * 3 + [(0, padding)])
         return pace, jnp.cos(within), jnp.sin(within), weights

@@ -3,16 +3,26 @@
 from typing import ClassVar
 
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsched.allocation.problem import Allocation
+from jaxsched.base.users import largest, total
 from jaxsched.schedulers.base import Cell, Scheduler, cap_choice
 
 
 class MaxRate(Scheduler):
-    """Maximises the sum of the rates in every period."""
+    """Maximises the sum of the rates in every period. Users with equal channels share alike."""
 
     differentiable: ClassVar[bool] = True
     cap: str | None = cap_choice(None)
 
     def step(self, state: None, cell: Cell) -> tuple[Allocation, None]:
-        return cell.allocate(jnp.ones(()), cap=self.cap), state
+        grant = cell.allocate(jnp.ones(()), cap=self.cap)
+        # Stronger users have all that a cap allows, so only those level with the weakest served can differ.
+        tied = cell.snr == -largest(jnp.where(grant.rate > 0, -cell.snr, -jnp.inf))
+        per_tied = 1 / jnp.maximum(total(jnp.where(tied, 1.0, 0.0)), 1)
+
+        def evenly(shares: Array) -> Array:
+            return jnp.where(tied, total(jnp.where(tied, shares, 0)) * per_tied, shares)
+
+        return grant._replace(codes=evenly(grant.codes), power=evenly(grant.power), rate=evenly(grant.rate)), state

@@ -6,12 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import Allocation
-from jaxsched.base.users import index
+from jaxsched.base.users import index, largest
 from jaxsched.schedulers.base import Cell, Scheduler, cap_choice
 
 
 class RoundRobin(Scheduler):
-    """Gives the whole cell to each user in turn. A turn passes even while the cell is down."""
+    """Gives the whole cell to each user in turn. A turn waits while there is no power for data."""
 
     differentiable: ClassVar[bool] = True
     cap: str | None = cap_choice(None)
@@ -21,4 +21,5 @@ class RoundRobin(Scheduler):
 
     def step(self, state: Array, cell: Cell) -> tuple[Allocation, Array]:
         turn = index(cell.snr) == state
-        return cell.allocate(jnp.where(turn, 1.0, -1e3), cap=self.cap), (state + 1) % len(cell.snr)
+        grant = cell.allocate(jnp.where(turn, 1.0, -1e3), cap=self.cap)
+        return grant, (state + (largest(cell.snr) > 0)) % len(cell.snr)

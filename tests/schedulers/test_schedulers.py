@@ -7,6 +7,7 @@ import jaxsched as js
 SCHEDULERS = [
     js.MaxMin(),
     js.MaxMin(solver="paper"),
+    js.MaxMin(adaptive=True),
     js.AlphaFair(pooled=True),
     js.ProportionalFair(),
     js.ProportionalFair("user"),
@@ -37,7 +38,7 @@ def test_contract(paper, scheduler):
     if cap:
         assert (rate.max() / share if cap == "user" else rate.sum(1).max() / (6 * share)) == pytest.approx(1, abs=1e-5)
     if isinstance(scheduler, js.RoundRobin):
-        assert (rate.argmax(1) == np.arange(600) % 6)[rate.any(1)].all()
+        assert (rate.argmax(1)[rate.any(1)] == np.arange(rate.any(1).sum()) % 6).all()
     if isinstance(scheduler, js.MaxRate):
         assert (rate.argmax(1) == h.argmax(1))[rate.any(1)].all()
 
