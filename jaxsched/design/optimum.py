@@ -1,12 +1,10 @@
-"""The offline bound f*: the highest minimum rate that any scheduler could reach on the grid.
-
-By duality, ``f* = min over λ in the simplex of E[max Σ λ r]``, held to the backhaul share. Each λ tried
-gives an upper bound and a vector of average rates; the best mix of those vectors gives a lower bound.
-"""
+"""The offline bound f*: the highest minimum rate that any scheduler could reach, knowing all that is to come."""
 
 import dataclasses
+import functools
 import math
 import warnings
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +14,7 @@ from jax import Array
 from jaxsched.allocation import exact
 from jaxsched.base.checks import whole
 from jaxsched.base.numerics import as_floats
+from jaxsched.design import dual_bound
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import make_plan
@@ -24,11 +23,16 @@ from jaxsched.engine.seeds import seed_keys
 from jaxsched.engine.sources import sources
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.harvest import Grid
+from jaxsched.results.estimate import estimate
 from jaxsched.scenario.scenario import Scenario
 
-_GAP = 1e-4
-_MOST_CUTS = 400
+_USUAL_GAINS = 2**23
 _MOST_GAINS = 10**8
+_TILE_CELLS = 4096
+"""Users × samples that are solved at once, so as to stay in a CPU's cache."""
+_ROUGH_SAMPLES = 2**15
+_GAP_IN_INTERVALS = 1 / 30
+"""Where the sample's own error is larger than `dual_bound.GAP`, the search stops at this share of it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,13 +47,15 @@ class Optimum:
     """The optimal λ, scaled to sum to 1."""
     gap: float
     """The relative distance to a rate that is known to be reachable on the sample."""
+    ci95: float = math.inf
+    """The half-width of the 95% interval of ``min_rate_bps``, from the spread between seeds."""
 
 
-def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = None, *, seed: int = 0) -> Optimum:
+def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = None, *, seed: Any = 0) -> Optimum:
     """The best minimum rate of a grid-powered scenario, whatever its scheduler.
 
-    The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. The
-    default is many short runs, or the whole of a `GainSeries`.
+    The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. Whichever
+    of the first two is left out is chosen to make a large sample, or the whole of a `GainSeries`.
     """
     make_plan(scenario, 1, 1)
     if not isinstance(scenario.harvest, Grid):
@@ -57,23 +63,39 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
             f"harvest = {type(scenario.harvest).__name__} has no offline bound here: use "
             "scenario.set({'harvest': Grid()}), which bounds every harvest."
         )
-    users, recorded = scenario.channel.users, getattr(scenario.channel.fading, "gain", None)
-    usual = (2**18 // users, BLOCK) if recorded is None else (1, len(recorded))
-    seeds = whole("seeds", usual[0] if seeds is None else seeds, 1, 2**21 // users)
-    periods = whole("periods", usual[1] if periods is None else periods, 1, _MOST_GAINS // (users * seeds))
+    seeds, periods = _sample_size(scenario, seeds, periods)
     make_plan(scenario, seeds, periods)
-    keys = seed_keys(seed, seeds)
-    snr = jax.jit(_sample_snr, static_argnums=2)(as_floats(scenario), keys, periods)
-    weights, upper, lower = _solve_dual(snr)
-    gap = 1 - lower / upper if upper > 0 else 0.0
-    if gap > 10 * _GAP:
-        warnings.warn(f"The bound is valid but may be up to {gap:.1%} above the optimum.", stacklevel=2)
-    radio_bps = upper * scenario.radio.bandwidth_hz
-    return Optimum(min(radio_bps, scenario.share_bps), radio_bps, weights, max(gap, 0.0))
+    snr = np.asarray(_sample_snr(as_floats(scenario), seed_keys(seed, seeds), periods))
+    bound, by_seed = _solve(snr)
+    if bound.gap > max(10 * dual_bound.GAP, _relative_interval(by_seed)):
+        warnings.warn(f"The bound is valid but may be up to {bound.gap:.1%} above the optimum.", stacklevel=2)
+    radio = estimate(by_seed * scenario.radio.bandwidth_hz)
+    spread = 0.0 if hasattr(scenario.channel.fading, "gain") else float(radio.ci95)
+    best = min(float(radio.mean), scenario.share_bps)
+    return Optimum(
+        min_rate_bps=best,
+        radio_rate_bps=float(radio.mean),
+        weights=bound.prices[:-1],
+        gap=bound.gap,
+        ci95=best - min(float(radio.mean) - spread, best),
+    )
 
 
+def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> tuple[int, int]:
+    users, fading = scenario.channel.users, scenario.channel.fading
+    recorded = len(fading.gain) if hasattr(fading, "gain") else None
+    if seeds is None:
+        length = BLOCK if periods is None else max(whole("periods", periods, 1, _MOST_GAINS // users), BLOCK)
+        seeds = 1 if recorded else max(_USUAL_GAINS // (users * length), 1)
+    seeds = whole("seeds", seeds, 1, 2**21 // users)
+    if periods is None:
+        periods = recorded or int(min(max(_USUAL_GAINS // (users * seeds), BLOCK), fading.duration(scenario.period_s)))
+    return seeds, whole("periods", periods, 1, _MOST_GAINS // (users * seeds))
+
+
+@functools.partial(jax.jit, static_argnums=2)
 def _sample_snr(scenario: Scenario, keys: Array, periods: int) -> Array:
-    """``[user, sample]``: the data users' SNRs once voice is served."""
+    """``[user, period, seed]``: the data users' SNRs once voice is served."""
     rule, channel, seeds = rule_for(scenario, False), scenario.channel, keys.shape[1]
     fading = sources(Batch(scenario, keys[:, None]), relaxed=False)["fading"]
     fixed = fading.prepare()
@@ -86,48 +108,55 @@ def _sample_snr(scenario: Scenario, keys: Array, periods: int) -> Array:
     fade = fade.reshape(-1, channel.users, seeds)[:periods].swapaxes(0, 1).reshape(channel.users, -1)
     none = jnp.zeros(fade.shape[1])
     draw = period.make_draw(scenario, channel.mean_snr_per_w(scenario.radio.noise_w) * fade, none)
-    calls = period.admit_voice(scenario, period.power_budget(scenario, none, rule.gates), draw, rule.gates)
-    return period.data_cell(scenario, calls, draw, rule).snr
+    budget = period.power_budget(scenario, none, rule.gates)
+    snr = period.data_cell(scenario, budget, period.admit_voice(scenario, budget, draw, rule.gates), draw, rule).snr
+    return snr.reshape(-1, periods, seeds)
+
+
+def _tiles(samples: np.ndarray) -> Array:
+    """``[user, sample]`` as ``[tile, user, lane]``, padded with periods in which nobody can be served."""
+    lanes = min(max(_TILE_CELLS // len(samples) // 16 * 16, 64), samples.shape[1])
+    padded = np.pad(samples, [(0, 0), (0, -samples.shape[1] % lanes)])
+    return jnp.asarray(padded.reshape(len(samples), -1, lanes).swapaxes(0, 1))
 
 
 @jax.jit
-def _rates(weights: Array, snr: Array) -> Array:
-    return exact.solve(jnp.broadcast_to(weights[:, None], snr.shape), snr).rate
+def _answers(weights: Array, tiles: Array, count: Array) -> tuple[Array, Array]:
+    """For the first ``count`` tiles: each one's sum of rates, ``[tile, user]``, and each sample's worth."""
+
+    def solve(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
+        rate = exact.solve(jnp.broadcast_to(weights[:, None], tiles.shape[1:]), tiles[i]).rate
+        return found[0].at[i].set(rate.sum(1)), found[1].at[i].set((weights[:, None] * rate).sum(0))
+
+    return jax.lax.fori_loop(0, count, solve, (jnp.zeros(tiles.shape[:2]), jnp.zeros(tiles.shape[::2])))
 
 
-def _solve_dual(snr: Array) -> tuple[np.ndarray, float, float]:
-    """The best weights, with an upper and a lower bound in bit/s/Hz."""
-    from scipy import optimize, special  # slow to import
+def _relative_interval(by_seed: np.ndarray) -> float:
+    mean, ci95 = estimate(by_seed)
+    return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
-    alone = np.log2(1 + np.asarray(snr, float)).mean(1)
-    users, unit = len(alone), alone.min()
+
+def _solve(snr: np.ndarray) -> tuple[dual_bound.Bound, np.ndarray]:
+    """The bound on ``[user, period, seed]``, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
+    users, periods, seeds = snr.shape
+    alone = np.log1p(snr).mean((1, 2), dtype=float) / math.log(2)
+    unit = 1 / np.sum(1 / np.maximum(alone, 1e-300))  # what all would get by taking turns
     if unit < 1e-15:  # a user who can never be served
-        return np.eye(users)[alone.argmin()], 0.0, 0.0
-    tried: list[np.ndarray] = []
-    cuts: list[np.ndarray] = []
+        return dual_bound.Bound(np.eye(users + 1)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
+    tiles = _tiles(snr.reshape(users, -1))
 
-    def evaluate(weights: np.ndarray) -> float:
-        tried.append(weights)
-        cuts.append(np.asarray(_rates(as_floats(weights), snr)).mean(1, dtype=float) / unit)
-        return float(weights @ cuts[-1])
+    def oracle(prices: np.ndarray, count: int = len(tiles)) -> np.ndarray:
+        sums = np.asarray(_answers(as_floats(prices[:-1]), tiles, count)[0]).sum(0, dtype=float)
+        return np.r_[sums / min(count * tiles.shape[2], periods * seeds) / unit, 0]
 
-    def smooth(logits: np.ndarray) -> tuple[float, np.ndarray]:
-        value = evaluate(special.softmax(logits))
-        return np.log(value), tried[-1] * (cuts[-1] / value - 1)
+    def by_seed(prices: np.ndarray) -> np.ndarray:
+        worth = np.asarray(_answers(as_floats(prices[:-1]), tiles, len(tiles))[1])
+        return worth.ravel()[: periods * seeds].reshape(periods, seeds).mean(0, dtype=float)
 
-    # A quasi-Newton descent gets close; cutting planes finish, and cope with a dual that has kinks.
-    optimize.minimize(smooth, -np.log(alone), jac=True, method="L-BFGS-B", options={"maxfun": 60, "ftol": 1e-6})
-    while True:
-        values = np.einsum("ij,ij->i", tried, cuts)
-        best = tried[values.argmin()]
-        plane = optimize.linprog(
-            np.r_[np.zeros(users), 1],
-            A_ub=np.c_[cuts, -np.ones(len(cuts))],
-            b_ub=np.zeros(len(cuts)),
-            A_eq=[np.r_[np.ones(users), 0]],
-            b_eq=[1],
-        )
-        if plane.fun >= values.min() * (1 - _GAP) or len(cuts) >= _MOST_CUTS:
-            return best, float(values.min() * unit), float(plane.fun * unit)
-        reach = (0.01, 0.1, 0.5)[len(cuts) % 3]  # short steps from the best point tighten the bound fastest
-        evaluate(best + reach * (plane.x[:-1] - best))
+    bound = dual_bound.minimise(
+        oracle,
+        functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // tiles.shape[2]), len(tiles))),
+        start=np.r_[unit / alone, 0],
+        tolerance=lambda prices: max(dual_bound.GAP, _GAP_IN_INTERVALS * _relative_interval(by_seed(prices))),
+    )
+    return bound, by_seed(bound.prices)
