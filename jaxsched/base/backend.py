@@ -29,6 +29,8 @@ class Layout(NamedTuple):
     """Matrix products are padded to this width, so that all take one kernel and round alike."""
     own_logarithm: bool = False
     """Spell logarithms out, as the hardware's are too rough."""
+    hints: bool = False
+    """Mark values that must be computed `once`."""
     one_kernel: bool = False
     """Compile each block of periods as one native function."""
     options: tuple[tuple[str, Any], ...] = ()
@@ -53,6 +55,7 @@ _LAYOUTS = {
         most_lanes=1024,
         cached_cells=512 * 9,
         narrowest_product=64,
+        hints=True,
         one_kernel=True,
         options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),
     ),
@@ -77,7 +80,7 @@ def is_plain() -> bool:
 def layout_for(platform: str | None) -> Layout:
     """The layout for a platform of JAX's lowering. One that we do not know gets no special option."""
     layout = _LAYOUTS.get(platform or "") or Layout(platform or "other", unrolled_users=12, most_lanes=2**17)
-    return layout.fallbacks()[-1] if is_plain() else layout
+    return layout.fallbacks()[-1]._replace(hints=False) if is_plain() else layout
 
 
 def layout_of(device: Any) -> Layout:

@@ -69,16 +69,21 @@ class Range:
             self._check_shape(name, value, traced.ndim)
             known = concrete(traced)
             if known is not None:  # under jax.grad, though not under jit
-                self._check_bounds(name, np.asarray(known))
+                self.check_bounds(name, np.asarray(known))
             return traced
         try:
             array = np.array(self._numbers(value), dtype=np.float64)
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"{name} = {reprlib.repr(value)} cannot be read: {error}.") from None
         self._check_shape(name, value, array.ndim)
-        self._check_bounds(name, array)
+        self.check_bounds(name, array)
         array.flags.writeable = False
         return array if array.ndim else float(array)
+
+    def holds(self, array: Any) -> Any:
+        """Which entries of a NumPy or JAX array are in range, in its own precision."""
+        low, high = (np.asarray(bound, array.dtype) for bound in (self.low, self.high))
+        return (abs(array) < np.inf) & (array >= low) & (array <= high)
 
     def _numbers(self, value: Any) -> Any:
         if isinstance(value, str):
@@ -94,8 +99,9 @@ class Range:
             wanted = " or ".join(("one number", "a list of numbers", "a table of numbers")[n] for n in self.ndim)
             raise ValueError(f"{name} = {reprlib.repr(value)} has the wrong shape: give {wanted}.")
 
-    def _check_bounds(self, name: str, array: np.ndarray) -> None:
-        bad = ~(np.isfinite(array) & (array >= self.low) & (array <= self.high))
+    def check_bounds(self, name: str, array: np.ndarray) -> None:
+        """Raise ValueError unless all of ``array`` is in range."""
+        bad = ~self.holds(array)
         if bad.any():
             at = tuple(int(i) for i in np.argwhere(bad)[0])
             where = str(list(at)) if at else ""

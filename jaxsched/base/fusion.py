@@ -33,7 +33,7 @@ def once(tree: Tree) -> Tree:
     def hint(leaf: Any) -> Any:
         return _once(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
-    return tree if backend.is_plain() else jax.tree.map(hint, tree)
+    return jax.tree.map(hint, tree) if backend.current().hints else tree
 
 
 def as_one_kernel(function: Callable[[], Tree]) -> Tree:

@@ -1,11 +1,13 @@
 """Every name of JAX's that is private, experimental or on the move. No other file imports one."""
 
 import functools
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
 import jax.experimental
+import numpy as np
 from jax._src import distributed
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Primitive
@@ -60,7 +62,7 @@ def primitive(
     operation.def_impl(evaluate)
     operation.def_abstract_eval(shapes)
     for platform, code in lower.items():
-        mlir.register_lowering(operation, mlir.lower_fun(code, multiple_results=many), platform=platform)
+        mlir.register_lowering(operation, _untyped(mlir.lower_fun(code, multiple_results=many)), platform=platform)
     if jvp is None:
         ad.deflinear2(operation, transpose)
     else:
@@ -74,6 +76,40 @@ def primitive(
 
     batching.fancy_primitive_batchers[operation] = batch_if_mapped
     return operation.bind
+
+
+def _untyped(rule: Callable[..., Any]) -> Callable[..., Any]:
+    """A lowering ``rule`` that sees no sharding in its operands' types, so that XLA is left to propagate it."""
+
+    def lower(context: Any, *operands: Any, **params: Any) -> Any:
+        plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
+        return rule(context.replace(avals_in=plain), *operands, **params)
+
+    return lower
+
+
+def describe(closed: Any) -> Iterator[bytes]:
+    """All that a jaxpr computes, constants included, and nothing of where or how it was written."""
+    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+
+    def name(atom: Any) -> str:
+        if hasattr(atom, "val"):
+            return np.asarray(atom.val).tobytes().hex()
+        return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
+
+    for constant in getattr(closed, "consts", ()):
+        if not is_tracer(constant):
+            is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", np.float32), jax.dtypes.prng_key)
+            yield np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
+    yield str([*map(name, [*jaxpr.constvars, *jaxpr.invars])]).encode()
+    for equation in jaxpr.eqns:
+        yield f"{equation.primitive.name}{[*map(name, [*equation.invars, *equation.outvars])]}".encode()
+        for value in jax.tree.leaves(equation.params):
+            if hasattr(getattr(value, "jaxpr", value), "eqns"):
+                yield from describe(value)
+            elif not callable(value) and not hasattr(value, "call_wrapped"):
+                yield re.sub(r" at 0x\w+", "", str(value)).encode()
+    yield str([*map(name, jaxpr.outvars)]).encode()
 
 
 class Call:

@@ -38,7 +38,7 @@ def _add_rows(values: Array) -> Array:
 _total: Callable[[Array], Array] = internals.primitive(
     "total",
     evaluate=_add_rows,
-    shapes=lambda values: values.update(shape=values.shape[1:]),
+    shapes=lambda values: internals.ShapedArray(values.shape[1:], values.dtype),
     lower={None: _add_rows},
     batch=lambda operands, axes: (_total(jnp.moveaxis(operands[0], axes[0], 1)), 0),
     transpose=lambda sum_, values: [jnp.broadcast_to(internals.instantiate(sum_), values.aval.shape)],

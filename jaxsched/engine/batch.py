@@ -17,7 +17,7 @@ from jax import Array
 from jaxsched.base import backend
 from jaxsched.base.internals import is_tracer
 from jaxsched.base.numerics import as_floats
-from jaxsched.base.parts import Part, built_in, walk
+from jaxsched.base.parts import plug_ins
 from jaxsched.scenario.leaves import by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
 
@@ -95,12 +95,8 @@ class Batch:
     @property
     def _opaque(self) -> list[str]:
         """The paths that cannot hold a number for each lane, as plug-ins are written for one point."""
-        plug_ins = [
-            path
-            for path, _, part in walk(self.scenario)
-            if isinstance(part, Part) and not built_in(type(part)) and not is_under(path, *DRAWN)
-        ]
-        return [*plug_ins, *_SHOWN_TO_PLUG_INS] if plug_ins else []
+        own = [path for path in plug_ins(self.scenario) if not is_under(path, *DRAWN)]
+        return [*own, *_SHOWN_TO_PLUG_INS] if own else []
 
     @property
     def fits_lanes(self) -> bool:

@@ -1,6 +1,7 @@
 """The metrics of a run: their names and units, and how they follow from the final carry."""
 
 import dataclasses
+from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -76,11 +77,16 @@ class Metrics:
 METRICS = {name: value for name, value in vars(Metrics).items() if isinstance(value, Metric)}
 
 
-def metric_named(name: str) -> Metric:
+def described(metrics: Mapping[str, Any]) -> dict[str, Metric]:
+    """What is known of each of a result's ``metrics``, in the order of the manual."""
+    return {name: metric for name, metric in METRICS.items() if name in metrics}
+
+
+def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
     """The metric called ``name``."""
-    if name not in METRICS:
-        raise ValueError(f"{name!r} is not a metric. {suggest(str(name), METRICS)}")
-    return METRICS[name]
+    if name not in known:
+        raise ValueError(f"{name!r} is not a metric. {suggest(str(name), known)}")
+    return known[name]
 
 
 def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array]:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.engine import period, traces
+from jaxsched.engine.fingerprint import fingerprint
 from jaxsched.engine.rules import rule_for
 from jaxsched.engine.traces import Recording
 from jaxsched.model.draws import BLOCK
@@ -27,6 +28,8 @@ class Mode(NamedTuple):
 
     recording: Recording = Recording()
     relaxed: bool = False
+    plug_ins: str = ""
+    """The `fingerprint` of their code, which can change while their classes stay the same."""
 
 
 class Plan(NamedTuple):
@@ -63,13 +66,14 @@ def make_plan(
         raise ValueError(f"warmup = {warmup:,} leaves none of the {periods:,} periods, which include it: lower it.")
     names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
     recording = Recording(names, whole("stride", stride, 1, 2**30))
-    plan = Plan(periods, warmup, Mode(recording, relaxed=bool(relaxed)))
-    _check_duration(scenario, periods)
+    check_duration(scenario, periods)
+    plan = Plan(periods, warmup, Mode(recording, relaxed=bool(relaxed), plug_ins=fingerprint(scenario)))
     _check_recording(scenario, seeds, plan)
     return plan
 
 
-def _check_duration(scenario: Scenario, periods: int) -> None:
+def check_duration(scenario: Scenario, periods: int) -> None:
+    """Raise ValueError if a series ends before the run does."""
     for path in ("channel.fading", "harvest"):
         try:
             most = scenario.get(path).duration(scenario.period_s)

@@ -15,9 +15,8 @@ from jax import Array
 from jaxsched.allocation.relaxed import PRICE
 from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.numerics import Sum, float_type
-from jaxsched.base.parts import built_in
 from jaxsched.base.users import select
-from jaxsched.engine import period, tally
+from jaxsched.engine import audit, period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.metrics import measure
@@ -60,17 +59,22 @@ class Blocks(NamedTuple):
 
 
 def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | None) -> Groups:
-    """The metrics and ``rows`` rows of traces, ``[point, seed, ...]``, of a run from period 0."""
+    """The metrics and ``rows`` rows of traces, ``[point, seed, ...]``, of a run from period 0.
+
+    A pure function cannot warn. So where a number is out of range or a plug-in has failed, they are NaN.
+    """
     carry, tape = begin(batch, mode=mode, rows=rows)
     carry, tape = advance(batch, carry, tape, span=span, mode=mode, blocks=blocks)
-    return conclude(batch, carry, tape, span=span)
+    found = conclude(batch, carry, tape, span=span)
+    factor = jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1)
+    return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
 @or_point_by_point
 def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
-    state, counts = period.start(scenario, batch.lanes), tally.empty(scenario.channel.data_users, batch.lanes)
+    state, counts = period.start(scenario, batch.lanes), tally.empty(scenario, batch.lanes)
     carry = Carry(
         state,
         sources={name: source.init() for name, source in sources(batch, mode.relaxed).items()},
@@ -101,15 +105,15 @@ def advance(
         draw = period.make_draw(scenario, mean_snr * drawn["fading"], harvest_j)
         after, happened = period.step(scenario, state, draw, rule)
         counts = tally.add(counts, scenario, state, happened, live, counted)
+        counts = tally.flag(counts, audit.of_period(scenario, after, happened, live))
         return (select(live, after, state), counts), mode.recording.pick(scenario, state, draw, happened)
 
     def run_block(block: Array, outer: tuple[Carry, Tape]) -> tuple[Carry, Tape]:
         (carry, tape), drawn, moved_on = outer, {}, {}
         for name, source in processes.items():
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
-        if not built_in(type(scenario.channel.fading)):
-            drawn["harvest"] += 0 * jnp.sqrt(drawn["fading"]).sum(1)  # a NaN or negative gain would pass for no signal
         live = _reached(block, span.start) & ~_reached(block, span.stop)
+        carry = carry._replace(tally=tally.flag(carry.tally, audit.of_draws(scenario, drawn, live)))
         inputs = (drawn, live, live & _reached(block, span.warmup))
         (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), inputs))
 
@@ -132,14 +136,18 @@ def advance(
 
 
 def conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
-    """The metrics and traces, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
+    """The metrics, traces and checks, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
     found = _conclude(batch, carry, tape, span=span)
     return found if batch.fits_lanes else jax.tree.map(lambda x: x[:, 0], found)
 
 
 @or_point_by_point
 def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
-    return jax.tree.map(batch.by_point, {"metrics": measure(batch.lanewise, carry, span.counted), "trace": tape.rows})
+    scenario = batch.lanewise
+    metrics = measure(scenario, carry, span.counted)
+    swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
+    checks = carry.tally.faults | ({} if swing is None else {audit.SWING: swing})
+    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
 
 
 def _reached(block: Array, moment: Array) -> Array:

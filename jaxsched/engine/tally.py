@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.numerics import Sum
+from jaxsched.engine import audit
 from jaxsched.engine.period import Period, State
 from jaxsched.scenario.scenario import Scenario
 
@@ -18,15 +19,25 @@ class Tally(NamedTuple):
     """Plain sums over the current block."""
     queue_bits: Array
     peak_bits: Array
+    faults: dict[str, Array]
+    """1 for each of `audit.faults` that has happened, in the warm-up too."""
 
 
 SUMMED = ("battery_j", "down", "dropped", "degraded", "unconverged")
 LEDGER = ("harvested_j", "drawn_j", "spilled_j", "lost_j", "stored_j")
 
 
-def empty(users: int, seeds: int) -> Tally:
-    zeros = jnp.zeros((users, seeds))
-    return Tally({"rate_bps": zeros, **{name: zeros[0] for name in SUMMED + LEDGER}}, zeros, zeros)
+def empty(scenario: Scenario, lanes: int) -> Tally:
+    zeros = jnp.zeros((scenario.channel.data_users, lanes))
+    sums = {"rate_bps": zeros, **dict.fromkeys(SUMMED + LEDGER, zeros[0])}
+    return Tally(sums, queue_bits=zeros, peak_bits=zeros, faults=dict.fromkeys(audit.faults(scenario), zeros[0]))
+
+
+def flag(tally: Tally, found: dict[str, Array]) -> Tally:
+    """Note the faults that are true in ``found``."""
+    return tally._replace(
+        faults=tally.faults | {name: jnp.where(x, 1, tally.faults[name]) for name, x in found.items()}
+    )
 
 
 def add(tally: Tally, scenario: Scenario, state: State, period: Period, live: Array, counted: Array) -> Tally:
@@ -44,7 +55,8 @@ def add(tally: Tally, scenario: Scenario, state: State, period: Period, live: Ar
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
     inflow = jax.lax.stop_gradient((rate_bps - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
-    return Tally(sums, queue, jnp.maximum(tally.peak_bits, jnp.where(counted, queue, 0)))
+    peak = jnp.maximum(tally.peak_bits, jnp.where(counted, queue, 0))
+    return tally._replace(sums=sums, queue_bits=queue, peak_bits=peak)
 
 
 def flush(totals: dict[str, Sum], tally: Tally) -> tuple[dict[str, Sum], Tally]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan, slopes
+from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import Mode, Plan
 from jaxsched.engine.scan import Blocks, Groups, Span
@@ -68,4 +69,5 @@ class Task(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
 def _blank_values(batch: Batch, mode: Mode, rows: int) -> Any:
-    return scan.conclude(batch, *scan.begin(batch, mode=mode, rows=rows), span=Span.of(0, 0, 1))
+    found = scan.conclude(batch, *scan.begin(batch, mode=mode, rows=rows), span=Span.of(0, 0, 1))
+    return {group: arrays for group, arrays in found.items() if group != CHECKS}

@@ -1,6 +1,6 @@
 """What the cell draws for what it radiates: the linear model of Auer et al. (2011)."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -52,6 +52,9 @@ class Power(Part):
                 f"power.sleep_w = {self.sleep_w:g} is more than the {self.idle_w:g} W that the cell draws "
                 "while it is up and idle: lower it, or raise power.circuit_w."
             )
+
+    def conflicts(self) -> dict[str, Any]:
+        return {"sleep_w must not exceed the draw of an idle cell": self.sleep_w > self.idle_w * (1 + 1e-6)}
 
     @property
     def idle_w(self) -> Number:

@@ -1,6 +1,8 @@
 """The WCDMA downlink: the air interface, the users' channels and the backhaul behind them."""
 
 import math
+import warnings
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -53,6 +55,14 @@ class Channel(Part):
                 f"channel.data_path_loss_db and channel.voice_path_loss_db list {self.users:,} users: "
                 f"give at most {MAX_USERS:,}."
             )
+        for name in ("data_path_loss_db", "voice_path_loss_db"):
+            losses = getattr(self, name)
+            if not is_traced(losses) and (odd := losses[(losses > 0) & (losses < 1)]).size:
+                warnings.warn(
+                    f"channel.{name} holds {odd[0]:g}, which looks like a linear gain and is taken as dB: "
+                    f"if it is a gain, give {-10 * math.log10(odd[0]):.4g}.",
+                    stacklevel=2,
+                )
         if isinstance(self.fading, GainSeries) and self.fading.gain.shape[1] != self.users:
             raise ValueError(
                 f"channel.fading.gain has {self.fading.gain.shape[1]} columns: give one for each of the "
@@ -86,6 +96,9 @@ class Backhaul(Part):
                 f"backhaul.capacity_bps = {self.capacity_bps:g} leaves nothing for data, as voice takes "
                 f"{show(self.voice_bps, 'bit/s')}: raise it, or lower backhaul.voice_bps."
             )
+
+    def conflicts(self) -> dict[str, Any]:
+        return {"capacity_bps must exceed voice_bps": self.capacity_bps <= self.voice_bps}
 
     def share_bps(self, data_users: int) -> Number:
         """``c = (R_BH − R_V) / (ξ K)``."""

@@ -1,17 +1,30 @@
 """Warnings about results that should not be taken at face value."""
 
+import inspect
+import os
 import warnings
 from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
 
+import jax
 import numpy as np
 
+from jaxsched.engine.audit import MEANINGS, SWING
 from jaxsched.results.estimate import estimate
+from jaxsched.scenario.scenario import Scenario
+
+Arrays = Mapping[str, Any]
 
 _SETTLED = 0.02
+"""The drift of a settled multiplier, as a share of the mean rate."""
+_MOST_SWING = 0.04
+"""With more, independent fading loses a few percent of the minimum rate, and slow fading a fifth."""
+_OR_ADAPTIVE = "or set scheduler.adaptive to true, which needs no step size"
 
 
 class UnsettledWarning(UserWarning):
-    """The scheduler's multipliers were still moving, so the averages are not the long-run ones."""
+    """The scheduler's multipliers were still moving or leapt about, so the averages are not the long-run best."""
 
 
 def unsettled_allowed() -> warnings.catch_warnings:
@@ -19,21 +32,46 @@ def unsettled_allowed() -> warnings.catch_warnings:
     return warnings.catch_warnings(action="ignore", category=UnsettledWarning)
 
 
-def warn_if_unsound(metrics: Mapping[str, np.ndarray], seed_axis: int = 0) -> None:
-    """Announce values that are not finite, and multipliers that have not settled."""
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line, however deep in this package or in JAX it arose."""
+    inside = tuple(f"{Path(file).parent}{os.sep}" for file in (Path(__file__).parent, jax.__file__))
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_back and frame.f_code.co_filename.startswith(inside):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def warn_of_faults(scenario: Scenario, metrics: Arrays, checks: Arrays) -> bool:
+    """Announce each plug-in's faults, and any other value that is not finite. Returns whether there were any."""
+    happened = {name: np.mean(checks[name]) for name in MEANINGS if np.any(checks.get(name, 0))}
+    for name, share in happened.items():
+        path = name.partition(":")[0]
+        culprit = f"{path} = {type(scenario.get(path)).__name__}"
+        warn(f"In {share:.0%} of the runs, {culprit} {MEANINGS[name]}. Mend it before using them.", RuntimeWarning)
     broken = [name for name, values in metrics.items() if not np.isfinite(values).all()]
-    if broken:
-        message = f"{', '.join(broken)} hold NaN or infinity: check your own scheduler, fading or harvest."
-        warnings.warn(message, RuntimeWarning, stacklevel=4)
-        return
-    drift = estimate(metrics["drift_bps"], seed_axis)
-    beyond_noise = np.abs(drift.mean) - np.where(np.isfinite(drift.ci95), drift.ci95, 0)
-    rate = metrics["rate_bps"].mean((seed_axis, -1))
-    worst = np.max(np.where(rate > 0, beyond_noise.max(-1) / np.maximum(rate, 1e-9), 0))
-    if worst > _SETTLED:
-        warnings.warn(
-            f"The multipliers have not settled: a user's rate is off its target by up to {worst:.0%} of the mean "
-            "rate. For long-run averages, raise periods and warmup, or scheduler.step_size.",
+    if broken and not happened:
+        warn(f"{', '.join(broken)} hold NaN or infinity: check any parts of your own.", RuntimeWarning)
+    return bool(broken or happened)
+
+
+def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
+    """Announce a step size that is too large for the rates, or too small for the run. Seeds precede users."""
+    if (swing := np.max(np.median(checks[SWING], axis=-1)) if SWING in checks else 0) > _MOST_SWING:
+        size = f"{swing:.0%}" if swing < 10 else "many times"
+        warn(
+            f"The step is too large for these rates: serving a user moves its weight by {size} of the mean weight, "
+            f"so the rates stay below their optimum. Lower scheduler.step_size, {_OR_ADAPTIVE}.",
             UnsettledWarning,
-            stacklevel=4,
+        )
+        return
+    rate = metrics["rate_bps"].mean(-1, keepdims=True)
+    drift = np.where(rate > 0, metrics["drift_bps"] / np.maximum(rate, 1e-9), 0)
+    # Seeds are judged one by one, as drifts of opposite sign cancel in a mean. Their mean shows one slow user of many.
+    by_seed, (shared, ci95) = np.sqrt(np.square(drift).mean(-1)).mean(-1), estimate(drift, axis=-2)
+    if (worst := max(by_seed.max(), np.max(np.abs(shared) - np.where(np.isfinite(ci95), ci95, 0)))) > _SETTLED:
+        warn(
+            f"The multipliers have not settled: a user's rate is off its target by up to {worst:.0%} of the mean "
+            "rate. For long-run averages, raise periods and warmup. With the paper's update you can also raise "
+            f"scheduler.step_size, {_OR_ADAPTIVE}.",
+            UnsettledWarning,
         )

@@ -8,6 +8,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsched.base import backend, internals
 from jaxsched.base.backend import Layout
@@ -50,7 +51,7 @@ def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, 
 def accepts(function: Any, *args: Any) -> bool:
     """Whether the CPU's compiler takes a jitted function. It spends no time on making it fast."""
     try:
-        place = jax.sharding.SingleDeviceSharding(jax.local_devices(backend="cpu")[0])
+        place = NamedSharding(Mesh(jax.local_devices(backend="cpu")[:1], "cpu"), PartitionSpec())
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), args)
         function.lower(*shapes).compile(_QUICK_TO_COMPILE)
     except RuntimeError:
@@ -107,9 +108,9 @@ class Compiled:
         self._programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
         self._lock = threading.Lock()
 
-    def __call__(self, static: Any, *args: Any) -> Any:
+    def __call__(self, static: Any, *args: Any, keep_nan: bool = False) -> Any:
         device, (leaves, structure) = internals.setting("jax_default_device"), jax.tree.flatten(args)
-        layout = self._layout(device)
+        layout = self._layout(device).without(backend.FAST_MIN_MAX) if keep_nan else self._layout(device)
         key = (static, device, layout, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
         with self._lock:
             if key not in self._programs:

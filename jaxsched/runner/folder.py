@@ -4,6 +4,7 @@
 chunk. Every file appears atomically and chunks are deterministic, so two runs can share a folder.
 """
 
+import functools
 import hashlib
 import json
 import reprlib
@@ -11,10 +12,10 @@ import warnings
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from jaxsched.base.files import PathLike, atomic, check_writable
+from jaxsched.engine.scan import Groups
 from jaxsched.results import archive
+from jaxsched.results.health import warn
 from jaxsched.results.result import FOLDER_RESULT
 
 FORMAT = 1
@@ -24,40 +25,57 @@ _MANIFEST = "sweep.json"
 class Folder:
     """A sweep's folder, opened or created."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], cut: tuple[int, int]) -> None:
-        """``identity`` is all that decides the results. ``cut`` is used unless the folder has its own."""
+    def __init__(self, path: PathLike, identity: dict[str, Any], plug_ins: list[str], cut: tuple[int, int]) -> None:
+        """``identity`` and the fingerprints ``plug_ins`` decide the results. A folder's own cut overrides ``cut``."""
         self.path = Path(path)
         file = self.path / _MANIFEST
         check_writable(file)
-        fingerprint = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        ours = {"format": FORMAT, "id": fingerprint, "cut": cut, "versions": archive.versions(), "sweep": identity}
+        digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
+        ours = {"format": FORMAT, "id": digest, "cut": cut, "versions": archive.versions(), "sweep": identity}
+        if any(plug_ins):
+            ours["code"] = {"library": _library(), "plug_ins": plug_ins}
         occupied = (self.path / "chunks").exists() or (self.path / FOLDER_RESULT).exists()
         if not occupied and not file.exists():
             self._write_manifest(ours, overwrite=False)
         manifest = self._read_manifest() or self._recover(ours)
         if difference := _difference(manifest["sweep"], identity):
             raise ValueError(f"out = {str(path)!r} holds another sweep: {difference}. Choose another folder.")
+        if "code" in ours:
+            self._compare_code(manifest.get("code"), ours["code"])
         if manifest["versions"] != ours["versions"]:
             change = _difference(manifest["versions"], ours["versions"])
             warnings.warn(f"{path} was begun elsewhere ({change}): new chunks may differ in rounding.", stacklevel=3)
-        self._stamp = {"id": manifest["id"], "cut": manifest["cut"]}
+        self._stamp = {key: manifest[key] for key in ("id", "cut", "code") if key in manifest}
         self.cut: tuple[int, int] = tuple(manifest["cut"])
 
-    def load(self, number: int) -> dict[str, np.ndarray] | None:
-        """A chunk's metrics, or None if it still has to be run."""
+    def _compare_code(self, stored: Any, ours: Any) -> None:
+        if stored and stored["plug_ins"] == ours["plug_ins"]:
+            return
+        if stored and stored["library"] == ours["library"]:
+            raise ValueError(
+                f"out = {str(self.path)!r} holds another sweep: a plug-in's code has changed since it was begun. "
+                "Choose another folder, or delete this one."
+            )
+        warn(
+            f"{self.path} was begun with other versions of the libraries, so its plug-ins cannot be compared with "
+            "yours. If you have edited one since, use another folder."
+        )
+
+    def load(self, number: int) -> Groups | None:
+        """A chunk's arrays, or None if it still has to be run."""
         file = self._chunk(number)
         if not file.exists():
             return None
         header, groups = _try_reading(file)
         if header.get("stamp") == self._stamp and header.get("chunk") == number:
-            return groups["metrics"]
+            return groups
         warnings.warn(f"{file} is damaged, so it is run again.", stacklevel=2)
         return None
 
-    def store(self, number: int, metrics: dict[str, Any]) -> None:
+    def store(self, number: int, groups: Groups) -> None:
         """Keep a finished chunk."""
         try:
-            archive.write(self._chunk(number), {"stamp": self._stamp, "chunk": number}, {"metrics": metrics})
+            archive.write(self._chunk(number), {"stamp": self._stamp, "chunk": number}, groups)
         except OSError as error:
             mend = "Finished chunks are kept: free some space, then repeat the call."
             raise OSError(error.errno, f"{self._chunk(number)} cannot be written ({error.strerror}). {mend}") from None
@@ -86,9 +104,17 @@ class Folder:
         for file in sorted(self.path.glob("chunks/*.npz")):
             stamp = _try_reading(file)[0].get("stamp", {})
             if stamp.get("id") == ours["id"]:
-                self._write_manifest(ours | stamp, overwrite=True)
-                return ours | stamp
+                manifest = {key: value for key, value in ours.items() if key != "code"} | stamp
+                self._write_manifest(manifest, overwrite=True)
+                return manifest
         raise ValueError(f"out = {str(self.path)!r} holds files that are not this sweep's: choose another folder.")
+
+
+@functools.cache
+def _library() -> str:
+    """A hash of all else that a plug-in's fingerprint depends on."""
+    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(source + archive.versions()["jax"].encode()).hexdigest()
 
 
 def _try_reading(file: Path) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsched.engine import scan
+from jaxsched.engine import audit, scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.plan import Mode, Plan
@@ -52,6 +52,7 @@ _perform = Compiled(Task.perform, hot=True)
 def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Options) -> Groups:
     """`Task.perform` on concrete arrays, as NumPy arrays."""
     task, (batch, given) = task.for_any_length(), jax.device_get((batch, given))
+    audit.check_ranges(batch)
     team = workers.Team.gather(batch.scenario.channel.users, task.bytes_per_lane(batch), alone=options.alone)
     team.agree("their points, seeds and periods", [batch.points, batch.seeds, plan.periods])
     cut = Cut.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
@@ -60,7 +61,7 @@ def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Option
     def work(number: int) -> Groups:
         part, its = cut.chunk(batch, given, number)
         if task.paths:
-            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods))
+            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods), keep_nan=bool(plan.mode.plug_ins))
         return run_chunk(part, plan, lambda n: shown.update(n * batch.lanes // len(chunks)), options, its.get(STATE))
 
     total = round(batch.lanes * (plan.periods - options.start) * team.my_share)
@@ -86,7 +87,8 @@ def run_chunk(
     while now < plan.periods:
         workers.stop_if_cancelled()
         stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
-        carry, tape = advance(plan.mode, batch, carry, tape, Span.of(now, plan.warmup, stop))
+        span = Span.of(now, plan.warmup, stop)
+        carry, tape = advance(plan.mode, batch, carry, tape, span, keep_nan=bool(plan.mode.plug_ins))
         tick(stop - now)
         now = stop
     found = _conclude(plan.mode, batch, carry, tape, Span.of(0, plan.warmup, plan.periods))

@@ -13,11 +13,13 @@ import jax
 import jax.numpy as jnp
 
 from jaxsched.base import backend, internals
+from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import Plan
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.slopes import check_differentiable
 from jaxsched.engine.task import SLOPES, Task
+from jaxsched.results.health import warn_of_faults
 from jaxsched.runner import folding, host, staged
 from jaxsched.scenario.leaves import by_path
 
@@ -53,7 +55,10 @@ def run(batch: Batch, plan: Plan, options: host.Options) -> Groups:
 
 
 def _evaluate(*operands: Any, call: _Call) -> list[Any]:
-    found = host.perform(call.task, call.plan, *call.unpack(operands), call.options)
+    batch, given = call.unpack(operands)
+    found = host.perform(call.task, call.plan, batch, given, call.options)
+    if not call.task.paths:
+        warn_of_faults(batch.scenario, found["metrics"], found.pop(CHECKS, {}))
     return jax.device_put(jax.tree.leaves(found))
 
 

@@ -11,13 +11,14 @@ from jax.sharding import Mesh, PartitionSpec
 
 from jaxsched.base.checks import is_abstract, is_traced, whole
 from jaxsched.base.numerics import float_type
+from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.seeds import read_seed, seed_keys
 from jaxsched.engine.task import Task
 from jaxsched.results.archive import versions
-from jaxsched.results.health import warn_if_unsound
+from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
 from jaxsched.runner import host, operation, workers
 from jaxsched.scenario.scenario import Scenario
@@ -100,9 +101,8 @@ def _on_host(
     found = host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options)
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
-    warn_if_unsound(
-        found["metrics"] | {f"the final {name}": x for name, x in state.items() if name.startswith("state")}
-    )
+    if not warn_of_faults(scenario, found["metrics"], found.get(CHECKS, {})):
+        warn_if_unsettled(found["metrics"], found.get(CHECKS, {}))
     return Result(found["metrics"], found.get("trace", {}), scenario, run, state)
 
 

@@ -20,6 +20,8 @@ from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Cut, capacity
 def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: Groups) -> Groups:
     """`Task.perform` on traced arrays, laid out for ``platform``."""
     layout, span = backend.layout_for(platform), Span.of(0, plan.warmup, plan.periods)
+    if layout.one_kernel and jax.device_count("cpu") > 1:  # sharded lanes would put a collective inside the kernel
+        layout = layout._replace(one_kernel=False)
     here = layout.platform == backend.layout_of(workers.devices()[0]).platform
     memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
     most = capacity(layout, batch.scenario.channel.users, task.bytes_per_lane(batch), memory)

@@ -2,7 +2,6 @@
 
 import itertools
 import math
-import warnings
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -13,12 +12,13 @@ import numpy as np
 from jaxsched.base.checks import is_traced, whole
 from jaxsched.base.files import PathLike
 from jaxsched.base.numerics import float_type
+from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import METRICS
-from jaxsched.engine.plan import MAX_SEEDS, make_plan, memory_bytes
+from jaxsched.engine.plan import MAX_SEEDS, check_duration, make_plan, memory_bytes
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.seeds import seed_keys
-from jaxsched.results.health import warn_if_unsound
+from jaxsched.results.health import Arrays, warn, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
 from jaxsched.runner import host, workers
 from jaxsched.runner.cut import Cut
@@ -34,6 +34,7 @@ MAX_POINTS = 100_000
 
 class _Job(NamedTuple):
     number: int
+    group: int
     points: list[int]
     first_seed: int
 
@@ -62,7 +63,8 @@ def sweep(
     points = [scenario.set(dict(zip(grid, values, strict=True))) for values in itertools.product(*grid.values())]
     groups = _alike(points)
     for point in points:
-        make_plan(point, seeds, periods, warmup)
+        check_duration(point, plan.periods)
+    plans = [make_plan(points[group[0]], seeds, periods, warmup) for group in groups]
     users = max(point.channel.data_users for point in points)
     _check_size(len(points), seeds, users)
 
@@ -70,8 +72,8 @@ def sweep(
     cut = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel)
     if out is not None:
         run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
-        identity = {"paths": list(grid), "axes": plain_axes(grid), **run, "precision": float_type().name}
-        folder = Folder(out, identity | to_plain(scenario), cut)
+        identity = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
+        folder = Folder(out, identity | to_plain(scenario, brief=True), [x.mode.plug_ins for x in plans], cut)
         cut = Cut(*folder.cut)
     team.agree("the size of their sweeps and chunks", [len(points), seeds, plan.periods, *cut])
     keys = seed_keys(settings.seed, seeds)
@@ -80,20 +82,22 @@ def sweep(
         size = len(job.points) * min(cut.width, seeds - job.first_seed)
         if folder and (stored := folder.load(job.number)):
             shown.update(size * plan.periods)
-            return {"metrics": stored}
+            return stored
         padded = job.points + job.points[-1:] * (cut.stack - len(job.points))
         its_keys = keys.take(range(job.first_seed, job.first_seed + cut.width), axis=1, mode="clip")
         batch = Batch.of([points[i] for i in padded], its_keys, varied=grid)
-        found = jax.device_get(host.run_chunk(batch, plan, lambda n: shown.update(n * size))["metrics"])
-        found = {name: _pad_users(x, users) for name, x in found.items()}
+        found = jax.device_get(host.run_chunk(batch, plans[job.group], lambda n: shown.update(n * size)))
+        found = {"metrics": {name: _pad_users(x, users) for name, x in found["metrics"].items()}, CHECKS: found[CHECKS]}
         if folder:
             folder.store(job.number, found)
-        return {"metrics": found}
+        return found
 
     jobs = _jobs(groups, seeds, cut)
     with bar(round(len(points) * seeds * plan.periods * team.my_share), "periods", progress) as shown:
-        metrics = _assemble(jobs, [found["metrics"] for found in team.run(work, jobs)], len(points), seeds)
-    _check_and_mask(metrics, points)
+        done = team.run(work, jobs)
+    metrics, checks = (_assemble(jobs, done, group, (len(points), seeds)) for group in ("metrics", CHECKS))
+    _warn(points, groups, metrics, checks)
+    _mask_absent(metrics, points, jobs, done)
     shape = tuple(len(values) for values in grid.values())
     result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)
     if out is not None:
@@ -137,28 +141,47 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
 
 
 def _jobs(groups: list[list[int]], seeds: int, cut: Cut) -> list[_Job]:
-    stacks = [group[i : i + cut.stack] for group in groups for i in range(0, len(group), cut.stack)]
-    return [_Job(n, *job) for n, job in enumerate(itertools.product(stacks, range(0, seeds, cut.width)))]
+    stacks = [(g, group[i : i + cut.stack]) for g, group in enumerate(groups) for i in range(0, len(group), cut.stack)]
+    pieces = itertools.product(stacks, range(0, seeds, cut.width))
+    return [_Job(number, group, points, first) for number, ((group, points), first) in enumerate(pieces)]
 
 
 def _pad_users(values: np.ndarray, users: int) -> np.ndarray:
     return np.pad(values, [(0, 0), (0, 0), (0, users - values.shape[2])]) if values.ndim == 3 else values
 
 
-def _assemble(jobs: list[_Job], found: list[dict[str, np.ndarray]], points: int, seeds: int) -> dict[str, np.ndarray]:
-    metrics = {name: np.empty((points, seeds, *x.shape[2:]), x.dtype) for name, x in found[0].items()}
-    for job, values in zip(jobs, found, strict=True):
-        for name, x in values.items():
-            real = x[: len(job.points), : seeds - job.first_seed]
-            metrics[name][job.points, job.first_seed : job.first_seed + real.shape[1]] = real
-    return metrics
+def _assemble(jobs: list[_Job], done: list[Groups], group: str, shape: tuple[int, int]) -> dict[str, np.ndarray]:
+    """One group's arrays for all points and seeds. They are 0 where a chunk does not have them."""
+    whole: dict[str, np.ndarray] = {}
+    for job, found in zip(jobs, done, strict=True):
+        for name, x in found.get(group, {}).items():
+            if name not in whole:
+                whole[name] = np.zeros((*shape, *x.shape[2:]), x.dtype)
+            real = x[: len(job.points), : shape[1] - job.first_seed]
+            whole[name][job.points, job.first_seed : job.first_seed + real.shape[1]] = real
+    return whole
 
 
-def _check_and_mask(metrics: dict[str, np.ndarray], points: list[Scenario]) -> None:
-    """Give the usual warnings, then mark the users that a point does not have."""
-    warn_if_unsound(metrics, seed_axis=1)
+def _warn(points: list[Scenario], groups: list[list[int]], metrics: Arrays, checks: Arrays) -> None:
+    def of(group: list[int], arrays: Arrays) -> Arrays:
+        return {name: x[group] for name, x in arrays.items()}
+
+    faulty = [warn_of_faults(points[group[0]], of(group, metrics), of(group, checks)) for group in groups]
+    if not any(faulty):
+        warn_if_unsettled(metrics, checks)
+
+
+def _mask_absent(metrics: Arrays, points: list[Scenario], jobs: list[_Job], done: list[Groups]) -> None:
+    """Mark the users and the metrics that a point does not have."""
     counts = np.array([point.channel.data_users for point in points])
     if counts.min() < counts.max():
-        warnings.warn("Points differ in their number of users: metrics by user are NaN for absent ones.", stacklevel=3)
+        warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
         for values in (x for x in metrics.values() if x.ndim == 3):
             np.copyto(values, np.nan, where=np.arange(counts.max()) >= counts[:, None, None])
+    partial = set()
+    for job, found in zip(jobs, done, strict=True):
+        for name in metrics.keys() - found["metrics"].keys():
+            metrics[name][job.points] = np.nan
+            partial.add(name)
+    if partial:
+        warn(f"Only some points have {', '.join(sorted(partial))}: at the others they are NaN.")

@@ -3,8 +3,11 @@
 import dataclasses
 import inspect
 import json
+import re
 import tomllib
-from collections.abc import Iterator, Mapping
+import unicodedata
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -19,25 +22,44 @@ FORMAT = 1
 MAX_BYTES = 64 * 10**6
 
 
-def to_plain(value: Any) -> Any:
-    """A part, or the value of a field, as JSON data that `Scenario.set` reads back."""
-    if isinstance(value, Part):
-        fields = {field.name: to_plain(getattr(value, field.name)) for field in dataclasses.fields(value)}
-        return fields if isinstance(value, Scenario) else {"kind": kind_name(type(value)), **fields}
-    return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+def to_plain(value: Any, *, brief: bool = False) -> Any:
+    """A part, or the value of a field, as JSON data that `Scenario.set` reads back.
 
-
-def label(value: Any) -> str:
-    """A short name for a part or a value, such as ``ProportionalFair(cap='user')``."""
+    ``brief`` leaves out the fields that were `added` after the first release, where they hold their defaults.
+    """
     if not isinstance(value, Part):
-        plain = to_plain(value)
-        return f"{plain:.12g}" if isinstance(plain, float) else str(plain)
-    changed = [
-        f"{field.name}={label(getattr(value, field.name))}"
+        return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
+    fields = {
+        field.name: to_plain(getattr(value, field.name), brief=brief)
         for field in dataclasses.fields(value)
-        if not np.array_equal(getattr(value, field.name), field.default)  # type: ignore[arg-type]
-    ]
-    return type(value).__name__ + (f"({', '.join(changed)})" if changed else "")
+        if not (brief and field.metadata.get("added") and _holds_default(value, field))
+    }
+    return fields if isinstance(value, Scenario) else {"kind": kind_name(type(value)), **fields}
+
+
+def _holds_default(part: Part, field: dataclasses.Field) -> bool:
+    value = getattr(part, field.name)
+    if field.default_factory is not dataclasses.MISSING and isinstance(value, Part):
+        return bool(value == field.default_factory())
+    return np.array_equal(value, field.default)  # type: ignore[arg-type]
+
+
+def label(value: Any, digits: int = 12) -> str:
+    """A short name for a part or a value, such as ``ProportionalFair(cap=user)``."""
+    if isinstance(value, Part):
+        changed = [field.name for field in dataclasses.fields(value) if not _holds_default(value, field)]
+        settings = ", ".join(f"{name}={label(getattr(value, name), digits)}" for name in changed)
+        return type(value).__name__ + (f"({settings})" if settings else "")
+    plain = to_plain(value)
+    if isinstance(plain, list) and digits < 12:
+        return f"[{', '.join(label(x, digits) for x in plain)}]"
+    return f"{plain:.{digits}g}" if isinstance(plain, float) else str(plain)
+
+
+def short_labels(values: Sequence[Any]) -> list[str]:
+    """Labels with four digits, or as many more as tell the values apart."""
+    distinct = len(set(map(label, values)))
+    return next(x for digits in range(4, 13) if len(set(x := [label(v, digits) for v in values])) == distinct)
 
 
 def preset(name: Any) -> Scenario:
@@ -54,15 +76,28 @@ def load_scenario(path: PathLike, default: str = "paper") -> Scenario:
         data = tomllib.loads(text)
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise ValueError(
-            f"{path} is not valid TOML: {error}. Write decimals with a point, and put quantities and names in "
-            'straight quotes, as in capacity_j = "410 uJ".'
+            f"{path} is not valid TOML: {error}. {_odd_character(text, str(error))}"
+            'Write decimals with a point, and put quantities and names in straight quotes, as in capacity_j = "410 uJ".'
         ) from None
+    if data in ({}, {"format": FORMAT}):
+        warnings.warn(f"{path} sets nothing, so this is the preset {default!r}: check that it was saved.", stacklevel=2)
     try:
         if str(version := data.pop("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")
         return preset(data.pop("preset", default)).set(dict(_paths(data)))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+def _odd_character(text: str, error: str) -> str:
+    """Names a character that looks like a plain one, or like nothing, on the line that ``error`` points to."""
+    place = re.search(r"at line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else text.rstrip("\n").rpartition("\n")[2]
+    for character in re.sub(r'"[^"]*"|#.*', "", line):
+        if not character.isascii() and not character.isalpha():
+            name = unicodedata.name(character, "control character").lower().replace("no-break", "non-breaking")
+            return f"That line holds a {name} (U+{ord(character):04X}): type it again by hand. "
+    return ""
 
 
 def _paths(table: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

@@ -39,9 +39,7 @@ def on_two_devices():
     found["jit"], found["slope"] = jax.jit(lambda a: (rates(a), slope(a)))(0.3)
     found["sharded"] = jax.jit(mapped)(jax.device_put(keys, NamedSharding(mesh, split)))
     found["explicit"] = jax.jit(mapped)(jax.device_put(keys, NamedSharding(jax.make_mesh((2,), ("x",)), split)))
-    found["shard_map"] = jax.jit(jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split, check_vma=False))(
-        keys
-    )
+    found["shard_map"] = jax.jit(jax.shard_map(mapped, mesh=mesh, in_specs=split, out_specs=split))(keys)
     return {name: x.tolist() for name, x in found.items()} | {"used": len(found["jit"].sharding.device_set)}
 
 

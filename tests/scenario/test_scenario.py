@@ -78,7 +78,7 @@ def test_changes_land_together_in_any_order(paper):
 @hypothesis.settings(derandomize=True, max_examples=30, deadline=None, database=None)
 @hypothesis.given(
     alpha=st.floats(0, 1),
-    losses=st.lists(st.floats(0, 250), max_size=5),
+    losses=st.lists(st.floats(1, 250), max_size=5),
     scheduler=st.sampled_from([js.MaxMin(pooled=True), js.ProportionalFair(), js.RoundRobin("sum")]),
     harvest=st.sampled_from([js.Grid(), js.Bernoulli([0.1, 1]), js.PowerSeries([1, 2], 60, True)]),
 )
@@ -100,13 +100,15 @@ def test_files_saved_on_windows(tmp_path, paper, encoding):
     ("text", "message"),
     [
         ("alpha = 0,3", "not valid TOML"),
+        ("[battery]\nalpha\u00a0= 0.1", r"line 3.*non-breaking space \(U\+00A0\)"),
+        ("preset = \u201cpaper\u201d", "left double quotation mark"),
         ("format = 2", "upgrade"),
         ("[batery]", "Did you mean 'battery'"),
         ("\0\1", "not a text"),
     ],
 )
 def test_bad_files(tmp_path, text, message):
-    (tmp_path / "s.toml").write_text("# a comment\n" + text)
+    (tmp_path / "s.toml").write_text("# a comment\n" + text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         js.load_scenario(tmp_path / "s.toml")
 
@@ -120,3 +122,27 @@ def test_a_huge_file_is_refused(tmp_path):
 
 def test_the_frozen_scenario_file_opens(paper):
     assert js.load_scenario(DATA / "format1" / "scenario.toml", default="village") == paper
+
+
+@pytest.mark.parametrize("text", ["", "# all gone\n", "format = 1"])
+def test_an_empty_file_is_announced(tmp_path, paper, text):
+    (tmp_path / "s.toml").write_text(text)
+    with pytest.warns(UserWarning, match="sets nothing"):
+        assert js.load_scenario(tmp_path / "s.toml") == paper
+
+
+def test_a_linear_gain_is_not_quietly_taken_for_decibels(paper, recwarn):
+    paper.set({"channel.data_path_loss_db": [0, 0, 100]})
+    assert not recwarn.list
+    with pytest.warns(UserWarning, match="voice_path_loss_db holds 1e-12.*give 120"):
+        paper.set({"channel.voice_path_loss_db": [100, 1e-12]})
+
+
+def test_equal_scenarios_hash_alike(paper):
+    cells = {
+        paper,
+        paper.set({"battery.capacity_j": "410 uJ"}),
+        paper.set({"battery.alpha": 0.5}),
+        js.scenarios.village(),
+    }
+    assert len(cells) == 3 and js.scenarios.paper() in cells

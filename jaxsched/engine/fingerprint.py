@@ -1,0 +1,55 @@
+"""Knowing a scenario's plug-ins by what they compute, and not by their names."""
+
+import hashlib
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.allocation.problem import Allocation
+from jaxsched.base import backend, internals
+from jaxsched.base.numerics import float_type
+from jaxsched.base.parts import plug_ins
+from jaxsched.engine import period
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.sources import STREAMS, sources
+from jaxsched.model.gates import Jumps
+from jaxsched.scenario.leaves import is_under
+from jaxsched.scenario.scenario import Scenario
+
+_SEEDS = 16
+
+
+def fingerprint(scenario: Scenario) -> str:
+    """A hash of the operations that the plug-ins trace to, or "" if there are none.
+
+    It follows their helpers and the globals that they read, and ignores comments and names.
+    """
+    own = plug_ins(scenario)
+    if not own:
+        return ""
+
+    def outputs(scenario: Scenario, keys: Array, block: Array, snr_per_w: Array) -> list[Any]:
+        processes = sources(Batch(scenario, keys), relaxed=False)
+        mine = [source for name, source in processes.items() if STREAMS[name].path in own]
+        found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
+        if not all(is_under(path, *(stream.path for stream in STREAMS.values())) for path in own):
+            state, draw = period.start(scenario, _SEEDS), period.make_draw(scenario, snr_per_w, snr_per_w)
+            found += [state, period.step(scenario, state, draw, period.Rule(Jumps(), _stand_in))]
+            found += [scenario.scheduler.signals(state.scheduler, scenario.share_bps)]
+        return found
+
+    def shape(*sizes: int, dtype: Any = None) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(sizes, dtype or float_type())
+
+    shapes = jax.tree.map(lambda leaf: shape(*np.shape(leaf)), scenario)
+    with backend.using(backend.layout_for(None)):
+        code = jax.make_jaxpr(outputs)(shapes, shape(2, 1, _SEEDS, dtype="uint32"), shape(dtype="int32"), shape(_SEEDS))
+    return hashlib.sha256(b"".join(internals.describe(code))).hexdigest()
+
+
+def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
+    """Uses all that it is given, and is quick to trace."""
+    return Allocation(weights + sum(caps.values()), snr * feedback, weights * snr, jnp.isfinite(weights[0]))
