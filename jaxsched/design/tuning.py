@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsched.design.objectives import Constraint
 from jaxsched.engine.metrics import METRICS
-from jaxsched.results.result import Result
+from jaxsched.results.result import CARRIED_RATES, Result, footnote
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario, numeric_range
@@ -45,10 +45,14 @@ class Tuning(Tabular):
             return ", ".join(show(x, unit) for x in np.ravel(result.scenario.get(path)))
 
         rows = [[path, value(self.before, path), value(self.after, path), ""] for path in self.parameters]
+        over = np.array([self.before.over_backhaul(), self.after.over_backhaul()])
         limited = [c.metric.name for c in self._constraints if not c.metric.by_user]
         for name in dict.fromkeys(["min_rate_bps", "sum_rate_bps", "downtime", "voice_outage", *limited]):
             found = self.before.estimate(name), self.after.estimate(name), self.after.difference(name, self.before)
-            rows.append([METRICS[name].label, *(x.show(METRICS[name].unit) for x in found)])
+            marks = [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)]
+            rows.append(
+                [METRICS[name].label, *(x.show(METRICS[name].unit) + m for x, m in zip(found, marks, strict=True))]
+            )
         tables = [
             Table(
                 f"Exact model, unseen seeds: {self.after.settings.describe()}",
@@ -58,4 +62,4 @@ class Tuning(Tabular):
         if self._constraints:
             texts = ", ".join(c.text for c in self._constraints)
             tables.append(Table(f"Constraints {'met' if self.feasible else 'NOT met'}: {texts}", []))
-        return tables
+        return tables + footnote(over)

@@ -5,17 +5,26 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.base.checks import suggest, whole
-from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
+from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes
 from jaxsched.results.result import Result
 
 _UNITS = {"_bps": "bit/s", "_j": "J", "_w": "W"}
 _MOST_POINTS = 2000
 
 
+def _check_single(result: Result) -> None:
+    if result._axes():
+        raise ValueError("result holds several points: pick one, as with jax.tree.map(lambda x: x[0], result).")
+
+
 def rates(result: Result, ax: Axes | None = None) -> Axes:
     """Each data user's average rate, with its 95% interval, beside the backhaul share."""
+    _check_single(result)
     ax, (mean, ci95), share = new_axes(ax), result.estimate("rate_bps"), result.scenario.share_bps
     ax.bar(range(len(mean)), mean, yerr=np.where(np.isfinite(ci95), ci95, 0), color=COLOURS[0], capsize=3)
+    if result.over_backhaul():
+        over = np.flatnonzero(mean > share)
+        ax.bar(over, mean[over] - share, bottom=share, fill=False, hatch="xx", linewidth=0, label=UNCARRIED)
     ax.axhline(share, color="black", linestyle="--", linewidth=1, label="backhaul share")
     ax.set(xlabel="data user", ylim=(0, 1.2 * max(mean.max(), min(share, 3 * mean.max()), 1)))
     ax.locator_params(axis="x", integer=True)
@@ -38,6 +47,7 @@ def trace(
 
     ``users`` picks the users (the first six by default), and ``running`` plots the average so far.
     """
+    _check_single(result)
     if name not in result.trace:
         mend = suggest(name, result.trace) if result.trace else f"Pass record=[{name!r}] to simulate."
         raise ValueError(f"name = {name!r} was not recorded. {mend}")

@@ -13,6 +13,7 @@ Axes = Any
 
 # The palette of Okabe and Ito, which readers with any colour vision can tell apart.
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
+UNCARRIED = "more than the backhaul carries"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 2)))
 _MARKERS = "osD^vPX"
 

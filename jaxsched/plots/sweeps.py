@@ -3,25 +3,32 @@
 import numpy as np
 
 from jaxsched.base.checks import suggest
-from jaxsched.engine.metrics import metric_named
-from jaxsched.plots.style import Axes, band, label_axis, literal, new_axes, spans_decades
+from jaxsched.plots.style import UNCARRIED, Axes, band, label_axis, literal, new_axes, spans_decades
 from jaxsched.results.export import coordinates
-from jaxsched.results.result import Sweep
-from jaxsched.scenario.files import label as name_of
+from jaxsched.results.result import CARRIED_RATES, Sweep
+from jaxsched.scenario.files import short_labels
 from jaxsched.scenario.scenario import numeric_range
 
 
 def _by_seed(sweep: Sweep, metric: str) -> np.ndarray:
-    if metric_named(metric).by_user:
+    if sweep._metric(metric).by_user:
         raise ValueError(f"metric = {metric!r} has a value for each user: plot one such as 'min_rate_bps'.")
     return np.asarray(sweep.metrics[metric])
+
+
+def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None:
+    """Cross out rates that the backhaul cannot carry."""
+    if metric in CARRIED_RATES and x.size:
+        named = any(marks.get_label() == UNCARRIED for marks in ax.collections)
+        ax.scatter(x, y, marker="x", s=60, color="black", linewidths=1, zorder=3, label=None if named else UNCARRIED)
+        ax.legend(fontsize="small", handlelength=3)
 
 
 def _place(ax: Axes, side: str, sweep: Sweep, path: str) -> np.ndarray:
     """Set up one side of the axes for a swept path, and return the positions of its values."""
     axis, values = getattr(ax, f"{side}axis"), coordinates(sweep.axes[path])
     if isinstance(values[0], str):
-        axis.set_ticks(range(len(values)), [literal(str(value)) for value in values], fontsize="small")
+        axis.set_ticks(range(len(values)), [literal(text) for text in short_labels(sweep.axes[path])], fontsize="small")
         axis.set_label_text(literal(path))
         return np.arange(len(values))
     ax.set(**{f"{side}scale": "log" if spans_decades(values) else "linear"})
@@ -43,10 +50,13 @@ def lines(
     order = np.argsort(positions)
     for at in np.ndindex(values.shape[:-2]):
         names = [
-            f"{path.rpartition('.')[2]} = {name_of(sweep.axes[path][i])}" for path, i in zip(others, at, strict=True)
+            f"{path.rpartition('.')[2]} = {short_labels(sweep.axes[path])[i]}"
+            for path, i in zip(others, at, strict=True)
         ]
         band(positions[order], values[at][:, order], ax, label=", ".join(filter(None, [label, *names])), markers=True)
-    label_axis(ax.yaxis, metric_named(metric).label, metric_named(metric).unit, ax.get_ylim())
+    over = np.moveaxis(sweep.over_backhaul(), paths.index(x), -1)
+    _mark_uncarried(ax, metric, np.broadcast_to(positions, over.shape)[over], values.mean(-2)[over])
+    label_axis(ax.yaxis, sweep._metric(metric).label, sweep._metric(metric).unit, ax.get_ylim())
     return ax
 
 
@@ -58,7 +68,9 @@ def heatmap(sweep: Sweep, metric: str = "min_rate_bps", ax: Axes | None = None) 
     x, y = (_place(ax, side, sweep, path) for side, path in zip("xy", sweep.axes, strict=True))
     edges = _edges(np.sort(x), ax.get_xscale()), _edges(np.sort(y), ax.get_yscale())
     mesh = ax.pcolormesh(*edges, mean[np.argsort(x)][:, np.argsort(y)].T, cmap="cividis")
-    label_axis(ax.figure.colorbar(mesh, ax=ax).ax.yaxis, metric_named(metric).label, metric_named(metric).unit, mean)
+    across, up = np.nonzero(sweep.over_backhaul())
+    _mark_uncarried(ax, metric, x[across], y[up])
+    label_axis(ax.figure.colorbar(mesh, ax=ax).ax.yaxis, sweep._metric(metric).label, sweep._metric(metric).unit, mean)
     return ax
 
 

@@ -1,41 +1,58 @@
-"""Metrics with named axes, as tidy CSV and as xarray."""
+"""Metrics with named axes, as tidy CSV, pandas and xarray."""
 
+import contextlib
 import csv
+import importlib
 import io
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Iterator, Mapping, Sequence
+from typing import IO, Any
 
 import numpy as np
 
 from jaxsched.base.files import PathLike, atomic
-from jaxsched.engine.metrics import METRICS
+from jaxsched.engine.metrics import described
 from jaxsched.scenario.files import label
 
 Axes = Mapping[str, Sequence[Any]]
 
 
-def coordinates(values: Sequence[Any]) -> list[float] | list[str]:
+def coordinates(values: Sequence[Any]) -> list[Any]:
     """An axis as numbers if it is numeric, and else as labels."""
-    return list(values) if all(isinstance(x, float) for x in values) else [label(x) for x in values]
+    return list(values) if all(type(x) in (float, int) for x in values) else [label(x) for x in values]
 
 
-def write_csv(path: PathLike, axes: Axes, metrics: Mapping[str, Any]) -> None:
-    """One row for each point and seed. A metric by user takes one column for each user."""
-    shape = np.shape(metrics["min_rate_bps"])
-    columns: dict[str, np.ndarray] = {}
-    for name in METRICS:
+def _columns(metrics: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """``[*point, seed]`` by name. A metric by user takes one column for each user."""
+    shape, columns = np.shape(metrics["min_rate_bps"]), dict[str, np.ndarray]()
+    for name in described(metrics):
         values = np.asarray(metrics[name])
         by_user = {f"{name}_{k}": values[..., k] for k in range(values.shape[-1])} if values.shape != shape else {}
         columns |= by_user or {name: values}
-    cells = [[_inert(x) for x in coordinates(values)] for values in axes.values()]
-    with atomic(path) as file:
-        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
-        writer = csv.writer(text)
-        writer.writerow([*axes, "seed", *columns])
-        for point in np.ndindex(shape[:-1]):
+    return columns
+
+
+def write_csv(target: PathLike | IO[Any], axes: Axes, metrics: Mapping[str, Any]) -> None:
+    """One row for each point and seed."""
+    columns, cells = _columns(metrics), [[_inert(x) for x in coordinates(values)] for values in axes.values()]
+    with _text(target) as text:
+        writer = csv.writer(text, lineterminator="\n" if text is target else "\r\n")  # an open file ends lines its way
+        writer.writerow(map(_inert, [*axes, "seed", *columns]))
+        for point in np.ndindex(*map(len, cells)):
             where = [axis[i] for axis, i in zip(cells, point, strict=True)]
             rows = zip(*(column[point].astype(str) for column in columns.values()), strict=True)
             writer.writerows([*where, seed, *row] for seed, row in enumerate(rows))
+
+
+@contextlib.contextmanager
+def _text(target: Any) -> Iterator[Any]:
+    """A text stream into a path or an open file, which it leaves open."""
+    is_open = hasattr(target, "write")
+    if is_open and not isinstance(target, io.RawIOBase | io.BufferedIOBase) and "b" not in getattr(target, "mode", ""):
+        yield target
+        return
+    with contextlib.nullcontext(target) if is_open else atomic(target) as file:
+        text = io.TextIOWrapper(file, encoding="utf-8", newline="")
+        yield text
         text.detach()
 
 
@@ -44,15 +61,38 @@ def _inert(cell: float | str) -> float | str:
     return f"'{cell}" if isinstance(cell, str) and cell.lstrip().startswith(("=", "+", "-", "@")) else cell
 
 
-def dataset(axes: Axes, metrics: Mapping[str, Any], attributes: Mapping[str, Any]) -> Any:
-    """An `xarray.Dataset` with a dimension for each axis, then ``seed`` and ``user``."""
+def _library(name: str) -> Any:
     try:
-        import xarray
+        return importlib.import_module(name)
     except ImportError:
-        raise ImportError("to_xarray needs xarray: run `pip install xarray`.") from None
-    dims = (*axes, "seed", "user")
-    variables = {
-        name: (dims[: np.ndim(metrics[name])], np.asarray(metrics[name]), {"long_name": m.label, "units": m.si_unit})
-        for name, m in METRICS.items()
-    }
-    return xarray.Dataset(variables, {path: coordinates(values) for path, values in axes.items()}, attributes)
+        raise ImportError(f"to_{name} needs {name}: run `pip install {name}`.") from None
+
+
+def frame(axes: Axes, metrics: Mapping[str, Any]) -> Any:
+    """A `pandas.DataFrame` with the rows and columns of the CSV."""
+    pandas, seeds = _library("pandas"), np.shape(metrics["min_rate_bps"])[-1]
+    rows = pandas.MultiIndex.from_product([*map(coordinates, axes.values()), range(seeds)], names=[*axes, "seed"])
+    return pandas.DataFrame({name: x.ravel() for name, x in _columns(metrics).items()}, rows).reset_index()
+
+
+def dataset(
+    axes: Axes, metrics: Mapping[str, Any], trace: Mapping[str, Any], stride: int, attributes: Mapping[str, Any]
+) -> Any:
+    """An `xarray.Dataset` with a dimension for each axis, then ``seed``, ``period`` for traces, and ``user``."""
+    lead, users = (*axes, "seed"), np.shape(metrics["rate_bps"])[-1]
+    places = {path: coordinates(values) for path, values in axes.items()}
+
+    def dimensions(name: str, sizes: tuple[int, ...]) -> list[str]:
+        return ["user" if (i, size) == (0, users) else f"{name}_axis_{i}" for i, size in enumerate(sizes)]
+
+    variables: dict[str, tuple] = {}
+    for name, metric in described(metrics).items():
+        values, about = np.asarray(metrics[name]), {"long_name": metric.label, "units": metric.si_unit}
+        variables[name] = ([*lead, *dimensions(name, values.shape[len(lead) :])], values, about)
+    for name, values in trace.items():  # a signal may share its name with a metric
+        variables[f"trace_{name}"] = (
+            [*lead, "period", *dimensions(name, values.shape[len(lead) + 1 :])],
+            np.asarray(values),
+        )
+        places["period"] = list(range(0, stride * values.shape[len(lead)], stride))
+    return _library("xarray").Dataset(variables, places, attributes)

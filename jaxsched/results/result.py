@@ -1,24 +1,31 @@
 """What `simulate` and `sweep` return, and how it is saved and loaded."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
 
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.files import PathLike
-from jaxsched.engine.metrics import METRICS, Metrics, metric_named
+from jaxsched.base.parts import plug_ins
+from jaxsched.engine.metrics import METRICS, Metric, Metrics, described, metric_named
 from jaxsched.results import archive, export
 from jaxsched.results.estimate import Estimate, estimate
+from jaxsched.results.health import warn
 from jaxsched.results.table import Table, Tabular
-from jaxsched.scenario.files import label, to_plain
+from jaxsched.scenario.files import label, short_labels, to_plain
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
 FOLDER_RESULT = "result.npz"
+CARRIED_RATES = ("min_rate_bps", "sum_rate_bps")
+"""The metrics that are marked where the backhaul cannot carry them."""
+_CARRIED = 1.02
+"""The most that passes for carried, over the capacity: a finite run may end with bits in a buffer."""
 _MOST_ROWS = 40
 
 
@@ -45,28 +52,79 @@ class _Report(Tabular, Metrics):
     settings: Settings = dataclasses.field(metadata={"static": True})
 
     def _axes(self) -> Mapping[str, list[Any]]:
-        return {}
+        """What the dimensions before the seeds stand for. Those that `jax.vmap` made are numbered."""
+        *mapped, seeds = np.shape(self.metrics["jain"])
+        if seeds != self.settings.seeds:
+            raise ValueError(f"The result has shape {(*mapped, seeds)}, with its seeds not last: vmap with out_axes=0.")
+        return {"batch" if len(mapped) == 1 else f"batch_{i}": list(range(n)) for i, n in enumerate(mapped)}
+
+    def _metric(self, name: str) -> Metric:
+        return metric_named(name, described(self.metrics))
+
+    def _announce_nan(self) -> None:
+        """A run that was traced could not warn, so its reader does."""
+        if not getattr(self, "_state", True) and not np.isfinite(self.metrics["jain"]).all():
+            own = [f"{path} = {type(part).__name__}" for path, part in plug_ins(self.scenario).items()]
+            cause = f", or {' or '.join(own)} failed" if own else ""
+            message = f"The result holds NaN, as a number was out of range{cause}. Run it outside jit to see which."
+            warn(message, RuntimeWarning)
+
+    def _data_capacity_bps(self) -> np.ndarray:
+        """What the backhaul can carry of the data users' rates, at each point."""
+        return np.asarray(self.scenario.share_bps) * self.scenario.channel.data_users
+
+    def over_backhaul(self) -> np.ndarray:
+        """At each point, whether the sum rate is more than the backhaul can carry, beyond sampling noise."""
+        mean, ci95 = self.estimate("sum_rate_bps")
+        return np.asarray(mean - np.where(np.isfinite(ci95), ci95, 0) > _CARRIED * self._data_capacity_bps())
 
     def estimate(self, metric: str) -> Estimate:
         """The mean of ``metric`` over seeds, with its 95% interval."""
-        return estimate(self.metrics[metric_named(metric).name], axis=len(self._axes()))
+        self._announce_nan()
+        return estimate(self.metrics[self._metric(metric).name], axis=len(self._axes()))
 
     def summary(self) -> dict[str, Any]:
         """Every metric as ``{"mean": …, "ci95": …}``, ready for JSON."""
-        return {name: self.estimate(name).to_json() for name in METRICS}
+        return {name: self.estimate(name).to_json() for name in described(self.metrics)}
 
-    def to_csv(self, path: PathLike) -> None:
-        """Write one row for each point and seed."""
+    def to_csv(self, path: PathLike | IO[Any]) -> None:
+        """Write one row for each point and seed, to a path or an open file."""
+        self._announce_nan()
         export.write_csv(path, self._axes(), self.metrics)
 
+    def to_pandas(self) -> Any:
+        """A `pandas.DataFrame` with one row for each point and seed."""
+        self._announce_nan()
+        return export.frame(self._axes(), self.metrics)
+
     def to_xarray(self) -> Any:
-        """The metrics as an `xarray.Dataset`."""
+        """The metrics as an `xarray.Dataset`, with each recorded signal as ``trace_<name>``."""
+        self._announce_nan()
         run = self.settings
         attributes = {"periods": run.periods, "warmup": run.warmup, "base_seed": run.seed, **dict(run.versions)}
-        return export.dataset(self._axes(), self.metrics, attributes)
+        return export.dataset(self._axes(), self.metrics, self.trace, run.stride, attributes)
+
+    def _rows_by_point(self, title: str) -> list[Table]:
+        """A table with a row for each point."""
+        names, axes, over = (
+            ("min_rate_bps", "sum_rate_bps", "downtime", "voice_outage"),
+            self._axes(),
+            self.over_backhaul(),
+        )
+        found, labels = {name: self.estimate(name) for name in names}, [short_labels(along) for along in axes.values()]
+        points = list(np.ndindex(over.shape))
+        rows = [
+            [along[i] for along, i in zip(labels, at, strict=True)]
+            + [_cell(found[name].at(at), METRICS[name], over[at]) for name in names]
+            for at in points[:_MOST_ROWS]
+        ]
+        title = f"{title} of {len(points):,} points: {_shown(len(points))}{self.settings.describe()}"
+        return [Table(title, [[*axes, *(METRICS[name].label for name in names)], *rows]), *footnote(over)]
 
     def save(self, path: PathLike) -> None:
         """Write everything to one ``.npz`` file, atomically. `load` reads it."""
+        if not isinstance(self, Sweep) and self._axes():
+            raise ValueError("A result from jax.vmap has no one scenario to save: use to_csv or to_xarray, or sweep.")
         header = {
             "scenario": to_plain(self.scenario),
             "settings": {**self.settings._asdict(), "versions": dict(self.settings.versions)},
@@ -89,31 +147,35 @@ class Result(_Report):
         mine, theirs = ((r.settings.seeds, r.settings.seed) for r in (self, baseline))
         if mine != theirs:
             raise ValueError(f"(seeds, seed) is {mine} here and {theirs} in the baseline: run both with the same.")
-        name = metric_named(metric).name
-        return estimate(np.asarray(self.metrics[name], float) - baseline.metrics[name])
+        name, axis = self._metric(metric).name, max(len(self._axes()), len(baseline._axes()))
+        return estimate(np.asarray(self.metrics[name], float) - baseline.metrics[baseline._metric(name).name], axis)
 
     def _tables(self) -> list[Table]:
-        if is_traced(self.metrics) or np.ndim(self.metrics["jain"]) != 1:
-            return [Table(f"Result (traced or batched): {self.settings.describe()}", [])]
-        found = {name: self.estimate(name) for name in METRICS}
+        if is_traced(self.metrics):
+            return [Table(f"Result (traced): {self.settings.describe()}", [])]
+        if self._axes():
+            return self._rows_by_point("Batch")
+        metrics, over = described(self.metrics), self.over_backhaul()
+        found = {name: self.estimate(name) for name in metrics}
         hidden = [name for name in ("voice_degraded", "lost_j", "unconverged") if not found[name].mean]
         overall = [
-            [metric.label, found[name].show(metric.unit)]
-            for name, metric in METRICS.items()
+            [metric.label, _cell(found[name], metric, over)]
+            for name, metric in metrics.items()
             if not metric.by_user and name not in hidden
         ]
         names = ("rate_bps", "backhaul_excess_bps", "buffer_bits")
-        losses = self.scenario.channel.data_path_loss_db
+        losses = np.asarray(self.scenario.channel.data_path_loss_db)
         users = [
             [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(METRICS[n].unit) for n in names)]
             for k, loss in enumerate(losses[:_MOST_ROWS])
         ]
-        share = f"Data users ({_shown(len(losses))}backhaul share {show(self.scenario.share_bps, 'bit/s')} each)"
+        share = f"Data users ({_shown(len(losses))}backhaul share {show(float(self.scenario.share_bps), 'bit/s')} each)"
         return [
             Table(
                 f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}", [["metric", "mean"], *overall]
             ),
             Table(share, [["user", "path loss", *(METRICS[name].label for name in names)], *users]),
+            *footnote(over),
         ]
 
 
@@ -129,7 +191,7 @@ class Sweep(_Report):
 
     def difference(self, metric: str, baseline: Mapping[str, Any]) -> Estimate:
         """Every point less the point at ``baseline``, seed by seed. Axes that it leaves out are matched."""
-        values = reference = np.asarray(self.metrics[metric_named(metric).name], float)
+        values = reference = np.asarray(self.metrics[self._metric(metric).name], float)
         first = {path: along[0] for path, along in self.axes.items()}
         for path, value in baseline.items():
             if path not in self.axes:
@@ -141,26 +203,36 @@ class Sweep(_Report):
             reference = reference.take([labels.index(wanted)], axis=list(self.axes).index(path))
         return estimate(values - reference, axis=len(self.axes))
 
-    def _tables(self) -> list[Table]:
-        names = ("min_rate_bps", "sum_rate_bps", "downtime", "voice_outage")
-        found = {name: self.estimate(name) for name in names}
-        points = list(np.ndindex(np.shape(found["downtime"].mean)))
-        rows = [
-            [label(along[i]) for along, i in zip(self.axes.values(), at, strict=True)]
-            + [found[name].at(at).show(METRICS[name].unit) for name in names]
-            for at in points[:_MOST_ROWS]
+    def _data_capacity_bps(self) -> np.ndarray:
+        swept = {path: along for path, along in self.axes.items() if path.partition(".")[0] == "backhaul"}
+        links = [
+            self.scenario.set(dict(zip(swept, x, strict=True))).backhaul for x in itertools.product(*swept.values())
         ]
-        title = f"Sweep of {len(points):,} points: {_shown(len(points))}{self.settings.describe()}"
-        return [Table(title, [[*self.axes, *(METRICS[name].label for name in names)], *rows])]
+        shape = [len(along) if path in swept else 1 for path, along in self.axes.items()]
+        return np.reshape([link.share_bps(data_users=1) for link in links], shape)
+
+    def _tables(self) -> list[Table]:
+        return self._rows_by_point("Sweep")
+
+
+def _cell(found: Estimate, metric: Metric, over_backhaul: Any) -> str:
+    return found.show(metric.unit) + (" *" if over_backhaul and metric.name in CARRIED_RATES else "")
+
+
+def footnote(over_backhaul: np.ndarray) -> list[Table]:
+    """What the mark on a rate means, if there is one."""
+    return [Table("* The backhaul cannot carry these rates: their sum is above its capacity.", [])] * bool(
+        over_backhaul.any()
+    )
 
 
 def _shown(rows: int) -> str:
     return f"first {_MOST_ROWS} shown, " if rows > _MOST_ROWS else ""
 
 
-def plain_axes(axes: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
+def plain_axes(axes: Mapping[str, list[Any]], *, brief: bool = False) -> dict[str, list[Any]]:
     """Axes as JSON data."""
-    return {path: [to_plain(value) for value in along] for path, along in axes.items()}
+    return {path: [to_plain(value, brief=brief) for value in along] for path, along in axes.items()}
 
 
 def read_axes(scenario: Scenario, axes: Mapping[str, list[Any]]) -> dict[str, list[Any]]:
@@ -184,7 +256,7 @@ def load(path: PathLike) -> Any:
     try:
         scenario = Scenario().set(header["scenario"])
         settings = Settings(**{**header["settings"], "versions": tuple(header["settings"]["versions"].items())})
-        metrics = {name: groups["metrics"][name] for name in METRICS}
+        metrics = {"jain": groups["metrics"]["jain"], **groups["metrics"]}  # whichever metrics its release had
         if header["axes"] is not None:
             return Sweep(metrics, {}, scenario, settings, read_axes(scenario, header["axes"]))
     except (KeyError, TypeError, AttributeError):

@@ -1,0 +1,40 @@
+"""What the first release saved still opens, resumes and finishes. It wrote the files in `data/format1`."""
+
+import shutil
+
+import numpy as np
+import pytest
+from conftest import DATA
+
+import jaxsched as js
+
+FROZEN = DATA / "format1"
+
+
+def test_a_result_with_the_state_of_a_harvest_resumes():
+    old = js.load(FROZEN / "result-markov.npz")
+    longer, fresh = js.resume(old, 60), js.simulate(old.scenario, 2, 130, warmup=5)
+    for name in old.metrics:
+        np.testing.assert_allclose(longer.metrics[name], fresh.metrics[name], rtol=1e-3, atol=1e-9, err_msg=name)
+
+
+@pytest.mark.parametrize("manifest_lost", [False, True])
+def test_an_unfinished_sweep_finishes_and_keeps_its_chunk(tmp_path, manifest_lost):
+    folder, answer = (
+        shutil.copytree(FROZEN / "unfinished", tmp_path / "sweep"),
+        js.load(FROZEN / "unfinished-answer.npz"),
+    )
+    if manifest_lost:
+        (folder / "sweep.json").unlink()
+    with pytest.raises(ValueError, match="another sweep|not this sweep's"):
+        js.sweep(answer.scenario.set({"scheduler.adaptive": True}), answer.axes, 3, 100, out=folder)
+    found = js.sweep(answer.scenario, answer.axes, 3, 100, out=folder)
+    np.testing.assert_array_equal(found.rate_bps[0], answer.rate_bps[0])
+    np.testing.assert_allclose(found.rate_bps[1], answer.rate_bps[1], rtol=1e-3)
+
+
+def test_new_fields_move_no_positional_argument():
+    class Mine(js.MaxMin):
+        extra: float = js.number(0.0)
+
+    assert Mine(0.1, 1, 1, 0, True, "paper", 7).extra == 7 and js.MaxMin(0.1, 1, 1, 0, True, "paper").solver == "paper"
