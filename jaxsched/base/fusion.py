@@ -40,7 +40,7 @@ def as_one_kernel(function: Callable[[], Tree]) -> Tree:
     """``function()``, compiled to one native function, loops and all, where the layout and its work allow."""
     if not backend.current().one_kernel:
         return function()
-    call = internals.Call(function)
+    call = internals.Call(function, xla_cpu_small_call="false", inlineable="true")
     return call.run(xla_cpu_small_call="true", inlineable="false") if call.operations <= _INLINE else call.run()
 
 

@@ -115,8 +115,14 @@ def describe(closed: Any) -> Iterator[bytes]:
 class Call:
     """A function of no arguments, traced as one call."""
 
-    def __init__(self, function: Callable[[], Any]) -> None:
-        self._closed, self._shape = jax.make_jaxpr(jax.jit(function), return_shape=True)()
+    def __init__(self, function: Callable[[], Any], **inside: str) -> None:
+        """The operations in it get the attributes ``inside``. Those of their derivatives would inherit the call's."""
+
+        def marked() -> Any:
+            with set_xla_metadata(**inside):
+                return function()
+
+        self._closed, self._shape = jax.make_jaxpr(jax.jit(marked), return_shape=True)()
 
     @functools.cached_property
     def operations(self) -> set[str]:
