@@ -42,7 +42,7 @@ def _profits(crowd: _Crowd, price: Array) -> Array:
     # Near z = 1, ln z − t cancels to nothing, so its series takes over.
     series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 4 + t * (1 / 5 + t * (1 / 6 + t * (1 / 7))))))
     near = t < jnp.finfo(t.dtype).eps ** (1 / 8)
-    return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - log(price) - t))
+    return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - once(log(price)) - t))
 
 
 def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[Tree, Tree]:
@@ -52,35 +52,42 @@ def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[
     return high, low
 
 
-def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float, gap: float = _GAP) -> Array:
-    """A Newton step towards the leaders' tie, or no step once the duality gap has closed."""
-    spend = crowd.weight - price * crowd.inverse_snr
-    high, low = _leaders(crowd, price, profit, (profit, spend, crowd.own_price))
-    (high_profit, high_spend, ceiling), (low_profit, low_spend, floor) = high, low
-    above = jnp.where(ceiling > price, jnp.maximum(high_spend - price, 0), 0)
-    below = jnp.where(floor < price, jnp.clip(price - low_spend, 0, price), 0)
+def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float) -> Array:
+    """A step towards the leaders' tie. It is negated once the duality gap has closed."""
+    high, low = _leaders(crowd, price, profit, (profit, crowd.weight, crowd.inverse_snr, crowd.own_price))
+    (high_profit, high_weight, high_inverse, ceiling), (low_profit, low_weight, low_inverse, floor) = high, low
+    above = jnp.where(ceiling > price, jnp.maximum(high_weight - price * high_inverse - price, 0), 0)
+    below = jnp.where(floor < price, jnp.clip(price - low_weight + price * low_inverse, 0, price), 0)
     lead, slope, eps = high_profit - low_profit, above + below, jnp.finfo(price.dtype).eps
-    closed = jnp.maximum(lead * above, -lead * below) <= gap * eps * (price + low_profit) * slope
-    moved = jnp.clip(price + damping * price * lead / (slope + 1e-30), floor, ceiling)
-    return jnp.where(closed | (jnp.abs(lead) <= 2 * eps * slope), price, moved)
+    closed = jnp.maximum(lead * above, -lead * below) <= _GAP * eps * (price + low_profit) * slope
+    # Halley's correction to Newton's step, from the curvature of the difference of two profits.
+    bend = 0.5 * lead * (high_weight - jnp.where(below < price, low_weight, 0))
+    step = lead * slope / (jnp.clip(slope * slope - bend, 0.5 * slope * slope, 2 * slope * slope) + 1e-30)
+    moved = jnp.clip(price + damping * price * step, floor, ceiling)
+    return jnp.where(closed | (jnp.abs(lead) <= 2 * eps * slope) | (moved == price), -moved, moved)
 
 
-def _search(crowd: _Crowd) -> tuple[Array, Array, Array]:
-    """The optimal price, the profits at it, and whether it settled. A batch shares one loop."""
+class _Search(NamedTuple):
+    passes: Array
+    price: Array
+    profit: Array
+    proposal: Array
+    """The next price, negated where the search has settled. One array is one kernel."""
 
-    def unfinished(state: tuple) -> Array:
-        passes, price, _, proposal = state
-        return (passes < MAX_PASSES) & jnp.any(proposal != price)
 
-    def ascend(state: tuple) -> tuple:
-        passes, _, _, price = state
+def _search(crowd: _Crowd) -> _Search:
+    """The search for the optimal price. A batch shares one loop."""
+
+    def ascend(passes: Array, price: Array) -> _Search:
         profit = _profits(crowd, price)
         damping = jnp.where(passes < _FULL_STEPS, 1.0, 0.5)  # halving breaks any cycle between pairs
-        return passes + 1, price, profit, _improve(crowd, price, profit, damping)
+        return _Search(passes + 1, price, profit, once(_improve(crowd, price, profit, damping)))
 
-    first = ascend((jnp.int32(0), None, None, jnp.ones_like(crowd.weight[0])))
-    _, price, profit, proposal = jax.lax.while_loop(unfinished, ascend, first)
-    return price, profit, proposal == price
+    return jax.lax.while_loop(
+        lambda search: (search.passes < MAX_PASSES) & jnp.any(search.proposal > 0),
+        lambda search: ascend(search.passes, jnp.where(search.proposal > 0, search.proposal, search.price)),
+        ascend(jnp.int32(0), jnp.ones_like(crowd.weight[0])),
+    )
 
 
 @jax.custom_jvp
@@ -109,23 +116,23 @@ def solve(weights: Array, snr: Array) -> Allocation:
     scale = 1 / jnp.where(unit > 0, unit, 1)
     w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
     inverse_top = inverse_snr / jnp.maximum(w, 1e-18)
-    crowd = jax.lax.stop_gradient(_Crowd(w, inverse_snr, inverse_top, log(inverse_top), own))
-    price, profit, converged = _search(crowd)
+    crowd = jax.lax.stop_gradient(_Crowd(w, inverse_snr, inverse_top, once(log(inverse_top)), own))
+    search = _search(crowd)
 
-    index = users.index(w)
-    (i, high_own, high), (j, low_own, low) = _leaders(crowd, price, profit, (index, own, (w, inverse_snr)))
-    price = _improve(crowd, price, profit, 1.0, gap=0.0)  # the value is already right; this sharpens the shares
+    index = users.index(w).astype(w.dtype)
+    i, j = once(_leaders(crowd, search.price, search.profit, jnp.where(unit > 0, index, -1)))
+    (high_own, high), (low_own, low) = (users.pick(index == k, (own, (w, inverse_snr))) for k in (i, j))
+    price = jnp.abs(search.proposal)  # the value is already right; this last step sharpens the shares
     tie = _tie(price, high, low)
     more = once(jnp.where(high_own > price, jnp.maximum(high[0] / tie - high[1], 1), 1))
     less = once(jnp.where(low_own < price, jnp.clip(low[0] / tie - low[1], 0, 1), 1))
     per_span = 1 / jnp.where(more > 1, more - less, 1)
     share, rest = jnp.where(more > 1, (1 - less) * per_span, 1), (more - 1) * per_span
-    i, j = (once(jnp.where(unit > 0, k, -1).astype(w.dtype)) for k in (i, j))
 
     def spread(first: Array, second: Array) -> Array:
         return jnp.where(index == i, first, 0) + jnp.where((index == j) & (less > 0), second, 0)
 
     rates = once((share * log1p(more / high[1]), rest * log1p(less / low[1])))
     return Allocation(
-        spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), converged
+        spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), ~(search.proposal > 0)
     )

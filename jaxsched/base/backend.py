@@ -28,7 +28,7 @@ class Layout(NamedTuple):
     narrowest_product: int = 0
     """Matrix products are padded to this width, so that all take one kernel and round alike."""
     own_logarithm: bool = False
-    """Spell logarithms out, as the hardware's are too rough."""
+    """Spell logarithms out, as the backend's are too rough or too slow."""
     hints: bool = False
     """Mark values that must be computed `once`."""
     one_kernel: bool = False
@@ -55,6 +55,7 @@ _LAYOUTS = {
         most_lanes=1024,
         cached_cells=512 * 9,
         narrowest_product=64,
+        own_logarithm=True,
         hints=True,
         one_kernel=True,
         options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),

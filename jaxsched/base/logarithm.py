@@ -1,7 +1,7 @@
 """Logarithms that are accurate on every backend.
 
 A TPU's own float32 logarithm can be off by 4,000 units in the last place, which is more than the
-allocation's duality gap. There these are spelt out in multiplications and one division.
+allocation's duality gap, and a CPU's is slow. There these are spelt out in multiplications and one division.
 """
 
 import math
@@ -19,20 +19,20 @@ _ROOT_HALF_BITS = 0x3F3504F3
 
 def log(x: Array) -> Array:
     """``ln x`` for a positive, finite x."""
-    return _spelt_out(x, x - 1) if _is_rough(x) else jnp.log(x)
+    return _spelt_out(x, x - 1) if _is_spelt_out(x) else jnp.log(x)
 
 
 def log1p(x: Array) -> Array:
     """``ln(1 + x)`` for a finite x above −1."""
-    return _spelt_out(1 + x, x) if _is_rough(x) else jnp.log1p(x)
+    return _spelt_out(1 + x, x) if _is_spelt_out(x) else jnp.log1p(x)
 
 
 def rough_log1p(x: Array) -> Array:
     """``ln(1 + x)`` for x ≥ 0 to a relative 4e-5, at half the cost of `jnp.log1p`."""
-    return log1p(x) if _is_rough(x) else jnp.where(x < 0.01, x * (1 - x / 2), jnp.log(1 + x))
+    return log1p(x) if _is_spelt_out(x) else jnp.where(x < 0.01, x * (1 - x / 2), jnp.log(1 + x))
 
 
-def _is_rough(x: Array) -> bool:
+def _is_spelt_out(x: Array) -> bool:
     return backend.current().own_logarithm and x.dtype == jnp.float32
 
 

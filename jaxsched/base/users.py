@@ -69,11 +69,20 @@ def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
+def pick(chosen: Array, values: Tree) -> Tree:
+    """The ``values`` of the one ``chosen`` user, or else of the first."""
+    if not _unrolled(chosen):
+        first = (index(chosen) == 0) & ~chosen.any(0)
+        return jax.tree.map(lambda value: jnp.where(chosen | first, value, 0).sum(0, dtype=value.dtype), values)
+    rows = [jax.tree.map(lambda x, k=k: x[k], (chosen, values)) for k in range(len(chosen))]
+    return functools.reduce(lambda found, row: select(row[0], row[1], found), rows[1:], rows[0][1])
+
+
 def best(score: Array, values: Tree) -> Tree:
     """The ``values`` of the user with the highest score. The first user wins a tie."""
     if not _unrolled(score):
         winner = index(score) == jnp.where(score == score.max(0), index(score), len(score)).min(0)
-        return jax.tree.map(lambda value: jnp.where(winner, value, 0).sum(0, dtype=value.dtype), values)
+        return pick(winner, values)
     rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
     return functools.reduce(lambda lead, row: select(row[0] > lead[0], row, lead), rows)[1]
 
