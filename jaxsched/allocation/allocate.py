@@ -15,17 +15,16 @@ from jaxsched.allocation.problem import Allocation
 from jaxsched.base.checks import Range, is_traced
 from jaxsched.base.numerics import as_floats, no_gradient
 
-NO_CAPPED_GRADIENT = (
-    "An allocation under an instantaneous cap has no sound gradient here: "
-    "use cap=None or an average limit (MaxMin, AlphaFair), or compare settings with sweep."
-)
+NO_CAPPED_GRADIENT = "An allocation under an instantaneous cap has no sound gradient by autodiff."
 
 
 def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Array | None = None) -> Allocation:
     """The exact optimum for ``[user, ...]`` arrays."""
     if user_cap is None and sum_cap is None:
         return exact.solve(weights, snr)
-    weights, snr, user_cap, sum_cap = no_gradient((weights, snr, user_cap, sum_cap), NO_CAPPED_GRADIENT)
+    weights, snr, user_cap, sum_cap = no_gradient(
+        (weights, snr, user_cap, sum_cap), f"{NO_CAPPED_GRADIENT} Difference it."
+    )
     inner = exact.solve if user_cap is None else functools.partial(user_capped.solve, cap=user_cap)
     if sum_cap is None:
         return inner(weights, snr)

@@ -134,5 +134,8 @@ def solve(weights: Array, snr: Array) -> Allocation:
 
     rates = once((share * log1p(more / high[1]), rest * log1p(less / low[1])))
     return Allocation(
-        spread(share, rest), spread(share * more, rest * less), once(BITS_PER_NAT * spread(*rates)), ~(search.proposal > 0)
+        spread(share, rest),
+        spread(share * more, rest * less),
+        once(BITS_PER_NAT * spread(*rates)),
+        ~(search.proposal > 0),
     )

@@ -18,7 +18,7 @@ from jaxsched.design import dual_bound
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import make_plan
-from jaxsched.engine.rules import rule_for
+from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.engine.sources import sources
 from jaxsched.model.draws import BLOCK
@@ -96,8 +96,8 @@ def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> 
 @functools.partial(jax.jit, static_argnums=2)
 def _sample_snr(scenario: Scenario, keys: Array, periods: int) -> Array:
     """``[user, period, seed]``: the data users' SNRs once voice is served."""
-    rule, channel, seeds = rule_for(scenario, False), scenario.channel, keys.shape[1]
-    fading = sources(Batch(scenario, keys[:, None]), relaxed=False)["fading"]
+    rule, channel, seeds = rule_for(scenario, Model.EXACT), scenario.channel, keys.shape[1]
+    fading = sources(Batch(scenario, keys[:, None]), Model.EXACT)["fading"]
     fixed = fading.prepare()
 
     def draw_block(state: object, block: Array) -> tuple[object, Array]:

@@ -14,6 +14,7 @@ from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import plug_ins
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import STREAMS, sources
 from jaxsched.model.gates import Jumps
 from jaxsched.scenario.leaves import is_under
@@ -32,7 +33,7 @@ def fingerprint(scenario: Scenario) -> str:
         return ""
 
     def outputs(scenario: Scenario, keys: Array, block: Array, snr_per_w: Array) -> list[Any]:
-        processes = sources(Batch(scenario, keys), relaxed=False)
+        processes = sources(Batch(scenario, keys), Model.EXACT)
         mine = [source for name, source in processes.items() if STREAMS[name].path in own]
         found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
         if not all(is_under(path, *(stream.path for stream in STREAMS.values())) for path in own):

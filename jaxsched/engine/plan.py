@@ -13,7 +13,7 @@ from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.engine import period, traces
 from jaxsched.engine.fingerprint import fingerprint
-from jaxsched.engine.rules import rule_for
+from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.traces import Recording
 from jaxsched.model.draws import BLOCK
 from jaxsched.scenario.scenario import Scenario
@@ -27,7 +27,7 @@ class Mode(NamedTuple):
     """What a compiled program depends on, beside the shapes of its batch."""
 
     recording: Recording = Recording()
-    relaxed: bool = False
+    model: Model = Model.EXACT
     plug_ins: str = ""
     """The `fingerprint` of their code, which can change while their classes stay the same."""
 
@@ -67,7 +67,9 @@ def make_plan(
     names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
     recording = Recording(names, whole("stride", stride, 1, 2**30))
     check_duration(scenario, periods)
-    plan = Plan(periods, warmup, Mode(recording, relaxed=bool(relaxed), plug_ins=fingerprint(scenario)))
+    plan = Plan(
+        periods, warmup, Mode(recording, Model.RELAXED if relaxed else Model.EXACT, plug_ins=fingerprint(scenario))
+    )
     _check_recording(scenario, seeds, plan)
     return plan
 
@@ -126,7 +128,7 @@ def memory_bytes() -> int:
 @jax.jit
 def _signals(scenario: Scenario) -> dict[str, jax.Array]:
     state, draw = period.start(scenario, 1), period.make_draw(scenario, jnp.ones(()), jnp.ones(1))
-    return traces.signals(scenario, state, draw, period.step(scenario, state, draw, rule_for(scenario, False))[1])
+    return traces.signals(scenario, state, draw, period.step(scenario, state, draw, rule_for(scenario, Model.EXACT))[1])
 
 
 def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:

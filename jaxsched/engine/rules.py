@@ -1,34 +1,47 @@
-"""The two rules that a period can run under."""
+"""The rules that a period can run under."""
 
+import enum
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation import allocate, relaxed
+from jaxsched.allocation import allocate, guided, relaxed
 from jaxsched.allocation.problem import Allocation
+from jaxsched.base.numerics import USE_DIFFERENCES
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import largest
 from jaxsched.engine.period import Rule
 from jaxsched.model.gates import Jumps, Ramps
 from jaxsched.scenario.scenario import Scenario
 
+_STEADINESS = 0.12
 _USUAL_WEIGHTS = (1e-6, 1e6)
 
 
-def rule_for(scenario: Scenario, is_relaxed: bool) -> Rule:
-    """The exact model's rule, or the relaxed model's at the scenario's width."""
+class Model(enum.Enum):
+    EXACT = enum.auto()
+    GUIDED = enum.auto()
+    """What autodiff differentiates: the exact allocation with a smooth derivative, and ramps for the other jumps."""
+    RELAXED = enum.auto()
+    """Smooth throughout, so that its derivative is that of its own values."""
+
+
+def rule_for(scenario: Scenario, model: Model) -> Rule:
+    """How ``model`` takes decisions, at the scenario's width."""
 
     def exact(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
         return allocate.solve(weights, snr, **caps)
 
     def smooth(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
         if caps:
-            raise ValueError(allocate.NO_CAPPED_GRADIENT)
-        return relaxed.solve(weights, snr, feedback, scenario.relaxation_width)
+            raise ValueError(f"{allocate.NO_CAPPED_GRADIENT} {USE_DIFFERENCES}")
+        solve = guided.solve if model is Model.GUIDED else relaxed.solve
+        return solve(weights, snr, jnp.asarray(feedback, snr.dtype), scenario.relaxation_width)
 
-    rule = Rule(Ramps(scenario.relaxation_width), smooth) if is_relaxed else Rule(Jumps(), exact)
+    ramps = Ramps(scenario.relaxation_width, steadiness=_STEADINESS if model is Model.GUIDED else 0.0)
+    rule = Rule(Jumps(), exact) if model is Model.EXACT else Rule(ramps, smooth)
     return rule if built_in(type(scenario.scheduler)) else rule._replace(solver=_guarded(rule.solver))
 
 

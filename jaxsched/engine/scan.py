@@ -12,8 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.allocation.guided import GRANT
 from jaxsched.allocation.relaxed import PRICE
-from jaxsched.base.fusion import as_one_kernel
+from jaxsched.base.fusion import as_one_kernel, once
 from jaxsched.base.numerics import Sum, float_type
 from jaxsched.base.users import select
 from jaxsched.engine import audit, period, tally
@@ -66,7 +67,7 @@ def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | Non
     carry, tape = begin(batch, mode=mode, rows=rows)
     carry, tape = advance(batch, carry, tape, span=span, mode=mode, blocks=blocks)
     found = conclude(batch, carry, tape, span=span)
-    factor = jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1)
+    factor = once(jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1.0))
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
@@ -77,7 +78,7 @@ def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry,
     state, counts = period.start(scenario, batch.lanes), tally.empty(scenario, batch.lanes)
     carry = Carry(
         state,
-        sources={name: source.init() for name, source in sources(batch, mode.relaxed).items()},
+        sources={name: source.init() for name, source in sources(batch, mode.model).items()},
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
@@ -91,14 +92,12 @@ def advance(
     batch: Batch, carry: Carry, tape: Tape, *, span: Span, mode: Mode, blocks: Blocks | None
 ) -> tuple[Carry, Tape]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
-    scenario, processes = batch.lanewise, sources(batch, mode.relaxed)
-    rule, mean_snr = rule_for(scenario, mode.relaxed), mean_snr_per_w(batch)
+    scenario, processes = batch.lanewise, sources(batch, mode.model)
+    rule, mean_snr = rule_for(scenario, mode.model), mean_snr_per_w(batch)
     fixed = {name: source.prepare() for name, source in processes.items()}
-    # Reverse mode keeps one carry a block and one price a period, and recomputes the rest.
-    keep = jax.checkpoint_policies.save_only_these_names(PRICE)
-    checkpoint = functools.partial(jax.checkpoint, policy=keep, prevent_cse=False)
 
-    @checkpoint
+    # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
+    @_checkpoint(GRANT, PRICE)
     def run_period(inner: tuple[State, tally.Tally], inputs: tuple) -> tuple[tuple[State, tally.Tally], dict]:
         (state, counts), (drawn, live, counted) = inner, inputs
         harvest_j = jnp.broadcast_to(drawn["harvest"], batch.lanes)
@@ -126,7 +125,7 @@ def advance(
     if blocks is None:
         return jax.lax.fori_loop(span.start[0], span.end_block, run_block, (carry, tape))
 
-    @checkpoint
+    @_checkpoint(PRICE)
     def run_or_skip(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
         if blocks.spare:
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
@@ -148,6 +147,11 @@ def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
     swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
     checks = carry.tally.faults | ({} if swing is None else {audit.SWING: swing})
     return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
+
+
+def _checkpoint(*kept: str) -> Any:
+    policy = jax.checkpoint_policies.save_only_these_names(*kept)
+    return functools.partial(jax.checkpoint, policy=policy, prevent_cse=False)
 
 
 def _reached(block: Array, moment: Array) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.rules import rule_for
+from jaxsched.engine.rules import Model, rule_for
 from jaxsched.model.draws import BLOCK, Draws
 from jaxsched.scenario.scenario import Scenario
 
@@ -52,9 +52,9 @@ STREAMS = {
 class Source:
     """One `Process` of a batch."""
 
-    def __init__(self, batch: Batch, stream: Stream, relaxed: bool) -> None:
-        self._stream, self._relaxed = stream, relaxed
-        self._shared = Shared(batch, stream.path, "period_s", *["relaxation_width"] * relaxed)
+    def __init__(self, batch: Batch, stream: Stream, model: Model) -> None:
+        self._stream, self._model = stream, model
+        self._shared = Shared(batch, stream.path, "period_s", *["relaxation_width"] * (model is not Model.EXACT))
 
     def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
         return Draws(
@@ -62,7 +62,7 @@ class Source:
             jnp.asarray(block, jnp.int32),
             period_s=scenario.period_s,
             users=scenario.channel.users,
-            gates=rule_for(scenario, self._relaxed).gates,
+            gates=rule_for(scenario, self._model).gates,
             family=self._stream.family,
         )
 
@@ -87,8 +87,8 @@ class Source:
         return self._shared.lanes(values), state
 
 
-def sources(batch: Batch, relaxed: bool) -> dict[str, Source]:
-    return {name: Source(batch, stream, relaxed) for name, stream in STREAMS.items()}
+def sources(batch: Batch, model: Model) -> dict[str, Source]:
+    return {name: Source(batch, stream, model) for name, stream in STREAMS.items()}
 
 
 def mean_snr_per_w(batch: Batch) -> Array:

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -11,7 +12,7 @@ from jaxsched.base.fusion import once
 class Jumps(NamedTuple):
     """Gates that give 0 or 1."""
 
-    def covers(self, supply: Array, need: Array) -> Array:
+    def covers(self, supply: Array, need: Array, feedback: Array | float = 0.0) -> Array:
         """1 where ``supply`` covers ``need``."""
         return jnp.where(supply >= need, 1.0, 0.0)
 
@@ -24,10 +25,16 @@ class Ramps(NamedTuple):
     """Gates that pass from 0 to 1 continuously, and become `Jumps` as ``width`` shrinks."""
 
     width: Array
+    steadiness: float = 0.0
+    """The least width, over a decision's feedback. A much steeper ramp overshoots, and its derivatives blow up."""
 
-    def covers(self, supply: Array, need: Array) -> Array:
-        """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width."""
-        x = jnp.clip(once(2 * (supply - need) / (self.width * (supply + need) + 1e-15)), -1, 1)
+    def covers(self, supply: Array, need: Array, feedback: Array | float = 0.0) -> Array:
+        """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width.
+
+        ``feedback`` is the share of the next supply that saying yes uses up.
+        """
+        width = jnp.maximum(self.width, self.steadiness * jax.lax.stop_gradient(feedback))
+        x = jnp.clip(once(2 * (supply - need) / (width * (supply + need) + 1e-15)), -1, 1)
         return 0.5 + x * (0.75 - 0.25 * x * x)
 
     def chance(self, uniform: Array, probability: Array) -> Array:
