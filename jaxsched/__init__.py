@@ -12,7 +12,7 @@ from jaxsched.base.parts import number
 from jaxsched.design.check import GradientCheck, check_gradient
 from jaxsched.design.optimum import Optimum, optimum
 from jaxsched.design.tune import tune
-from jaxsched.design.tuning import Tuning
+from jaxsched.design.tuned import Tuning
 from jaxsched.engine.metrics import Metrics
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
@@ -20,7 +20,7 @@ from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
 from jaxsched.model.harvest import Bernoulli, EnergySeries, Grid, Harvest, Markov, PowerSeries
 from jaxsched.model.power import Power
 from jaxsched.results.estimate import Estimate, estimate
-from jaxsched.results.health import UnsettledWarning
+from jaxsched.results.health import GradientWarning, UnsettledWarning
 from jaxsched.results.result import Result, Sweep, load
 from jaxsched.runner.compiled import compiler_options
 from jaxsched.runner.rollout import rollout
@@ -50,6 +50,7 @@ __all__ = [
     "Fading",
     "GainSeries",
     "GradientCheck",
+    "GradientWarning",
     "Grid",
     "Harvest",
     "Jakes",

@@ -10,6 +10,8 @@ from jax import Array
 from jaxsched.base.internals import is_tracer
 
 Tree = TypeVar("Tree")
+USE_DIFFERENCES = "Pass gradient='differences' to simulate, rollout or tune."
+"""The mend wherever autodiff is refused."""
 
 
 def float_type() -> np.dtype:

@@ -86,7 +86,8 @@ def _numbers(scenario: Scenario) -> Iterator[tuple[str, Any, Any]]:
             yield from ((path, range_of(field), leaf) for leaf in jax.tree.leaves(value))
 
 
-def _conflicts(scenario: Scenario) -> Iterator[tuple[str, Any]]:
+def conflicts(scenario: Scenario) -> Iterator[tuple[str, Any]]:
+    """Each rule between numbers, and where it is broken."""
     for path, _, part in walk(scenario):
         if isinstance(part, Part):
             yield from ((f"{path}.{rule}", broken) for rule, broken in part.conflicts().items())
@@ -96,7 +97,7 @@ def check_ranges(batch: Batch) -> None:
     """Raise ValueError for a concrete number that escaped `Scenario.set`, as those under `jax.vmap` do."""
     for path, allowed, leaf in _numbers(batch.scenario):
         allowed.check_bounds(path, np.asarray(leaf))
-    for rule, broken in _conflicts(batch.scenario):
+    for rule, broken in conflicts(batch.scenario):
         if np.any(broken):
             raise ValueError(f"{rule}, and it does not at point {np.argmax(broken)}: change one of them.")
 
@@ -107,7 +108,7 @@ def spoilt(batch: Batch, checks: dict[str, Array]) -> Array:
     for path, allowed, leaf in _numbers(batch.scenario):
         if jnp.size(leaf):
             bad |= ~allowed.holds(leaf).reshape(batch.points if path in batch.varied else 1, -1).all(1)
-    for _, broken in _conflicts(batch.scenario):
+    for _, broken in conflicts(batch.scenario):
         bad |= broken
     fatal = [flags > 0 for name, flags in checks.items() if name.endswith((":values", ":limits"))]
     return functools.reduce(jnp.logical_or, fatal, bad[:, None])

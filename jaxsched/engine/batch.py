@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base import backend
-from jaxsched.base.internals import is_tracer
+from jaxsched.base.checks import is_traced
 from jaxsched.base.numerics import as_floats
 from jaxsched.base.parts import plug_ins
 from jaxsched.scenario.leaves import by_path, is_under, with_leaves
@@ -26,9 +26,9 @@ DRAWN = ("channel", "harvest", "radio.noise_w")
 _SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
 
 
-def numpy_for(array: Any) -> Any:
-    """NumPy, unless ``array`` is traced."""
-    return jnp if is_tracer(array) else np
+def numpy_for(arrays: Any) -> Any:
+    """NumPy, unless any of ``arrays`` is traced."""
+    return jnp if is_traced(arrays) else np
 
 
 @jax.tree_util.register_dataclass

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.checks import is_traced, suggest
-from jaxsched.base.numerics import no_gradient
+from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.tally import LEDGER
 from jaxsched.scenario.scenario import Scenario
@@ -37,11 +37,12 @@ class Metric:
         if metrics is None:
             return self
         value = metrics.metrics[self.name]
-        if self.smooth or not is_traced(value):
+        if self.smooth or metrics._differenced or not is_traced(value):
             return value
         return no_gradient(
             value,
-            f"{self.name} is not an average and has no sound gradient: read it from jax.lax.stop_gradient(result).",
+            f"{self.name} is not an average and has no sound gradient by autodiff. {USE_DIFFERENCES} "
+            "For its value alone, read it from jax.lax.stop_gradient(result).",
         )
 
 
@@ -54,6 +55,8 @@ class Metrics:
     """Every metric by name."""
     trace: dict[str, Any]
     """Recorded signals by name: ``[period]`` or ``[period, user]``, after any batch axes."""
+    _differenced: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
+    """Whether derivatives come from differences, which serve every metric."""
 
     min_rate_bps = Metric("minimum rate", "bit/s")
     sum_rate_bps = Metric("sum rate", "bit/s")

@@ -10,10 +10,13 @@ from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan, slopes
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import Metric, described
 from jaxsched.engine.plan import Mode, Plan
+from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Blocks, Groups, Span
 from jaxsched.model.draws import BLOCK
 from jaxsched.scenario.leaves import by_path
+from jaxsched.scenario.scenario import Scenario
 
 SLOPES = "slopes"
 """The one group whose arrays are ``[point, ...]``. All others' are ``[point, seed, ...]``."""
@@ -36,20 +39,24 @@ class Task(NamedTuple):
     def of(plan: Plan) -> "Task":
         return Task(plan.mode, plan.rows, Blocks(plan.blocks))
 
-    def for_any_length(self) -> "Task":
+    def _keeps_checkpoints(self, batch: Batch) -> bool:
+        return self.transposed and not slopes.are_few(batch, self.paths)
+
+    def for_any_length(self, batch: Batch) -> "Task":
         """The same task, in a form that runs of other lengths share. Reverse mode needs an upper bound."""
-        if not self.transposed or self.blocks is None:
+        if not self._keeps_checkpoints(batch) or self.blocks is None:
             return self._replace(blocks=None)
         return self._replace(blocks=Blocks(max(1 << (self.blocks.length - 1).bit_length(), _FEWEST_SPARE_BLOCKS), True))
 
     def perform(self, batch: Batch, given: Groups, span: Span) -> Groups:
         run = functools.partial(scan.run, span=span, mode=self.mode, rows=self.rows, blocks=self.blocks)
         if self.transposed:
-            return {SLOPES: slopes.pull(run, batch, self.paths, given)}
+            whole, parts = slopes.pull(run, batch, self.paths, given)
+            return {SLOPES: whole, CHECKS: {} if parts is None else {SLOPES: parts}}
         return slopes.push(run, batch, given[SLOPES]) if self.paths else run(batch)
 
     def shapes(self, batch: Batch, given: Groups) -> Groups:
-        """The shapes and types that `perform` returns, without tracing a period."""
+        """The shapes and types that `perform` returns beside its checks, without tracing a period."""
         if self.transposed:
             leaves, lead = by_path(batch.scenario), (batch.points, jax.tree.leaves(given)[0].shape[2])
             tails = {path: leaves[path].shape[path in batch.varied :] for path in self.paths}
@@ -62,8 +69,10 @@ class Task(NamedTuple):
         """What traces and reverse mode's checkpoints take."""
         traces = _blank_values.eval_shape(batch, self.mode, self.rows)["trace"].values() if self.rows else []
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
-        if self.transposed and self.blocks:
-            numbers += (BLOCK + 4 * batch.scenario.channel.data_users + 8) * self.blocks.length
+        if self._keeps_checkpoints(batch) and self.blocks:
+            numbers += (
+                BLOCK * (self.mode.model is Model.RELAXED) + 4 * batch.scenario.channel.data_users + 32
+            ) * self.blocks.length
         return numbers * float_type().itemsize
 
 
@@ -71,3 +80,8 @@ class Task(NamedTuple):
 def _blank_values(batch: Batch, mode: Mode, rows: int) -> Any:
     found = scan.conclude(batch, *scan.begin(batch, mode=mode, rows=rows), span=Span.of(0, 0, 1))
     return {group: arrays for group, arrays in found.items() if group != CHECKS}
+
+
+def metrics_of(scenario: Scenario) -> dict[str, Metric]:
+    """The metrics that a run of ``scenario`` gives."""
+    return described(_blank_values.eval_shape(Batch.of([scenario], np.zeros((2, 1), np.uint32)), Mode(), 0)["metrics"])

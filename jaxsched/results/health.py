@@ -27,6 +27,10 @@ class UnsettledWarning(UserWarning):
     """The scheduler's multipliers were still moving or leapt about, so the averages are not the long-run best."""
 
 
+class GradientWarning(UserWarning):
+    """This gradient should not be trusted. Ignoring the warning also skips the check behind it."""
+
+
 def unsettled_allowed() -> warnings.catch_warnings:
     """A context for runs whose transient is meant to count."""
     return warnings.catch_warnings(action="ignore", category=UnsettledWarning)

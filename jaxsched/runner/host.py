@@ -51,7 +51,7 @@ _perform = Compiled(Task.perform, hot=True)
 
 def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Options) -> Groups:
     """`Task.perform` on concrete arrays, as NumPy arrays."""
-    task, (batch, given) = task.for_any_length(), jax.device_get((batch, given))
+    task, (batch, given) = task.for_any_length(batch), jax.device_get((batch, given))
     audit.check_ranges(batch)
     team = workers.Team.gather(batch.scenario.channel.users, task.bytes_per_lane(batch), alone=options.alone)
     team.agree("their points, seeds and periods", [batch.points, batch.seeds, plan.periods])

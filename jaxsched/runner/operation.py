@@ -16,11 +16,13 @@ from jaxsched.base import backend, internals
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import Plan
+from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.slopes import check_differentiable
 from jaxsched.engine.task import SLOPES, Task
 from jaxsched.results.health import warn_of_faults
-from jaxsched.runner import folding, host, staged
+from jaxsched.runner import folding, host, secants, spot_check, staged, workers
+from jaxsched.runner.secants import Estimator
 from jaxsched.scenario.leaves import by_path
 
 
@@ -31,6 +33,7 @@ class _Call:
     task: Task
     plan: Plan
     options: host.Options
+    estimator: Estimator
     inputs: Any = dataclasses.field(default=None, repr=False)
     """The structure of the batch and of the arrays given with it."""
 
@@ -49,21 +52,34 @@ class _Call:
         return dataclasses.replace(self, task=self.task._replace(**changes))
 
 
-def run(batch: Batch, plan: Plan, options: host.Options) -> Groups:
+def run(batch: Batch, plan: Plan, options: host.Options, estimator: Estimator) -> Groups:
     """The metrics and traces of ``batch``, ``[point, seed, ...]``, under any transformation."""
-    return _Call(Task.of(plan), plan, options)(batch, {})
+    return _Call(Task.of(plan), plan, options, estimator)(batch, {})
+
+
+def _results(found: Groups) -> list[Any]:
+    return jax.tree.leaves({group: arrays for group, arrays in found.items() if group != CHECKS})
 
 
 def _evaluate(*operands: Any, call: _Call) -> list[Any]:
-    batch, given = call.unpack(operands)
-    found = host.perform(call.task, call.plan, batch, given, call.options)
+    batch, given = jax.device_get(call.unpack(operands))
+    perform = functools.partial(host.perform, call.task, call.plan, batch, given, call.options)
     if not call.task.paths:
-        warn_of_faults(batch.scenario, found["metrics"], found.pop(CHECKS, {}))
-    return jax.device_put(jax.tree.leaves(found))
+        found = perform()
+        warn_of_faults(batch.scenario, found["metrics"], found.get(CHECKS, {}))
+    elif call.task.mode.model is Model.GUIDED and spot_check.is_wanted():
+        check = spot_check.SpotCheck(call.task, call.plan, batch, given)
+        with workers.meanwhile(check.compile):
+            found = perform()
+        if not spot_check.warn_if_not_finite(found):
+            check.judge(found)
+    else:
+        spot_check.warn_if_not_finite(found := perform())
+    return jax.device_put(_results(found))
 
 
 def _lower(platform: str | None, *operands: Any, call: _Call) -> list[Any]:
-    return jax.tree.leaves(staged.perform(platform, call.task, call.plan, *call.unpack(operands)))
+    return _results(staged.perform(platform, call.task, call.plan, *call.unpack(operands)))
 
 
 def _shapes(*operands: Any, call: _Call) -> list[Any]:
@@ -81,17 +97,27 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tu
     moving = {path: t.value for path, t in by_path(moved.scenario).items() if not isinstance(t.value, internals.Zero)}
     if call.task.paths:
         if moving:
-            raise ValueError("A simulation has no sound second derivative: difference the gradient.")
+            raise ValueError(secants.NO_SECOND_DERIVATIVE)
         change = call(batch, jax.tree.map(lambda t: internals.instantiate(t.value), moved_given))
         return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
-    check_differentiable(batch.scenario, list(moving))
-    values = call(batch, given)
     by_point = {
-        path: (t if path in batch.varied else jnp.broadcast_to(t, (batch.points, *t.shape)))[:, None]
-        for path, t in moving.items()
+        path: moving[path]
+        if path in batch.varied
+        else jnp.broadcast_to(moving[path], (batch.points, *moving[path].shape))
+        for path in sorted(moving)
+        if moving[path].size
     }
-    linear = call.but(mode=call.task.mode._replace(relaxed=True), paths=tuple(sorted(moving)))
-    return jax.tree.leaves(values), [x[:, :, 0] for x in jax.tree.leaves(linear(batch, {SLOPES: by_point}))]
+    if call.estimator.differences:
+        quiet = dataclasses.replace(call, options=call.options._replace(progress=False))
+        change = secants.change(
+            lambda points: quiet(points, {}), batch, by_point, call.estimator.step, call.plan.periods
+        )
+        return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
+    check_differentiable(batch.scenario, list(by_point))
+    model = Model.RELAXED if call.task.mode.model is Model.RELAXED else Model.GUIDED
+    linear = call.but(mode=call.task.mode._replace(model=model), paths=tuple(by_point))
+    values, change = call(batch, given), linear(batch, {SLOPES: {path: t[:, None] for path, t in by_point.items()}})
+    return jax.tree.leaves(values), [jax.lax.squeeze(x, [2]) for x in jax.tree.leaves(change)]
 
 
 @dataclasses.dataclass

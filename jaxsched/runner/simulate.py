@@ -13,7 +13,9 @@ from jaxsched.base.checks import is_abstract, is_traced, whole
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan
+from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.seeds import read_seed, seed_keys
 from jaxsched.engine.task import Task
@@ -21,6 +23,7 @@ from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
 from jaxsched.runner import host, operation, workers
+from jaxsched.runner.secants import Estimator
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -35,11 +38,13 @@ def simulate(
     stride: int = 1,
     relaxed: bool = False,
     progress: bool | None = None,
+    gradient: str = "autodiff",
+    gradient_step: float = USUAL_STEP,
 ) -> Result:
     """Simulate many seeds, on every core or accelerator.
 
-    It works under `jax.grad`, `jax.jacfwd`, `jax.vmap` and `jax.jit`. Values are the exact model's, and
-    derivatives are the relaxed model's on the same draws. On a CPU it is fastest outside `jit`.
+    It works under `jax.grad`, `jax.jacfwd`, `jax.vmap` and `jax.jit`. Values are the exact model's. Outside
+    `jit` it uses every core, and a gradient that should not be trusted gives a `GradientWarning`.
 
     Args:
         scenario: what to simulate.
@@ -51,18 +56,22 @@ def simulate(
         stride: keep every ``stride``-th period of those.
         relaxed: return the relaxed model's values, to see its bias.
         progress: show a bar. By default one appears on long runs, in a terminal or notebook.
+        gradient: how JAX differentiates the result. "autodiff" smooths the model's jumps. "differences" runs the
+            exact model at two points for each number, on the same seeds, and serves any scenario.
+        gradient_step: how far those points lie on either side, as a share of the number.
     """
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     plan = make_plan(scenario, seeds, periods, warmup, record, stride, relaxed)
-    settings = settings_for(seeds, plan, seed)
+    settings, estimator = settings_for(seeds, plan, seed), Estimator.read(gradient, gradient_step)
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
     if is_abstract(batch) and min(len(workers.devices()), seeds) > 1:
-        found = _on_all_devices(batch, plan)
+        found = _on_all_devices(batch, plan, estimator)
     else:
-        found = operation.run(batch, plan, host.Options(alone=False, progress=progress))
-    return Result(**jax.tree.map(lambda x: x[0], found), scenario=scenario, settings=settings)
+        found = operation.run(batch, plan, host.Options(alone=False, progress=progress), estimator)
+    found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
+    return Result(**found, scenario=scenario, settings=settings, _differenced=estimator.differences)
 
 
 def resume(result: Result, periods: int, *, progress: bool | None = None) -> Result:
@@ -79,6 +88,12 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
     return dataclasses.replace(more, trace=trace)
 
 
+def compile_for(scenario: Scenario, seeds: int) -> None:
+    """Compile what `simulate` will need, without a word to the other processes of a cluster."""
+    plan = make_plan(scenario, seeds, 1)
+    host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(0, seeds)), {}, host.Options())
+
+
 def settings_for(seeds: int, plan: Plan, seed: Any) -> Settings:
     """The record of a run, with ``seed`` checked."""
     return Settings(
@@ -87,7 +102,7 @@ def settings_for(seeds: int, plan: Plan, seed: Any) -> Settings:
         warmup=plan.warmup,
         seed=read_seed(seed),
         stride=plan.mode.recording.stride,
-        relaxed=plan.mode.relaxed,
+        relaxed=plan.mode.model is Model.RELAXED,
         versions=tuple(versions().items()),
     )
 
@@ -106,12 +121,12 @@ def _on_host(
     return Result(found["metrics"], found.get("trace", {}), scenario, run, state)
 
 
-def _on_all_devices(batch: Batch, plan: Plan) -> Groups:
+def _on_all_devices(batch: Batch, plan: Plan, estimator: Estimator) -> Groups:
     """One program, whose seeds are shared out over the local devices."""
     devices = workers.devices()[: batch.seeds]
     keys = jnp.pad(batch.keys, [(0, 0), (0, 0), (0, -batch.seeds % len(devices))], mode="edge")
     spread = jax.shard_map(
-        lambda scenario, keys: operation.run(Batch(scenario, keys), plan, host.Options()),
+        lambda scenario, keys: operation.run(Batch(scenario, keys), plan, host.Options(), estimator),
         mesh=Mesh(np.array(devices), ("seeds",)),
         in_specs=(PartitionSpec(), PartitionSpec(None, None, "seeds")),
         out_specs=PartitionSpec(None, "seeds"),

@@ -1,10 +1,11 @@
 """Who runs chunks: a thread for each CPU core or accelerator, in each process of a cluster."""
 
+import contextlib
 import dataclasses
 import os
 import queue
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
 from typing import Any, TypeVar
 
@@ -104,6 +105,21 @@ class Team:
                 job, group, name = key.split("/", 2)
                 found[int(job)].setdefault(group, {})[name] = array
         return found
+
+
+@contextlib.contextmanager
+def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
+    """Do ``work`` in another thread, with this one's device and precision, and wait for it on leaving."""
+    device, x64 = internals.setting("jax_default_device"), internals.setting("jax_enable_x64")
+
+    def run() -> None:
+        with jax.default_device(device), internals.enable_x64(x64):
+            work()
+
+    with ThreadPoolExecutor(1, thread_name_prefix="jaxsched") as pool:
+        future = pool.submit(run)
+        yield
+        future.result()
 
 
 def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:

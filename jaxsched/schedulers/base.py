@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.allocation.allocate import NO_CAPPED_GRADIENT
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Part, choice
 
@@ -71,10 +72,10 @@ class Scheduler(Part, abc.ABC):
     def why_no_gradient(self) -> str | None:
         """Why a run with this scheduler cannot be differentiated, if it cannot."""
         if self.differentiable:
-            return None
+            return NO_CAPPED_GRADIENT if getattr(self, "cap", None) in ("user", "sum") else None
         return (
             f"scheduler = {type(self).__name__} is not known to have a sound gradient: if its step is continuous "
-            "apart from cell.allocate, set `differentiable = True` on the class and confirm with check_gradient."
+            "apart from cell.allocate, you may set `differentiable = True` on the class."
         )
 
     def backlog_bps(self, before: Any, after: Any) -> Array | None:

@@ -44,5 +44,5 @@ class MaxMin(DualScheduler):
 
     def why_no_gradient(self) -> str | None:
         if self.solver == "paper":
-            return "scheduler.solver = 'paper' has no sound gradient: use 'exact'."
+            return "scheduler.solver = 'paper' has no sound gradient by autodiff."
         return super().why_no_gradient()

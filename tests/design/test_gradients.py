@@ -29,6 +29,7 @@ def test_reference_gradients_in_both_modes(rayleigh, case):
     np.testing.assert_allclose(forward, reverse, rtol=1e-3, atol=1)
 
 
+@pytest.mark.slow
 def test_every_average_against_every_kind_of_parameter(rayleigh):
     scenario = rayleigh.set({"harvest.probability": 0.5, "scheduler.step_size": 0.01, "battery.capacity_j": 1.5e-4})
     paths = DESIGN + OTHERS
@@ -66,6 +67,7 @@ def test_reverse_mode_is_finite_at_the_edges(rayleigh, edge):
     assert np.isfinite(slope(jnp.zeros(3))).all()
 
 
+@pytest.mark.slow
 def test_check_gradient_with_other_parts(paper):
     parts = {"scheduler": js.ProportionalFair(), "harvest": js.Markov(0.2, 0.1), "channel.voice_path_loss_db": []}
     paths = ["battery.alpha", "harvest.to_dark", "harvest.packet_j", "channel.data_path_loss_db"]
@@ -74,6 +76,7 @@ def test_check_gradient_with_other_parts(paper):
     assert (check.gradient.ci95 > 0).all() and "harvest.to_dark" in str(check)
 
 
+@pytest.mark.slow
 def test_check_grads_on_the_relaxed_model(paper):
     channel = {"data_path_loss_db": [95, 120], "voice_path_loss_db": [112], "fading": js.Rayleigh()}
     scenario = paper.set(
@@ -125,9 +128,9 @@ class Own(js.Scheduler):
         ({}, "period_s", "period_s has no sound gradient"),
     ],
 )
-def test_unsound_gradients_are_refused(paper, changes, path, message):
+def test_unsound_gradients_are_refused_with_a_pointer_to_differences(paper, changes, path, message):
     scenario = paper.set(changes)
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises(ValueError, match=f"{message}.*gradient='differences'"):
         jax.grad(lambda x: js.simulate(scenario.set({path: x}), 2, 10).min_rate_bps.mean())(scenario.get(path))
 
 
@@ -135,7 +138,7 @@ def test_peaks_and_second_derivatives_are_refused(paper):
     def run(alpha):
         return js.rollout(paper.set({"battery.alpha": alpha}), jax.random.key(0), 10)
 
-    with pytest.raises(ValueError, match="buffer_bits"):
+    with pytest.raises(ValueError, match="buffer_bits.*gradient='differences'"):
         jax.eval_shape(jax.grad(lambda x: run(x).buffer_bits.sum()), 0.3)
     with pytest.raises(ValueError, match="second derivative"):
         jax.eval_shape(jax.hessian(lambda x: run(x).min_rate_bps), 0.3)

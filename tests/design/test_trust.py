@@ -1,0 +1,137 @@
+"""A gradient is right or it warns, and differences serve what autodiff cannot."""
+
+import warnings
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from conftest import one_link, reference, small
+
+import jaxsched as js
+from benchmarks import survey
+
+DESIGN = survey.PATHS[:3]
+
+
+@pytest.mark.slow
+def test_no_surveyed_regime_is_off_by_10_percent_without_a_warning(rayleigh):
+    verdicts = []
+    for case in reference("survey"):
+        band = np.transpose(
+            [[case[name][path] for path in survey.PATHS] for name in ("min_rate_bps", "downtime")], (2, 0, 1)
+        )
+        verdicts.append(survey.judge(rayleigh.set(case["settings"]), band))
+    errors, warned = map(np.array, zip(*verdicts, strict=True))
+    assert np.median(errors) <= 0.03 and errors[~warned].max() <= 0.1 and warned.mean() <= 1 / 3
+
+
+def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
+    def mean(x):
+        moved = scenario.set({path: scenario.get(path) * jnp.exp(x[i]) for i, path in enumerate(paths)})
+        return getattr(js.simulate(moved, **{"seeds": 64, "periods": 6000} | options), metric).mean()
+
+    return mode(mean)(jnp.zeros(len(paths)))
+
+
+@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
+def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode):
+    large_step = rayleigh.set(reference("survey")[9]["settings"])
+    with pytest.warns(js.GradientWarning, match=r"ln\(battery.alpha\).*step size is large.*differences") as seen:
+        slopes(large_step, "downtime", mode=mode)
+    assert seen[0].filename == __file__
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("width", [0.09, 0.045, 0.01])
+def test_a_narrow_width_does_not_blow_up(rayleigh, width):
+    case = reference("survey")[4]
+    expected = np.mean([case["min_rate_bps"][path] for path in DESIGN], axis=1)
+    found = slopes(rayleigh.set(case["settings"] | {"relaxation_width": width}), "min_rate_bps")
+    assert np.linalg.norm(found - expected) < 0.1 * np.linalg.norm(expected)
+
+
+class Unstable(js.Scheduler):
+    """Claims a sound gradient, but tells the allocation nothing of its strong feedback."""
+
+    differentiable = True
+
+    def init(self, users, seeds):
+        return jnp.ones((users, seeds))
+
+    def step(self, weights, cell):
+        grant = cell.allocate(weights)
+        return grant, weights + 0.3 * (grant.rate.mean(0) - grant.rate)
+
+
+@pytest.mark.parametrize("periods", [300, 20_000])
+def test_a_wild_or_infinite_slope_is_never_quiet(periods):
+    with pytest.warns(js.GradientWarning, match="wild seeds|not finite"):
+        slopes(small({"scheduler": Unstable()}), "min_rate_bps", ["battery.alpha"], seeds=16, periods=periods)
+
+
+@pytest.mark.slow
+def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations):
+    paths = [*DESIGN, "harvest.packet_j", "power.circuit_w"]
+    cell = small({"scheduler.step_size": 0.01, "battery.capacity_j": 1e-4})
+    with warnings.catch_warnings(action="error", category=js.GradientWarning):
+        found, before = slopes(cell, "min_rate_bps", paths, periods=3000), compilations()
+        slopes(cell, "min_rate_bps", paths, periods=4500)
+    assert compilations() == before
+    differences = slopes(cell, "min_rate_bps", paths, periods=3000, gradient="differences")
+    assert np.linalg.norm(found - differences) < 0.05 * np.linalg.norm(differences)
+    with pytest.warns(js.GradientWarning, match="wild seeds|not finite"):
+        slopes(small({"scheduler": Unstable()}), "min_rate_bps", [paths[0], *paths[2:], "power.pilot_w"], periods=300)
+
+
+def test_a_gradient_compiles_once_for_all_lengths(rayleigh, compilations):
+    slopes(rayleigh, "min_rate_bps", periods=1000)
+    before = compilations()
+    assert slopes(rayleigh, "min_rate_bps", periods=1777).any() and compilations() == before
+
+
+@pytest.mark.parametrize("case", reference("gradients")[:2])
+def test_differences_match_the_float64_models(rayleigh, case):
+    expected = np.array([case["d_min_rate_bps_per_log"][path] for path in DESIGN])
+    options = {"periods": case["periods"], "gradient": "differences", "gradient_step": 0.08}
+    found = slopes(rayleigh.set(case["settings"]), "min_rate_bps", **options)
+    assert np.linalg.norm(found - expected) < 0.06 * np.linalg.norm(expected)
+
+
+@pytest.mark.core
+def test_differences_keep_to_bounds_and_move_a_zero():
+    """With a packet in every period the link spends g = 10 α − Pc, and earns log2(1 + g)."""
+
+    def rate(x):
+        cell = one_link(1.0).set({"battery.alpha": x[0], "power.circuit_w": x[1], "channel.data_path_loss_db": x[2:]})
+        return js.rollout(cell, jax.random.key(0), 8, gradient="differences", gradient_step=0.01).min_rate_bps / 1e6
+
+    expected = np.array([10, -1, -np.log(10)]) / 11 / np.log(2)
+    for transform in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f))):
+        np.testing.assert_allclose(transform(rate)(jnp.array([1.0, 0.0, 0.0])), expected, rtol=0.01)
+
+
+class Own(js.Scheduler):
+    def step(self, state, cell):
+        return cell.allocate(1.0), state
+
+
+@pytest.mark.parametrize(
+    ("changes", "path", "metric"),
+    [
+        ({"scheduler": js.ProportionalFair("user")}, "backhaul.capacity_bps", "sum_rate_bps"),
+        pytest.param({"scheduler.solver": "paper"}, "harvest.packet_j", "sum_rate_bps", marks=pytest.mark.slow),
+        ({"scheduler": Own()}, "backhaul.capacity_bps", "buffer_bits"),
+        ({"channel.fading": js.Jakes()}, "channel.fading.speed_m_s", "sum_rate_bps"),
+    ],
+)
+def test_differences_serve_what_autodiff_refuses(changes, path, metric):
+    cell = small(changes)
+    up, down = (js.simulate(cell.set({path: cell.get(path) * x}), 8, 200).metrics[metric].mean() for x in (1.06, 0.94))
+    found = slopes(cell, metric, [path], seeds=8, periods=200, gradient="differences")
+    assert found[0] == pytest.approx((up - down) / 0.12, rel=0.01) and found[0]
+
+
+def test_a_bad_estimator_is_refused(paper):
+    with pytest.raises(ValueError, match="Did you mean 'differences'"):
+        js.simulate(paper, gradient="difference")
