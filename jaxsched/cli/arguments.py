@@ -84,7 +84,8 @@ def parser() -> argparse.ArgumentParser:
     )
     add("--objective", default="min_rate", help=f"{', '.join(OBJECTIVES)} (default: min_rate)")
     add("--constraint", action="append", default=[], metavar="LIMIT", help="such as 'downtime <= 1%%'")
-    add("--steps", type=count, default=40, metavar="N", help="optimiser steps (default: 40)")
+    add("--steps", type=count, default=40, metavar="N", help="the most steps (default: 40)")
+    add("--gradient", default="autodiff", help="autodiff or differences (default: autodiff)")
     add("--out", metavar="FILE", help="save the tuned scenario as TOML")
 
     add = simulating("size", "Find the cheapest panel and battery for a site.", 32, 100_000, "village")

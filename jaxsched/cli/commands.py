@@ -77,7 +77,7 @@ def tune(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
     texts = arguments.assignments("--param", args.param or ["battery.alpha=0.02:1", "scheduler.step_size=1e-4:0.1"])
     bounds: dict[str, Any] = {path: text.split(":") for path, text in texts.items()}
-    length = _length(args) | {"warmup": args.warmup}
+    length = _length(args) | {"warmup": args.warmup, "gradient": args.gradient}
     tuning = tune_scenario(scenario, args.objective, bounds, **length, steps=args.steps, constraints=args.constraint)
     _print(args, tuning)
     if args.out:

@@ -1,54 +1,85 @@
-"""Bounded parameters as unbounded coordinates."""
+"""The parameters that `tune` may move, and their bounds."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.checks import Range
+from jaxsched.base.numerics import float_type
 from jaxsched.scenario.scenario import Scenario, numeric_range
+
+_LOG_RATIO = 5
+"""Bounds that span this factor get a log scale."""
 
 
 class Bounds(NamedTuple):
-    """``value = low + (high − low)(1 + sin u) / 2``, on a log scale if the bounds span a factor of 5.
-
-    Unlike a sigmoid, the sine reaches its bounds, where optima often lie, and never saturates.
-    """
+    """A parameter's place between its bounds is its *share*, from 0 to 1. Both are infinite for a free one."""
 
     low: float
     high: float
 
     @property
+    def free(self) -> bool:
+        return math.isinf(self.high - self.low)
+
+    @property
     def logarithmic(self) -> bool:
-        return 0 < 5 * self.low <= self.high
+        return 0 < _LOG_RATIO * self.low <= self.high
 
-    def value(self, coordinate: Any) -> Any:
-        share = (1 + jnp.sin(coordinate)) / 2
-        low, high = map(math.log, self) if self.logarithmic else self
-        value = low + (high - low) * share
-        # Rounding must not carry a value across a bound, which may be the field's own.
-        inside = np.nextafter(np.array(self, value.dtype), np.array(self[::-1], value.dtype))
-        return jnp.clip(jnp.exp(value) if self.logarithmic else value, *inside)
+    def inside(self, value: Any) -> Any:
+        """Rounding must not carry a value across a bound, which may be the field's own."""
+        ends = np.array(self, float_type())
+        inward = np.nextafter(ends, ends[::-1])
+        low, high = np.where([ends[0] < self.low, ends[1] > self.high], inward, ends)
+        return (np if isinstance(value, np.ndarray | float) else jnp).clip(value, low, high)
 
-    def coordinate(self, value: Any) -> np.ndarray:
-        """The inverse of `value`, moved just inside the bounds, where the sine has a slope."""
+    def value(self, share: Any) -> Any:
+        if self.logarithmic:
+            return self.inside(self.low * (self.high / self.low) ** share)
+        return self.inside(self.low + (self.high - self.low) * share)
+
+    def slope(self, share: np.ndarray) -> np.ndarray:
+        """Of `value`."""
+        ratio = math.log(self.high / self.low) if self.logarithmic else None
+        return self.value(share) * ratio if ratio else np.full_like(share, self.high - self.low)
+
+    def share(self, value: Any) -> np.ndarray:
         value, low, high = map(np.log if self.logarithmic else np.asarray, (np.clip(value, *self), *self))
-        return np.arcsin(np.clip(2 * (value - low) / (high - low) - 1, -0.98, 0.98))
+        return np.asarray((value - low) / (high - low))
+
+    def from_angle(self, angle: Any) -> Any:
+        """The value at the share ``(1 + sin u) / 2``. Unlike a sigmoid, the sine reaches its bounds."""
+        return jax.tree.map(self.inside, angle) if self.free else self.value((1 + jnp.sin(angle)) / 2)
+
+    def angle(self, value: Any) -> Any:
+        """The inverse of `from_angle`, moved just inside the bounds, where the sine has a slope."""
+        return value if self.free else np.arcsin(np.clip(2 * self.share(value) - 1, -0.98, 0.98))
 
 
-def read_bounds(scenario: Scenario, parameters: Mapping[str, Any]) -> dict[str, Bounds]:
-    """The checked bounds of each path."""
+def read_bounds(scenario: Scenario, parameters: Mapping[str, Any] | Sequence[str] | str) -> dict[str, Bounds]:
+    """The checked bounds of each path. One that is given none keeps only to its own range."""
+    if isinstance(parameters, str | list | tuple):
+        parameters = dict.fromkeys([parameters] if isinstance(parameters, str) else map(str, parameters))
     if not isinstance(parameters, Mapping) or not parameters:
         raise ValueError(f"parameters = {parameters!r} names no path: write {{'battery.alpha': (0.05, 1)}}.")
-    found = {}
-    for path, pair in parameters.items():
-        allowed = numeric_range(scenario, path)
-        ends = Range(allowed.unit, allowed.low, allowed.high, (1,)).read(f"The bounds of {path}", pair)
-        if len(ends) != 2 or ends[0] >= ends[1]:
-            raise ValueError(f"The bounds of {path} = {pair!r} are not a range: give (low, high), with low < high.")
-        for end in ends:  # joint checks, such as a backhaul below what voice needs
-            scenario.set({path: np.full(np.shape(scenario.get(path)), end)})
-        found[path] = Bounds(*ends.tolist())
-    return found
+    return {path: _read_pair(scenario, path, pair) for path, pair in parameters.items()}
+
+
+def _read_pair(scenario: Scenario, path: str, pair: Any) -> Bounds:
+    allowed = numeric_range(scenario, path)
+    if pair is None:
+        if allowed.unit not in ("", "ratio") or 100 < allowed.high - allowed.low < math.inf:
+            raise ValueError(f"{path} has no bounds, and its own range is too wide to search: give (low, high).")
+        return Bounds(allowed.low, allowed.high)
+    ends = Range(allowed.unit, allowed.low, allowed.high, (1,)).read(f"The bounds of {path}", pair)
+    if len(ends) != 2 or ends[0] >= ends[1]:
+        raise ValueError(f"The bounds of {path} = {pair!r} are not a range: give (low, high), with low < high.")
+    if not isinstance(scenario.get(path), float | np.ndarray):
+        raise ValueError(f"{path} is a tree of arrays, which takes no bounds: give None.")
+    for end in ends:  # joint checks, such as a backhaul below what voice needs
+        scenario.set({path: np.full(np.shape(scenario.get(path)), end)})
+    return Bounds(*ends.tolist())

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,8 +13,9 @@ import numpy as np
 from jaxsched.base.checks import Range
 from jaxsched.engine.metrics import metric_named
 from jaxsched.engine.slopes import check_differentiable
+from jaxsched.engine.task import metrics_of
 from jaxsched.results.estimate import Estimate, estimate
-from jaxsched.results.health import unsettled_allowed
+from jaxsched.results.health import GradientWarning, unsettled_allowed
 from jaxsched.results.result import Result
 from jaxsched.results.table import Table, Tabular
 from jaxsched.runner.simulate import simulate
@@ -67,7 +69,7 @@ def check_gradient(
     reaches = [_reach(scenario, path, step) for path in paths]
     check_differentiable(scenario, list(paths))
     if isinstance(metric, str):
-        metric_named(metric)
+        metric_named(metric, metrics_of(scenario))
 
     def measure(shifts: dict[str, Any]) -> Any:
         moved = scenario.set({path: _scaled(scenario, path, shift) for path, shift in shifts.items()})
@@ -83,7 +85,8 @@ def check_gradient(
             for path, (down, up) in zip(paths, reaches, strict=True)
         ]
     differences = np.stack(columns, axis=1)
-    slopes = np.asarray(jax.jacfwd(lambda x: measure(dict(zip(paths, x, strict=True))))(jnp.zeros(len(paths))))
+    with warnings.catch_warnings(action="ignore", category=GradientWarning):  # this is the fuller check
+        slopes = np.asarray(jax.jacfwd(lambda x: measure(dict(zip(paths, x, strict=True))))(jnp.zeros(len(paths))))
     miss, size = estimate(slopes - differences), float(np.linalg.norm(differences.mean(0))) + 1e-300
     error, noise = (float(np.linalg.norm(x) / size) for x in miss)
     return GradientCheck(paths, estimate(slopes), estimate(differences), error, noise)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from jaxsched.base.checks import Range
 from jaxsched.engine.metrics import Metric, metric_named
+from jaxsched.engine.task import metrics_of
 from jaxsched.results.result import Result
 from jaxsched.scenario.scenario import Scenario
 
@@ -30,13 +31,11 @@ class Constraint(NamedTuple):
     limit: float
 
     @staticmethod
-    def parse(text: str) -> "Constraint":
+    def parse(text: str, scenario: Scenario) -> "Constraint":
         match = re.fullmatch(r"\s*(\w+)\s*(<=?|≤|>=?|≥)\s*(.+)", str(text))
         if match is None:
             raise ValueError(f"constraint {text!r} cannot be read: write it like 'downtime <= 1%'.")
-        metric = metric_named(match[1])
-        if not metric.smooth:
-            raise ValueError(f"constraint {text!r} is on a metric with no sound gradient: explore it with sweep.")
+        metric = metric_named(match[1], metrics_of(scenario))
         limit = Range(metric.si_unit, 0, 1 if metric.unit == "%" else float("inf")).read(metric.name, match[3])
         return Constraint(text, metric, 1 if match[2][0] in "<≤" else -1, limit)
 

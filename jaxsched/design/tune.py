@@ -1,47 +1,43 @@
 """`tune`: design by gradient descent, under constraints."""
 
-import warnings
-from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
 from jaxsched.base.checks import suggest, whole
-from jaxsched.base.numerics import as_floats
-from jaxsched.design.bounds import read_bounds
+from jaxsched.design import descent
+from jaxsched.design.bounds import Bounds, read_bounds
+from jaxsched.design.move_limits import MoveLimits
 from jaxsched.design.objectives import OBJECTIVES, Constraint, Objective
-from jaxsched.design.tuning import Tuning
-from jaxsched.engine.plan import MAX_PERIODS, make_plan
-from jaxsched.engine.slopes import check_differentiable
+from jaxsched.design.problem import Problem, Visit
+from jaxsched.design.tuned import Tuning
+from jaxsched.engine.differences import USUAL_STEP
+from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, make_plan
+from jaxsched.engine.seeds import read_seed
+from jaxsched.engine.slopes import why_not
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import unsettled_allowed
+from jaxsched.results.health import unsettled_allowed, warn
 from jaxsched.results.result import Result
+from jaxsched.runner import workers
 from jaxsched.runner.progress import bar
-from jaxsched.runner.simulate import simulate
+from jaxsched.runner.secants import Estimator
+from jaxsched.runner.simulate import compile_for
 from jaxsched.scenario.scenario import Scenario
 
-_PENALTY = 8.0
-"""The augmented Lagrangian's stiffness. Its terms are scaled to distances in the coordinates."""
-
-Point = dict[str, Array]
-
-
-class _Visit(NamedTuple):
-    point: Point
-    objective: float
-    means: np.ndarray
-    """Of each constrained metric."""
-    violations: np.ndarray
-    """With the sampling error counted against us."""
+_UNSEEN = 0
+"""The set of seeds that no search runs on."""
+_FINISHING_STEPS, _FINISHING_LIMIT = 10, 0.03
+"""The search that takes up a constraint's slack after an optimiser, or backs off from one that unseen seeds broke."""
+_FREE_SHARE = 0.05
+"""Of the energy drawn, the most that may be the battery's first charge."""
 
 
 def tune(
     scenario: Scenario,
     objective: Objective | str,
-    parameters: Mapping[str, tuple[Any, Any]],
+    parameters: Mapping[str, tuple[Any, Any] | None] | Sequence[str],
     seeds: int = 128,
     periods: int = 10_000,
     steps: int = 40,
@@ -49,8 +45,10 @@ def tune(
     constraints: Sequence[str] = (),
     optimizer: Any = None,
     warmup: int | None = None,
-    seed: int = 0,
+    seed: Any = 0,
     progress: bool | None = None,
+    gradient: str = "autodiff",
+    gradient_step: float = USUAL_STEP,
 ) -> Tuning:
     """Minimise an objective over scenario paths, starting from their values in ``scenario``.
 
@@ -59,18 +57,23 @@ def tune(
         objective: a function of the result and the scenario, or "min_rate" or "sum_rate" (both
             maximised) or "smallest_battery". These named ones start each run with an empty battery and
             warm up for half of it, so that no battery wins by its first charge.
-        parameters: ``{path: (low, high)}``.
-        seeds: fresh seeds for each step.
+        parameters: ``{path: (low, high)}``. A list is tuned entry by entry. Give None, or a list of paths, for
+            parameters that need no bounds, such as a network's weights.
+        seeds: for each step.
         periods: the length of each run.
-        steps: optimiser steps.
+        steps: the most steps. The search stops sooner if it converges, and warns if it does not.
         constraints: limits on mean metrics, such as ``"downtime <= 1%"`` or ``"min_rate_bps >= 50 kbps"``.
-        optimizer: any optax optimiser; the default is Adam with a cosine schedule. It sees gradients
-            of about unit norm, in coordinates where the bounds are π apart.
+        optimizer: any optax optimiser, for a stochastic descent on fresh seeds. It sees gradients of about unit
+            norm, in coordinates where the bounds are π apart. Without one, bounded parameters take linear steps
+            within move limits, and free ones take Adam's.
         warmup: periods left out of the metrics. The default for your own objective is 0.
         seed: chooses the seeds of all steps, and of the final comparison.
         progress: as in `simulate`.
+        gradient: as in `simulate`. Where autodiff is refused or fails its check, differences take over.
+        gradient_step: as in `simulate`.
     """
-    steps, seed = whole("steps", steps, 1, 10**6), whole("seed", seed, 0, 2**32 - 1)
+    steps, seeds = whole("steps", steps, 1, 10**6), whole("seeds", seeds, 1, MAX_SEEDS)
+    Estimator.read(gradient, gradient_step)
     named = not callable(objective)
     if named and objective not in OBJECTIVES:
         raise ValueError(
@@ -80,112 +83,85 @@ def tune(
     skipped = (whole("periods", periods, 1, MAX_PERIODS) // 2 if named else 0) if warmup is None else warmup
     make_plan(scenario, 1, periods, skipped)
     bounds = read_bounds(scenario, parameters)
-    check_differentiable(scenario, list(bounds))
-    limits = tuple(map(Constraint.parse, [constraints] if isinstance(constraints, str) else constraints))
+    texts = [constraints] if isinstance(constraints, str) else constraints
+    limits = tuple(Constraint.parse(text, scenario) for text in texts)
+    run: dict[str, Any] = {
+        "seeds": seeds,
+        "periods": periods,
+        "warmup": skipped,
+        "seed": read_seed(seed),
+        "progress": False,
+    }
+    run |= {"gradient": gradient, "gradient_step": gradient_step}
 
-    def values(point: Point) -> dict[str, Any]:
-        return {path: bounds[path].value(point[path]) for path in bounds}
+    with bar(steps, "steps", progress) as shown, unsettled_allowed():
+        problem = Problem(scenario.set({"battery.initial": 0}) if named else scenario, goal, limits, run, shown)
+        peaks = [f"{c.metric.name} has no sound gradient by autodiff." for c in limits if not c.metric.smooth]
+        if gradient == "autodiff" and (reason := why_not(scenario, list(bounds)) or next(iter(peaks), None)):
+            problem.fall_back(reason)
+        with workers.meanwhile(lambda: compile_for(problem.scenario, seeds)):
+            best, after, converged = _search(problem, bounds, steps, optimizer)
+        before = problem.simulate({}, _UNSEEN)
 
-    def run(changes: dict[str, Any], turn: int) -> Result:
-        candidate = scenario.set({"battery.initial": 0, **changes} if named else changes)
-        return simulate(candidate, seeds, periods, warmup=skipped, seed=(seed + turn) % 2**32, progress=False)
-
-    def terms(point: Point, step: int) -> tuple[Array, list[Array]]:
-        result = run(values(point), step + 1)
-        value, samples = jnp.asarray(goal(result, result.scenario)), [limit.samples(result) for limit in limits]
-        if value.ndim:
-            raise ValueError(f"objective gives shape {value.shape}: return one number, such as a mean over seeds.")
-        return jnp.stack([value, *(c.violation(x.mean()) for c, x in zip(limits, samples, strict=True))]), samples
-
-    start = {path: jnp.asarray(as_floats(bounds[path].coordinate(scenario.get(path)))) for path in bounds}
-    visits = _descend(terms, start, limits, steps, optimizer, progress)
-    tuned = scenario.set(values(_choose(visits).point))
-    found = {path: tuned.get(path) for path in bounds}
-    with unsettled_allowed():
-        before, after = run({}, 0), run(found, 0)
-    history = {"objective": np.array([visit.objective for visit in visits])}
-    history |= {path: np.array([values(visit.point)[path] for visit in visits]) for path in bounds}
+    tuned, visits = scenario.set(best.values), problem.visits
+    history = {"objective": np.array([visit.terms[0] for visit in visits])}
+    history |= {path: jax.tree.map(lambda *xs: np.array(xs), *(x.values[path] for x in visits)) for path in bounds}
     history |= {c.metric.name: np.array([visit.means[i] for visit in visits]) for i, c in enumerate(limits)}
-    return Tuning(tuned, found, before, after, _judge(after, limits), history, limits)
+    tuning = Tuning(
+        scenario=tuned,
+        parameters={path: tuned.get(path) for path in bounds},
+        before=before,
+        after=after,
+        feasible=not _broken(after, limits).any(),
+        history=history,
+        _constraints=limits,
+        converged=converged,
+        gradient=problem.run["gradient"],
+    )
+    _warn_if_spoilt(tuning)
+    return tuning
 
 
-def _descend(
-    terms: Callable[[Point, int], tuple[Array, list[Array]]],
-    point: Point,
-    limits: tuple[Constraint, ...],
-    steps: int,
-    optimizer: Any,
-    progress: bool | None,
-) -> list[_Visit]:
-    """Descend an augmented Lagrangian whose terms are each divided by their recent gradient norm."""
-    import optax  # slow to import
+def _search(problem: Problem, bounds: dict[str, Bounds], steps: int, optimizer: Any) -> tuple[Visit, Result, bool]:
+    """The best point, its result on unseen seeds, and whether the search converged."""
+    start, free = {path: problem.scenario.get(path) for path in bounds}, any(x.free for x in bounds.values())
 
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(0.25, steps, 0.02), b1=0.5, b2=0.9)
-    optimizer = optax.with_extra_args_support(optimizer)
-    state, visits = optimizer.init(point), []
-    multipliers, scales = np.zeros(len(limits)), np.zeros(1 + len(limits))
-    with bar(steps, "steps", progress) as shown:
-        for step in range(steps):
-            value, pull_back, samples = jax.vjp(lambda p, step=step: terms(p, step), point, has_aux=True)
-            slopes = [pull_back(row)[0] for row in jnp.eye(len(value))]
-            norms = np.array([np.sqrt(sum(np.square(x, dtype=float).sum() for x in g.values())) for g in slopes])
-            if not np.isfinite([*value, *norms]).all():
-                raise ValueError(
-                    f"The objective or its gradient is not finite at step {step}: guard its logs and divisions."
-                )
-            visits.append(_visit(point, float(value[0]), limits, samples))
-            shown.update()
-            scales = np.where(scales > 0, np.maximum(0.7 * scales + 0.3 * norms, 0.5 * norms), norms)
-            per_scale = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
-            violated = visits[-1].violations > 0
-            if not (norms[1:][violated] if violated.any() else norms[:1]).all():
-                # Flat ground, as where the cell is always down: head for the middle of the bounds.
-                point = jax.tree.map(lambda u: jnp.arcsin(jnp.sin(u)) / 2, point)
-                continue
-            distance = np.clip(visits[-1].violations * per_scale[1:], -1, 0.5) - (scales[1:] == 0)
-            weights = np.r_[1, np.maximum(multipliers + _PENALTY * distance, 0)]
-            # Far outside, the penalty does the pushing; a multiplier that wound up there would overshoot.
-            multipliers = np.clip(multipliers + _PENALTY / 4 * np.minimum(distance, 0.1), 0, 5)
-            weights = jnp.asarray(weights * per_scale, value.dtype)
-            gradient = jax.tree.map(lambda *rows, w=weights: jnp.tensordot(w, jnp.stack(rows), 1), *slopes)
-            merit = lambda p, w=weights, step=step: w @ terms(p, step)[0]  # noqa: E731  (for line searches)
-            updates, state = optimizer.update(
-                gradient, state, point, value=weights @ value, grad=gradient, value_fn=merit
-            )
-            point = optax.apply_updates(point, updates)
-    return visits
+    def by_move_limits(start: dict[str, Any], steps: int, **options: float) -> tuple[Visit, bool]:
+        search = MoveLimits(problem, bounds, start, **options)
+        return search.search(steps), search.converged
+
+    if optimizer is None and not free:
+        best, converged = by_move_limits(start, steps)
+    else:
+        best = descent.descend(problem, bounds, start, steps, optimizer)
+        converged = descent.has_settled(problem.visits)
+        if problem.limits and not free:
+            best, converged = by_move_limits(best.values, _FINISHING_STEPS, limit=_FINISHING_LIMIT)
+    after = problem.simulate(best.values, _UNSEEN)
+    if (excess := _broken(after, problem.limits)).any() and converged and not free and best.violation < excess.max():
+        problem.caution = np.where(excess > 0, 2 * excess, 0)
+        best, converged = by_move_limits(best.values, _FINISHING_STEPS, limit=_FINISHING_LIMIT)
+        after = problem.simulate(best.values, _UNSEEN)
+    return best, after, converged
 
 
-def _visit(point: Point, objective: float, limits: tuple[Constraint, ...], samples: list[Array]) -> _Visit:
-    found = [estimate(x) for x in samples]
-    margins = [1.5 * x.ci95 if np.isfinite(x.ci95) else 0 for x in found]
-    violations = [float(c.violation(x.mean + c.sign * m)) for c, x, m in zip(limits, found, margins, strict=True)]
-    return _Visit(point, objective, np.array([x.mean for x in found]), np.array(violations))
+def _broken(result: Result, limits: tuple[Constraint, ...]) -> np.ndarray:
+    """Each constraint's violation, or 0."""
+    return np.array([max(float(c.violation(c.samples(result).mean())), 0) for c in limits])
 
 
-def _choose(visits: list[_Visit]) -> _Visit:
-    """The best point that met the constraints, or else the one that came closest.
-
-    The last quarter of the steps comes first, so that an early step cannot win by lucky seeds.
-    """
-    late = [visit for visit in visits[3 * len(visits) // 4 :] if visit.violations.max(initial=0) == 0]
-    return min(late or visits, key=lambda visit: (visit.violations.max(initial=0), visit.objective))
-
-
-def _judge(after: Result, limits: tuple[Constraint, ...]) -> bool:
-    """Whether the constraints hold, with a warning for anything that spoils the answer."""
-    reached = {c: estimate(c.samples(after)) for c in limits}
-    broken = [
-        f"{c.text} (reached {x.show(c.metric.unit)})" for c, x in reached.items() if c.sign * (x.mean - c.limit) > 0
-    ]
-    if broken:
+def _warn_if_spoilt(tuning: Tuning) -> None:
+    after, limits = tuning.after, tuning._constraints
+    if not tuning.feasible:
+        broken = [c for c, excess in zip(limits, _broken(after, limits), strict=True) if excess]
+        texts = [f"{c.text} (reached {estimate(c.samples(after)).show(c.metric.unit)})" for c in broken]
         mend = "Widen the bounds, ease the limit or take more steps."
-        warnings.warn(f"The constraints could not be met: {'; '.join(broken)}. {mend}", stacklevel=3)
-    if (free := -after.stored_j.mean()) > 0.05 * after.drawn_j.mean():
-        warnings.warn(
+        warn(f"The constraints could not be met: {'; '.join(texts)}. {mend}")
+    elif not tuning.converged:
+        steps = len(tuning.history["objective"])
+        warn(f"tune has not converged in {steps} steps, so a better design may exist: raise steps.")
+    if (free := -after.stored_j.mean()) > _FREE_SHARE * after.drawn_j.mean():
+        warn(
             f"{free / after.drawn_j.mean():.0%} of the energy that the tuned cell drew was its first charge: "
-            "give a warmup, or set battery.initial to 0.",
-            stacklevel=3,
+            "give a warmup, or set battery.initial to 0."
         )
-    return not broken

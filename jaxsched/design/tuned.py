@@ -3,15 +3,17 @@
 import dataclasses
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxsched.design.objectives import Constraint
-from jaxsched.engine.metrics import METRICS
 from jaxsched.results.result import CARRIED_RATES, Result, footnote
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario, numeric_range
 from jaxsched.units import show
+
+_MOST_SHOWN = 6
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -28,6 +30,10 @@ class Tuning(Tabular):
     history: dict[str, np.ndarray]
     """By step: ``"objective"``, each path and each constrained metric."""
     _constraints: tuple[Constraint, ...]
+    converged: bool = True
+    """Whether the search ended because it had nothing more to gain."""
+    gradient: str = "autodiff"
+    """The estimator with which it ended."""
 
     def summary(self) -> dict[str, Any]:
         """The tuned values and the metrics after tuning, with those before it, ready for JSON."""
@@ -36,13 +42,18 @@ class Tuning(Tabular):
             **self.after.summary(),
             "parameters": parameters,
             "feasible": self.feasible,
+            "converged": self.converged,
+            "gradient": self.gradient,
             "before": self.before.summary(),
         }
 
     def _tables(self) -> list[Table]:
         def value(result: Result, path: str) -> str:
             unit = numeric_range(result.scenario, path).unit
-            return ", ".join(show(x, unit) for x in np.ravel(result.scenario.get(path)))
+            numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(result.scenario.get(path))])
+            if len(numbers) > _MOST_SHOWN:
+                return f"{len(numbers):,} numbers, {show(numbers.min(), unit)} to {show(numbers.max(), unit)}"
+            return ", ".join(show(x, unit) for x in numbers)
 
         rows = [[path, value(self.before, path), value(self.after, path), ""] for path in self.parameters]
         over = np.array([self.before.over_backhaul(), self.after.over_backhaul()])
@@ -51,7 +62,10 @@ class Tuning(Tabular):
             found = self.before.estimate(name), self.after.estimate(name), self.after.difference(name, self.before)
             marks = [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)]
             rows.append(
-                [METRICS[name].label, *(x.show(METRICS[name].unit) + m for x, m in zip(found, marks, strict=True))]
+                [
+                    self.after._metric(name).label,
+                    *(x.show(self.after._metric(name).unit) + m for x, m in zip(found, marks, strict=True)),
+                ]
             )
         tables = [
             Table(
@@ -59,6 +73,8 @@ class Tuning(Tabular):
                 [["", "before", "after", "change"], *rows],
             )
         ]
+        ending = "Converged" if self.converged else "NOT converged"
+        tables.append(Table(f"{ending} after {len(self.history['objective'])} steps, by {self.gradient}.", []))
         if self._constraints:
             texts = ", ".join(c.text for c in self._constraints)
             tables.append(Table(f"Constraints {'met' if self.feasible else 'NOT met'}: {texts}", []))

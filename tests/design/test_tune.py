@@ -3,6 +3,7 @@ import json
 import numpy as np
 import optax
 import pytest
+from conftest import small
 
 import jaxsched as js
 
@@ -29,6 +30,7 @@ def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     assert 0.05 <= tuning.history["battery.alpha"].min() <= tuning.history["battery.alpha"].max() <= 1
     assert js.plots.history(tuning).get_xlabel() == "step"
     assert js.plots.descent(tuning, "battery.alpha", "battery.capacity_j").get_ylabel() == "battery.capacity_j (uJ)"
+    assert tuning.converged and len(tuning.history["objective"]) < 40
 
 
 def test_a_constraint_holds_on_unseen_seeds(cloudy):
@@ -97,3 +99,35 @@ def test_the_command(cli, tmp_path):
 def test_bad_input(paper, options, message):
     with pytest.raises(ValueError, match=message):
         js.tune(paper, **{"objective": "min_rate", "parameters": BOUNDS} | options)
+
+
+@pytest.mark.slow
+def test_the_smallest_battery_is_within_2_percent_of_a_fine_grids(cloudy):
+    cell, limits = cloudy.set({"scheduler.step_size": 0.02}), ["downtime <= 1%", "min_rate_bps >= 50 kbps"]
+    bounds = {"battery.alpha": (0.03, 1), "battery.capacity_j": (4e-5, 2e-3)}
+    tuning = js.tune(cell, "smallest_battery", bounds, constraints=limits)
+    axes = {"battery.capacity_j": np.geomspace(145e-6, 170e-6, 17), "battery.alpha": np.geomspace(0.1, 0.135, 16)}
+    grid = js.sweep(cell.set({"battery.initial": 0}), axes, 64, 10_000, warmup=5000)
+    met = ((grid.downtime.mean(-1) <= 0.01) & (grid.min_rate_bps.mean(-1) >= 50e3)).any(1)
+    assert tuning.feasible and tuning.converged and not met[0]
+    assert tuning.scenario.battery.capacity_j == pytest.approx(axes["battery.capacity_j"][met].min(), rel=0.02)
+
+
+def test_too_few_steps_are_announced(cloudy):
+    with pytest.warns(UserWarning, match="not converged in 2 steps"):
+        tuning = js.tune(cloudy.set({"scheduler.step_size": 2e-4}), "min_rate", BOUNDS, **SIZE, steps=2)
+    assert not tuning.converged and "NOT converged" in str(tuning)
+
+
+def test_differences_take_over_where_autodiff_is_refused():
+    cell = small({"scheduler": js.MaxRate("sum"), "battery.alpha": 0.6})
+    with pytest.warns(UserWarning, match="differences.*instantaneous cap"):
+        tuning = js.tune(cell, "sum_rate", {"battery.alpha": (0.02, 1)}, 16, 1000, constraints="downtime <= 2%")
+    assert tuning.gradient == "differences" and 0.012 < tuning.after.downtime.mean() <= 0.02
+
+
+def test_differences_take_over_where_autodiff_warns(cloudy):
+    staircase = {"battery.alpha": 0.8, "scheduler.step_size": 0.16, "harvest.probability": 0.52}
+    with pytest.warns(UserWarning) as seen:
+        tuning = js.tune(cloudy.set(staircase), lambda r, _: r.downtime.mean(), BOUNDS, **SIZE, steps=2, warmup=1000)
+    assert tuning.gradient == "differences" and "should not be trusted" in str(seen[0].message)

@@ -1,0 +1,98 @@
+"""What `tune`'s searches see of a design: its objective and constraints at a point, with their slopes."""
+
+import dataclasses
+import warnings
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base.numerics import as_floats
+from jaxsched.design.objectives import Constraint, Objective
+from jaxsched.results.estimate import estimate
+from jaxsched.results.health import GradientWarning, warn
+from jaxsched.results.result import Result
+from jaxsched.runner.simulate import simulate
+from jaxsched.scenario.scenario import Scenario
+
+Values = dict[str, Any]
+"""The tuned parameters, by path."""
+
+_MOST_DIFFERENCED = 64
+"""With more numbers, a doubtful autodiff gradient is still the better buy."""
+
+
+class Visit(NamedTuple):
+    """One point, on the exact model. Its *terms* are the objective, and then each constraint's violation."""
+
+    values: Values
+    terms: np.ndarray
+    """A violation is positive where the limit is broken, with the sampling error counted against us."""
+    slopes: Values
+    """``[term, ...]`` for each array of ``values``."""
+    means: np.ndarray
+    """Of each constrained metric."""
+
+    @property
+    def violation(self) -> float:
+        return float(self.terms[1:].max(initial=0))
+
+
+@dataclasses.dataclass
+class Problem:
+    scenario: Scenario
+    objective: Objective
+    limits: tuple[Constraint, ...]
+    run: dict[str, Any]
+    """The arguments of `simulate`. Its ``gradient`` turns to differences if autodiff fails."""
+    progress: Any
+    visits: list[Visit] = dataclasses.field(default_factory=list)
+    caution: Any = 0.0
+    """Added to each violation, once unseen seeds have shown that the margin was too small."""
+
+    def simulate(self, values: Values, turn: int) -> Result:
+        """The design on the set of seeds number ``turn``."""
+        return simulate(self.scenario.set(values), **self.run | {"seed": (self.run["seed"] + turn) % 2**64})
+
+    def terms(self, values: Values, turn: int) -> tuple[Array, list[Array]]:
+        """The terms, with no margin, and each constrained metric's samples."""
+        result = self.simulate(values, turn)
+        value, samples = jnp.asarray(self.objective(result, result.scenario)), [c.samples(result) for c in self.limits]
+        if value.ndim:
+            raise ValueError(f"objective gives shape {value.shape}: return one number, such as a mean over seeds.")
+        return jnp.stack([value, *(c.violation(x.mean()) for c, x in zip(self.limits, samples, strict=True))]), samples
+
+    def visit(self, values: Values, turn: int, *, check: bool = False) -> Visit:
+        """Measure a point. With ``check``, autodiff is compared with the exact model, and replaced if it fails."""
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always" if check else "ignore", GradientWarning)
+            terms, pull_back, samples = jax.vjp(lambda x: self.terms(x, turn), as_floats(values), has_aux=True)
+            slopes = jax.device_get(jax.vmap(pull_back)(np.eye(len(terms), dtype=terms.dtype))[0])
+        for other in (x for x in seen if not issubclass(x.category, GradientWarning)):
+            warn(str(other.message), other.category)
+        finite = all(np.isfinite(x).all() for x in jax.tree.leaves((terms, slopes)))
+        doubts = [str(x.message) for x in seen if issubclass(x.category, GradientWarning)]
+        if self.run["gradient"] == "autodiff" and (doubts or not finite):
+            if sum(map(np.size, jax.tree.leaves(values))) <= _MOST_DIFFERENCED:
+                self.fall_back(doubts[0].partition(" Pass ")[0] if doubts else "Its gradient was not finite.")
+                return self.visit(values, turn)
+            for doubt in doubts:
+                warn(doubt, GradientWarning)
+        if not finite:
+            raise ValueError(
+                f"The objective or its gradient is not finite at step {len(self.visits)}: guard its logs and divisions."
+            )
+        found = [estimate(x) for x in samples]
+        worst = [
+            x.mean + c.sign * (x.ci95 if np.isfinite(x.ci95) else 0) for c, x in zip(self.limits, found, strict=True)
+        ]
+        violations = np.array([float(c.violation(x)) for c, x in zip(self.limits, worst, strict=True)]) + self.caution
+        self.visits.append(Visit(values, np.r_[float(terms[0]), violations], slopes, np.array([x.mean for x in found])))
+        self.progress.update()
+        return self.visits[-1]
+
+    def fall_back(self, reason: str) -> None:
+        self.run["gradient"] = "differences"
+        warn(f"tune uses differences of the exact model in place of autodiff. {reason}")
