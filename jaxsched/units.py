@@ -77,3 +77,11 @@ def show(value: float, unit: str) -> str:
     """``value`` with four digits and a prefixed unit, such as ``"139.4 kbit/s"``."""
     factor, name = scale_for(value, unit)
     return f"{value / factor:.4g} {name if unit != 'ratio' else ''}".strip()
+
+
+_SUFFIXES = {"_bps": "bit/s", "_bits": "bit", "_j": "J", "_w": "W", "_s": "s", "_hz": "Hz", "_db": "dB"}
+
+
+def named_by(name: str) -> str:
+    """The unit that the end of a name such as ``rate_bps`` stands for, or ""."""
+    return next((unit for suffix, unit in _SUFFIXES.items() if name.endswith(suffix)), "")

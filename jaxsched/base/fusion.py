@@ -17,9 +17,10 @@ _INLINE = frozenset(
     convert_element_type copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor ge gt integer_pow iota
     is_finite jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem remat2 checkpoint reshape round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign slice sqrt square squeeze stack stop_gradient sub tanh total
+    shift_right_arithmetic shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total
     unstack while xor""".split()  # noqa: SIM905
 )
+_LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
 
 
 def once(tree: Tree) -> Tree:
@@ -40,8 +41,19 @@ def as_one_kernel(function: Callable[[], Tree]) -> Tree:
     """``function()``, compiled to one native function, loops and all, where the layout and its work allow."""
     if not backend.current().one_kernel:
         return function()
-    call = internals.Call(function, xla_cpu_small_call="false", inlineable="true")
-    return call.run(xla_cpu_small_call="true", inlineable="false") if call.operations <= _INLINE else call.run()
+    # Without attributes of their own, the operations of its derivative would inherit the call's.
+    call = internals.Call(function, **_LOOSE)
+    if not call.operations <= _INLINE or any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs):
+        return call(call.inputs)
+
+    def kernel(inputs: list[Array]) -> tuple[Tree, Any]:
+        # XLA aborts the process if a kernel has an input that it does not read. So this reads them all.
+        corners = sum(x[(0,) * x.ndim].astype(float) for x in inputs if x.size)
+        (first, *rest), structure = jax.tree.flatten(call(inputs))
+        return jax.tree.unflatten(structure, [first + (jnp.abs(corners) < -1).astype(first.dtype), *rest]), corners
+
+    inputs = [jnp.asarray(x) for x in call.inputs]
+    return internals.call_with(kernel, inputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 
 def _same(x: Any) -> Any:

@@ -10,7 +10,7 @@ import jax.experimental
 import numpy as np
 from jax._src import distributed
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
+from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
 
 enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in JAX 0.8
@@ -113,16 +113,17 @@ def describe(closed: Any) -> Iterator[bytes]:
 
 
 class Call:
-    """A function of no arguments, traced as one call."""
+    """A function of no arguments, traced. The operations in it carry the XLA attributes ``inside``."""
 
     def __init__(self, function: Callable[[], Any], **inside: str) -> None:
-        """The operations in it get the attributes ``inside``. Those of their derivatives would inherit the call's."""
+        with set_xla_metadata(**inside):
+            self._closed, self._shape = jax.make_jaxpr(lambda: function(), return_shape=True)()
+        self.inputs: list[Any] = list(self._closed.consts)
+        """All the arrays that it closes over."""
 
-        def marked() -> Any:
-            with set_xla_metadata(**inside):
-                return function()
-
-        self._closed, self._shape = jax.make_jaxpr(jax.jit(marked), return_shape=True)()
+    def __call__(self, inputs: list[Any]) -> Any:
+        outputs = jaxpr_as_fun(ClosedJaxpr(self._closed.jaxpr, inputs))()
+        return jax.tree.unflatten(jax.tree.structure(self._shape), outputs)
 
     @functools.cached_property
     def operations(self) -> set[str]:
@@ -135,10 +136,13 @@ class Call:
                 waiting.extend(x for x in inner if hasattr(x, "eqns"))
         return names
 
-    def run(self, **attributes: str) -> Any:
-        """The function's results. XLA sees ``attributes`` on the call alone, not on the operations in it."""
-        (call,) = self._closed.eqns
-        known = dict(zip(self._closed.jaxpr.constvars, self._closed.consts, strict=True))
-        with set_xla_metadata(**attributes):
-            outputs = call.primitive.bind(*(known[x] for x in call.invars), **call.params)
-        return jax.tree.unflatten(jax.tree.structure(self._shape), outputs)
+
+def call_with(function: Callable[..., Any], *args: Any, **attributes: str) -> Any:
+    """``function(*args)`` as one call. XLA sees ``attributes`` on the call alone, not on the operations in it."""
+    closed, shape = jax.make_jaxpr(jax.jit(function), return_shape=True)(*args)
+    (call,) = closed.eqns
+    variables, values = [*closed.jaxpr.constvars, *closed.jaxpr.invars], [*closed.consts, *jax.tree.leaves(args)]
+    known = dict(zip(variables, values, strict=True))
+    with set_xla_metadata(**attributes):
+        outputs = call.primitive.bind(*(known[x] for x in call.invars), **call.params)
+    return jax.tree.unflatten(jax.tree.structure(shape), outputs)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, dataclass_transform
 import jax
 import numpy as np
 
+from jaxsched.base import trees
 from jaxsched.base.checks import Range, suggest
 
 # A float or NumPy array in a scenario as written, a JAX array inside the scan.
@@ -28,7 +29,8 @@ def number(
 ) -> Any:
     """Declare a traced numeric field of a part, with its SI unit and its allowed range.
 
-    ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses gradients of the field.
+    ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses autodiff of the field.
+    With a default of None it is optional, and costs nothing until it is given.
     """
     metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth}
     return dataclasses.field(default=default, metadata=metadata)
@@ -72,8 +74,16 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
             raise ValueError(f"{name} = {value!r} is not an option. {suggest(str(value), options)}")
         return options[str(value).strip().lower()]
     if is_static(field):
+        if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value)):
+            raise ValueError(
+                f"{name} holds arrays, but its default of {field.default!r} makes it static: drop that default."
+            )
         return value
-    return range_of(field).read(name, value)
+    if "range" not in field.metadata:
+        return trees.read(name, value)
+    if field.default is None and (value is None or (isinstance(value, str) and value.strip().lower() == "none")):
+        return None
+    return field.metadata["range"].read(name, value)
 
 
 def range_of(field: dataclasses.Field) -> Range:

@@ -29,11 +29,13 @@ _SLACK = 1e-3
 
 _BAD_DRAW = "gave a value that is NaN, infinite or negative"
 MEANINGS = {
-    **{f"{stream.path}:values": _BAD_DRAW for stream in STREAMS.values()},
+    **{f"{stream.path}:values": _BAD_DRAW for stream in STREAMS.values() if not stream.process},
     "scheduler:values": "gave a weight or an allocation that is NaN or infinite (from a division by 0, perhaps)",
     "scheduler:limits": "gave an allocation that breaks the limits: its codes and its power must each be 0 or more and "
     "sum to at most 1, and a rate may not pass codes × log2(1 + snr × power / codes)",
     "scheduler:state": "held NaN or infinity in its state",
+    "policy:values": "asked for a power that is NaN or infinite",
+    "policy:state": "held NaN or infinity in its state",
 }
 """What each fault means. Its name starts with the path of the part at fault."""
 
@@ -56,17 +58,23 @@ def of_draws(scenario: Scenario, drawn: dict[str, Array], live: Array) -> dict[s
 
 def of_period(scenario: Scenario, after: State, period: Period, live: Array) -> dict[str, Array]:
     """``[lane]`` for each fault that one period could show."""
-    if "scheduler" not in plug_ins(scenario):
-        return {}
+    own, found = plug_ins(scenario), dict[str, Array]()
+    if "scheduler" in own:
+        found |= _of_scheduler(after, period)
+    if "policy" in own:
+        found |= {"policy:values": _any_not_finite(period.wish), "policy:state": _any_not_finite(after.policy)}
+    return {name: live & happened for name, happened in found.items()}
+
+
+def _of_scheduler(after: State, period: Period) -> dict[str, Array]:
     codes, power, rate, _ = jax.lax.stop_gradient(period.grant)
     capacity = BITS_PER_NAT * codes * log1p(period.snr * jnp.maximum(power, 0) / jnp.maximum(codes, 1e-20))
     over = (jnp.minimum(jnp.minimum(codes, power), rate) < -1e-6) | (rate > (1 + _SLACK) * capacity + 1e-6 * period.snr)
-    found = {
+    return {
         "scheduler:values": _any_not_finite((codes, power, rate)),
         "scheduler:limits": _any(over) | (jnp.maximum(total(codes), total(power)) > 1 + _SLACK),
         "scheduler:state": _any_not_finite(after.scheduler),
     }
-    return {name: live & happened for name, happened in found.items()}
 
 
 def _any(flags: Array) -> Array:

@@ -105,10 +105,19 @@ class Batch:
 
     @property
     def lanewise(self) -> Scenario:
-        """The scenario as a period sees it: a number that varies is an array ``[lane]``."""
+        """The scenario as a period sees it: a number that varies is an array ``[lane]``. Lists are drawn."""
         leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
-        spread = {path: jnp.repeat(leaves[path], self.seeds) for path in self.varied if not is_under(path, *kept)}
+        spread = {
+            path: jnp.repeat(leaves[path], self.seeds)
+            for path in self.varied
+            if leaves[path].ndim == 1 and not is_under(path, *kept)
+        }
         return with_leaves(self.first, spread)
+
+    @property
+    def lane_keys(self) -> Array:
+        """``[2, lane]``."""
+        return jnp.broadcast_to(self.keys, (2, self.points, self.seeds)).reshape(2, self.lanes)
 
     def by_point(self, lanes: Array) -> Array:
         """``[..., lane]`` as ``[point, seed, ...]``."""

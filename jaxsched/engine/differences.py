@@ -1,6 +1,7 @@
 """Where to put the points of a central difference: close by, on each number's own scale, and within its range."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -25,22 +26,28 @@ def _field(scenario: Scenario, path: str) -> tuple[str, dataclasses.Field]:
 def scale(batch: Batch, path: str, periods: int) -> Any:
     """``[point, ...]``: the change in each number that counts as 100%. ``path`` must be varied."""
     value, (at, field) = by_path(batch.scenario)[path], _field(batch.scenario, path)
-    xp, allowed, first = numpy_for(value), range_of(field), batch.first
+    xp, allowed, first = numpy_for(batch.scenario), range_of(field), batch.first
     if allowed.unit == "dB":
         return xp.full_like(value, _DB_PER_NEPER)
-    # A 0 has no size, so it takes that of its list, of its default, of its neighbours in the same unit, or 1.
+    # A 0 has no size, so it takes that of its list, of its least neighbour in the same unit, of its default, or 1.
     neighbours = [
         x
         for other, its, x in walk(first)
         if other.rpartition(".")[0] == at.rpartition(".")[0] and not (isinstance(x, Part) or is_static(its))
         if allowed.unit and range_of(its).unit == allowed.unit and np.ndim(x) == 0
     ]
+    least = functools.reduce(xp.minimum, [xp.where(x > 0, x, np.inf) for x in neighbours], np.inf)
     default = abs(field.default) if isinstance(field.default, float) else 0.0
     size = abs(value)
     typical = xp.sqrt(xp.square(size).mean(tuple(range(1, value.ndim)), keepdims=True))
     found = xp.maximum(size, typical) if allowed.low < 0 else size  # a signed number near 0 is not small
-    for fallback in (typical, default, *neighbours, 1 / (periods * first.period_s) if allowed.unit == "1/s" else 1.0):
-        found = numpy_for((found, fallback)).where(found > 0, found, fallback)
+    for fallback in (
+        typical,
+        xp.where(least < np.inf, least, 0),
+        default,
+        1 / (periods * first.period_s) if allowed.unit == "1/s" else 1.0,
+    ):
+        found = xp.where(found > 0, found, fallback)
     return found
 
 

@@ -32,13 +32,13 @@ def fingerprint(scenario: Scenario) -> str:
     if not own:
         return ""
 
-    def outputs(scenario: Scenario, keys: Array, block: Array, snr_per_w: Array) -> list[Any]:
+    def outputs(scenario: Scenario, keys: Array, block: Array) -> list[Any]:
         processes = sources(Batch(scenario, keys), Model.EXACT)
         mine = [source for name, source in processes.items() if STREAMS[name].path in own]
         found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
-        if not all(is_under(path, *(stream.path for stream in STREAMS.values())) for path in own):
-            state, draw = period.start(scenario, _SEEDS), period.make_draw(scenario, snr_per_w, snr_per_w)
-            found += [state, period.step(scenario, state, draw, period.Rule(Jumps(), _stand_in))]
+        if not all(is_under(path, *(stream.path for stream in STREAMS.values() if not stream.process)) for path in own):
+            state, _, after, happened = period.rehearse(scenario, period.Rule(Jumps(), _stand_in), _SEEDS)
+            found += [state, after, happened, period.averages(scenario, after)]
             found += [scenario.scheduler.signals(state.scheduler, scenario.share_bps)]
         return found
 
@@ -47,7 +47,7 @@ def fingerprint(scenario: Scenario) -> str:
 
     shapes = jax.tree.map(lambda leaf: shape(*np.shape(leaf)), scenario)
     with backend.using(backend.layout_for(None)):
-        code = jax.make_jaxpr(outputs)(shapes, shape(2, 1, _SEEDS, dtype="uint32"), shape(dtype="int32"), shape(_SEEDS))
+        code = jax.make_jaxpr(outputs)(shapes, shape(2, 1, _SEEDS, dtype="uint32"), shape(dtype="int32"))
     return hashlib.sha256(b"".join(internals.describe(code))).hexdigest()
 
 

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched import units
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient
 from jaxsched.engine.carry import Carry
-from jaxsched.engine.tally import LEDGER
+from jaxsched.engine.tally import LEDGER, OWN
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -36,6 +37,8 @@ class Metric:
     def __get__(self, metrics: Any, owner: type) -> Any:
         if metrics is None:
             return self
+        if self.name not in metrics.metrics:
+            raise AttributeError(self.name)
         value = metrics.metrics[self.name]
         if self.smooth or metrics._differenced or not is_traced(value):
             return value
@@ -76,13 +79,25 @@ class Metrics:
     drift_bps = Metric("multiplier drift", "bit/s", smooth=False, by_user=True)
     unconverged = Metric("unconverged periods", "", smooth=False)
 
+    def __getattr__(self, name: str) -> Any:
+        """A plug-in's own metric."""
+        metrics = self.__dict__.get("metrics", {})
+        if name not in metrics:
+            raise AttributeError(f"This {type(self).__name__} has no {name!r}. {suggest(name, metrics)}")
+        return metrics[name]
+
 
 METRICS = {name: value for name, value in vars(Metrics).items() if isinstance(value, Metric)}
 
 
 def described(metrics: Mapping[str, Any]) -> dict[str, Metric]:
     """What is known of each of a result's ``metrics``, in the order of the manual."""
-    return {name: metric for name, metric in METRICS.items() if name in metrics}
+    own = {
+        name: Metric(name, units.named_by(name), by_user=len(x.shape) > len(metrics["jain"].shape), name=name)
+        for name, x in sorted(metrics.items())
+        if name not in METRICS
+    }
+    return {name: metric for name, metric in METRICS.items() if name in metrics} | own
 
 
 def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
@@ -100,7 +115,11 @@ def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array
     calls = periods * max(scenario.channel.users - scenario.channel.data_users, 1)
     backlog = scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler)
     inert = 0 * rate  # keeps a metric on the tape, so that differentiating it is refused and not answered with 0
-    return {
+    own = {name.removeprefix(OWN): total / periods for name, total in sums.items() if name.startswith(OWN)}
+    for name in own:
+        if not name.isidentifier() or hasattr(Metrics, name) or name in ("seed", "user", "period"):
+            raise ValueError(f"A plug-in's metric cannot be called {name!r}: use a Python name that no result has yet.")
+    return own | {
         "min_rate_bps": rate.min(0),
         "sum_rate_bps": rate.sum(0),
         "jain": relative.mean(0) ** 2 / (relative**2).mean(0),

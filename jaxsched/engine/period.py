@@ -1,5 +1,6 @@
-"""One period of the model. The exact and the relaxed model differ only in the `Rule` they pass."""
+"""One period of the model. The exact model and the smooth ones differ only in the `Rule` they pass."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -11,10 +12,14 @@ from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.base.users import total
 from jaxsched.model.battery import Ledger
+from jaxsched.model.draws import Family
 from jaxsched.model.gates import Gates
-from jaxsched.model.harvest import Grid
+from jaxsched.model.links import Links
+from jaxsched.model.moment import Moment
 from jaxsched.model.power import Budget
 from jaxsched.model.voice import Calls
+from jaxsched.policies.base import AfterCalls, Supply
+from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
 
@@ -26,24 +31,37 @@ class Rule(NamedTuple):
     solver: Callable[..., Allocation]
 
 
+class Books(NamedTuple):
+    """What a policy is told of the past."""
+
+    harvested_j: Sum
+    last_drawn_j: Array
+
+
 class State(NamedTuple):
-    """What one period hands to the next."""
+    """What one period hands to the next. What a scenario does not use is None."""
 
     charge: Sum
     scheduler: Any
+    policy: Any = None
+    books: Books | None = None
+    was_up: Array | None = None
 
 
 class Draw(NamedTuple):
-    """What chance brings to a period."""
+    """What time and chance bring to a period."""
 
+    moment: Moment
     data_snr_per_w: Array
     voice_snr_per_w: Array
     harvest_j: Array
+    alpha: Array
 
 
 class Period(NamedTuple):
     """What happened in a period."""
 
+    wish: Array | AfterCalls
     budget: Budget
     calls: Calls
     snr: Array
@@ -53,54 +71,133 @@ class Period(NamedTuple):
 
 def start(scenario: Scenario, seeds: int) -> State:
     """The state before the first period."""
-    battery = scenario.battery
-    charge = battery.capacity_j * (1 if isinstance(scenario.harvest, Grid) else battery.initial)
-    return State(Sum.of(jnp.full(seeds, charge)), scenario.scheduler.init(scenario.channel.data_users, seeds))
+    users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
+    return State(
+        charge=Sum.of(zeros + scenario.harvest._first_charge_j(scenario.battery)),
+        scheduler=scenario.scheduler.init(users, seeds),
+        policy=scenario.policy.init(users, seeds),
+        books=None if type(scenario.policy) is FixedFraction else Books(Sum.of(zeros), zeros),
+        was_up=None if scenario.battery.reconnect is None else zeros + 1,
+    )
 
 
-def make_draw(scenario: Scenario, snr_per_w: Array, harvest_j: Array) -> Draw:
-    """A period's draw, from all users' channels and a harvest of shape ``[seed]``."""
-    everyone, users = jnp.broadcast_to(snr_per_w, (scenario.channel.users, len(harvest_j))), scenario.channel.data_users
-    return Draw(everyone[:users], everyone[users:], harvest_j)
+def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> Draw:
+    """A period's draw, from its values of each of `sources.STREAMS`."""
+    users, seeds = scenario.channel.data_users, moment.keys.shape[-1]
+    everyone = jnp.broadcast_to(mean_snr_per_w * drawn["fading"], (scenario.channel.users, seeds))
+    return Draw(
+        moment,
+        data_snr_per_w=everyone[:users],
+        voice_snr_per_w=everyone[users:],
+        harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
+        alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
+    )
 
 
-def step(scenario: Scenario, state: State, draw: Draw, rule: Rule) -> tuple[State, Period]:
-    """Budget, voice, data, multipliers, battery."""
-    budget = power_budget(scenario, state.charge.value, rule.gates)
-    calls = admit_voice(scenario, budget, draw, rule.gates)
+def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array | None = None) -> tuple[State, Period]:
+    """Budget, voice, data, multipliers, battery. An ``order``, in watts, overrules the policy."""
+    supply = survey(scenario, state, draw, rule.gates)
+    wish, policy = scenario.policy.step(state.policy, supply)
+    wish = wish if order is None else order
+    budget = power_budget(scenario, supply, wish, rule.gates)
+    calls = admit_voice(scenario, budget, draw, rule.gates, first=isinstance(wish, AfterCalls))
     cell = data_cell(scenario, budget, calls, draw, rule)
-    grant, memory = scenario.scheduler.step(state.scheduler, cell)
+    grant, scheduler = scenario.scheduler.step(state.scheduler, cell)
     charge, ledger = pay(scenario, state.charge, drawn_w(scenario, budget, calls, grant), draw.harvest_j)
-    return State(charge, memory), Period(budget, calls, cell.snr, grant, ledger)
+    after = State(
+        charge,
+        scheduler,
+        policy,
+        books=state.books and Books(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
+        was_up=None if state.was_up is None else budget.up,
+    )
+    return after, Period(wish, budget, calls, cell.snr, grant, ledger)
 
 
-def power_budget(scenario: Scenario, charge_j: Array, gates: Gates) -> Budget:
-    if isinstance(scenario.harvest, Grid):
-        most = jnp.full_like(charge_j, scenario.power.max_traffic_w)
-        return Budget(jnp.ones_like(most), most, most)
-    available_w = scenario.battery.usable_j(charge_j) * (1 / scenario.period_s)
-    return once(scenario.power.budget(scenario.battery.alpha * available_w, available_w, gates))
+def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply:
+    """What the policy sees. The channels and the weights cost nothing unless it looks at them."""
+    battery, power, charge_j = scenario.battery, scenario.power, state.charge.value
+    usable_j = battery.usable_j(charge_j)
+    available_w = usable_j * (1 / scenario.period_s)
+    if state.was_up is not None:
+        available_w *= jnp.maximum(state.was_up, gates.covers(charge_j, battery.reconnect * battery.capacity_j))
+    available_w, alpha = scenario.harvest._offer(available_w, draw.alpha)
+    harvested_j, last_drawn_j = state.books or (Sum.of(0 * charge_j), 0 * charge_j)
+
+    def links() -> Links:
+        most = power.budget(available_w, available_w, gates)
+        return Links.of(scenario.radio, draw.data_snr_per_w, admit_voice(scenario, most, draw, gates), power.pilot_w)
+
+    def weights(snr: Array) -> Array:
+        cell = Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, _echo, moment=draw.moment)
+        return once(jnp.maximum(scenario.scheduler.step(state.scheduler, cell)[0].codes, 0))
+
+    return Supply(
+        charge_j=charge_j,
+        fill=usable_j * (1 / battery.usable_j(battery.capacity_j)),
+        available_w=available_w,
+        idle_w=power.idle_w,
+        full_w=power.drawn_w(1.0, power.max_traffic_w),
+        radiated_per_w=1 / power.amplifier_slope,
+        alpha=alpha,
+        harvested_j=harvested_j.value,
+        last_drawn_w=last_drawn_j * (1 / scenario.period_s),
+        moment=dataclasses.replace(draw.moment, family=Family.POLICY),
+        _links=links,
+        _weights=weights,
+    )
 
 
-def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates) -> Calls:
+def _echo(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
+    """A solver that hands the weights back as its codes. A scheduler that needs none shows its own shares."""
+    return Allocation(weights, jnp.zeros_like(snr), jnp.zeros_like(snr), jnp.ones(snr.shape[1], bool))
+
+
+def power_budget(scenario: Scenario, supply: Supply, wish: Array | AfterCalls, gates: Gates) -> Budget:
+    """The policy's wish, held to the battery and to Pmax."""
+    power, available_w = scenario.power, supply.available_w
+    if isinstance(wish, AfterCalls):
+        most, links = power.budget(available_w, available_w, gates), supply.links
+        traffic_w = links.calls_w + links.traffic_per_w * jnp.maximum(wish.data_w, 0)
+        return once(most._replace(traffic_w=jnp.minimum(traffic_w, most.ceiling_w)))
+    allowed_w = jnp.broadcast_to(jnp.where(wish > available_w, available_w, wish), available_w.shape)
+    return once(power.budget(allowed_w, available_w, gates))
+
+
+def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates, *, first: bool = False) -> Calls:
     theta, pilot_w = scenario.radio.orthogonality, scenario.power.pilot_w
-    return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates))
+    return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates, first=first))
 
 
 def data_cell(scenario: Scenario, budget: Budget, calls: Calls, draw: Draw, rule: Rule) -> Cell:
     radiated_w = calls.traffic_w + scenario.power.pilot_w
     snr = scenario.radio.whole_cell_snr(draw.data_snr_per_w, calls.left_w, radiated_w)
-    return Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, rule.solver, up=budget.up)
+    return Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, rule.solver, up=budget.up, moment=draw.moment)
 
 
 def drawn_w(scenario: Scenario, budget: Budget, calls: Calls, grant: Allocation) -> Array:
-    """Data power that nobody was granted is not paid for."""
-    return scenario.power.drawn_w(budget.up, calls.traffic_w - calls.left_w * (1 - total(grant.power)))
+    """Data power that nobody was granted is not paid for. Nor is what the calls would have needed to outshout it."""
+    unused_w = calls.left_w * (1 - total(grant.power))
+    saved_w = unused_w if scenario.policy.pays_as_planned else unused_w / calls.data_share
+    return scenario.power.drawn_w(budget.up, calls.traffic_w - saved_w)
 
 
 def pay(scenario: Scenario, charge: Sum, demand_w: Array, harvest_j: Array) -> tuple[Sum, Ledger]:
     demand_j = once(demand_w * scenario.period_s)
-    if isinstance(scenario.harvest, Grid):
-        none = jnp.zeros_like(demand_j)
-        return charge, Ledger(demand_j, demand_j, none, none, none)
-    return scenario.battery.step(charge, demand_j, harvest_j, scenario.period_s)
+    return scenario.harvest._settle(scenario.battery, charge, demand_j, harvest_j, scenario.period_s)
+
+
+def averages(scenario: Scenario, state: State) -> dict[str, Array]:
+    """The scheduler's and the policy's own metrics."""
+    own = scenario.scheduler.averages(state.scheduler), scenario.policy.averages(state.policy)
+    if shared := own[0].keys() & own[1].keys():
+        raise ValueError(f"The scheduler and the policy both declare the metric {min(shared)!r}: rename one.")
+    return own[0] | own[1]
+
+
+def rehearse(scenario: Scenario, rule: Rule, seeds: int = 1) -> tuple[State, Draw, State, Period]:
+    """A first period on made-up draws, to learn the shapes and the code of a scenario's parts."""
+    state, ones = start(scenario, seeds), jnp.ones(seeds)
+    drawn = {"fading": ones, "harvest": ones, "alpha": ones}
+    draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
+    return state, draw, *step(scenario, state, draw, rule)

@@ -7,7 +7,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 
 from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
@@ -127,8 +126,8 @@ def memory_bytes() -> int:
 
 @jax.jit
 def _signals(scenario: Scenario) -> dict[str, jax.Array]:
-    state, draw = period.start(scenario, 1), period.make_draw(scenario, jnp.ones(()), jnp.ones(1))
-    return traces.signals(scenario, state, draw, period.step(scenario, state, draw, rule_for(scenario, Model.EXACT))[1])
+    state, draw, _, happened = period.rehearse(scenario, rule_for(scenario, Model.EXACT))
+    return traces.signals(scenario, state, draw, happened)
 
 
 def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:

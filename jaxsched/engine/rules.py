@@ -42,13 +42,13 @@ def rule_for(scenario: Scenario, model: Model) -> Rule:
 
     ramps = Ramps(scenario.relaxation_width, steadiness=_STEADINESS if model is Model.GUIDED else 0.0)
     rule = Rule(Jumps(), exact) if model is Model.EXACT else Rule(ramps, smooth)
-    return rule if built_in(type(scenario.scheduler)) else rule._replace(solver=_guarded(rule.solver))
+    return rule if built_in(type(scenario.scheduler)) else rule._replace(solver=guarded(rule.solver))
 
 
-def _guarded(solver: Callable[..., Allocation]) -> Callable[..., Allocation]:
+def guarded(solver: Callable[..., Allocation]) -> Callable[..., Allocation]:
     """``solver`` for a plug-in's weights. They may be of any size, and one that is NaN or +∞ makes the rates NaN."""
 
-    def guarded(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
+    def solve(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
         broken = largest(jnp.where((snr > 0) & ~(weights < jnp.inf), 1.0, 0.0)) > 0
         weights = jnp.where(snr > 0, weights, jnp.minimum(jnp.nan_to_num(weights), 0))
         top = jax.lax.stop_gradient(largest(weights))
@@ -56,4 +56,4 @@ def _guarded(solver: Callable[..., Allocation]) -> Callable[..., Allocation]:
         grant = solver(jnp.maximum(weights * scale, -1e3 * _USUAL_WEIGHTS[1]), snr, feedback * scale, **caps)
         return grant._replace(rate=grant.rate * jnp.where(broken, jnp.nan, 1))
 
-    return guarded
+    return solve

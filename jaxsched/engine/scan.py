@@ -27,6 +27,7 @@ from jaxsched.engine.rules import rule_for
 from jaxsched.engine.sources import mean_snr_per_w, sources
 from jaxsched.engine.traces import Tape
 from jaxsched.model.draws import BLOCK
+from jaxsched.model.moment import Moment
 
 Groups = dict[str, dict[str, Any]]
 """Named groups of named arrays, such as a run's ``"metrics"`` and its ``"trace"``."""
@@ -75,7 +76,8 @@ def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | Non
 def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
-    state, counts = period.start(scenario, batch.lanes), tally.empty(scenario, batch.lanes)
+    state = period.start(scenario, batch.lanes)
+    counts = tally.empty(scenario, state, batch.lanes)
     carry = Carry(
         state,
         sources={name: source.init() for name, source in sources(batch, mode.model).items()},
@@ -93,17 +95,16 @@ def advance(
 ) -> tuple[Carry, Tape]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
     scenario, processes = batch.lanewise, sources(batch, mode.model)
-    rule, mean_snr = rule_for(scenario, mode.model), mean_snr_per_w(batch)
+    rule, mean_snr, keys = rule_for(scenario, mode.model), mean_snr_per_w(batch), batch.lane_keys
     fixed = {name: source.prepare() for name, source in processes.items()}
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
     @_checkpoint(GRANT, PRICE)
     def run_period(inner: tuple[State, tally.Tally], inputs: tuple) -> tuple[tuple[State, tally.Tally], dict]:
-        (state, counts), (drawn, live, counted) = inner, inputs
-        harvest_j = jnp.broadcast_to(drawn["harvest"], batch.lanes)
-        draw = period.make_draw(scenario, mean_snr * drawn["fading"], harvest_j)
+        (state, counts), (drawn, block, offset, live, counted) = inner, inputs
+        draw = period.make_draw(scenario, Moment(keys, block, offset, scenario.period_s), mean_snr, drawn)
         after, happened = period.step(scenario, state, draw, rule)
-        counts = tally.add(counts, scenario, state, happened, live, counted)
+        counts = tally.add(counts, scenario, state, after, happened, live, counted)
         counts = tally.flag(counts, audit.of_period(scenario, after, happened, live))
         return (select(live, after, state), counts), mode.recording.pick(scenario, state, draw, happened)
 
@@ -113,7 +114,13 @@ def advance(
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
         live = _reached(block, span.start) & ~_reached(block, span.stop)
         carry = carry._replace(tally=tally.flag(carry.tally, audit.of_draws(scenario, drawn, live)))
-        inputs = (drawn, live, live & _reached(block, span.warmup))
+        inputs = (
+            drawn,
+            jnp.full(BLOCK, block),
+            jnp.arange(BLOCK, dtype=jnp.int32),
+            live,
+            live & _reached(block, span.warmup),
+        )
         (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), inputs))
 
         opens = (block <= span.warmup[0]) & live[0]

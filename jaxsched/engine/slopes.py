@@ -33,6 +33,10 @@ def why_not(scenario: Scenario, paths: list[str]) -> str | None:
     rough = [path for path, _, part in walk(scenario) if isinstance(part, Process) and not part.differentiable]
     rough += [path for path, field, _ in walk(scenario) if not field.metadata.get("smooth", True)]
     refused = (f"{path} has no sound gradient by autodiff." for path in paths if is_under(path, *rough))
+    if not scenario.policy.differentiable:
+        return f"policy = {type(scenario.policy).__name__} is not marked `differentiable`, as its step may jump."
+    if scenario.battery.reconnect is not None:
+        return "battery.reconnect makes a memory of jumps, which has no sound gradient by autodiff."
     return scenario.scheduler.why_no_gradient() or next(refused, None)
 
 

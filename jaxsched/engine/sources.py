@@ -8,7 +8,8 @@ from jax import Array
 
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.rules import Model, rule_for
-from jaxsched.model.draws import BLOCK, Draws
+from jaxsched.model.battery import DailyAlpha
+from jaxsched.model.draws import BLOCK, Draws, Family
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -38,14 +39,25 @@ class Stream(NamedTuple):
 
     path: str
     family: int
-    """Keeps its random numbers apart from the other processes'."""
-    shape: Callable[[Scenario], tuple[int, ...]]
+    shape: Callable[[Scenario], tuple[int, ...]] = lambda scenario: ()
     """Of one seed's value in one period."""
+    process: Callable[[Scenario], Any] | None = None
+    """Makes the process, or None where the scenario needs none. By default it is the part at ``path``."""
+    also_reads: tuple[str, ...] = ()
+
+    def of(self, scenario: Scenario) -> Any:
+        return self.process(scenario) if self.process else scenario.get(self.path)
 
 
 STREAMS = {
-    "fading": Stream("channel.fading", family=0, shape=lambda scenario: (scenario.channel.users,)),
-    "harvest": Stream("harvest", family=1, shape=lambda scenario: ()),
+    "fading": Stream("channel.fading", Family.FADING, shape=lambda scenario: (scenario.channel.users,)),
+    "harvest": Stream("harvest", Family.HARVEST),
+    "alpha": Stream(
+        "battery.alpha",
+        Family.POLICY,
+        process=lambda scenario: DailyAlpha(scenario.battery) if jnp.ndim(scenario.battery.alpha) else None,
+        also_reads=("battery.day_s",),
+    ),
 }
 
 
@@ -54,7 +66,9 @@ class Source:
 
     def __init__(self, batch: Batch, stream: Stream, model: Model) -> None:
         self._stream, self._model = stream, model
-        self._shared = Shared(batch, stream.path, "period_s", *["relaxation_width"] * (model is not Model.EXACT))
+        self._shared = Shared(
+            batch, stream.path, *stream.also_reads, "period_s", *["relaxation_width"] * (model is not Model.EXACT)
+        )
 
     def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
         return Draws(
@@ -67,16 +81,16 @@ class Source:
         )
 
     def init(self) -> Any:
-        return self._shared.call(lambda s, keys: s.get(self._stream.path).init(self._draws(s, keys)))
+        return self._shared.call(lambda s, keys: self._stream.of(s).init(self._draws(s, keys)))
 
     def prepare(self) -> Any:
-        return self._shared.call(lambda s, keys: s.get(self._stream.path).prepare(self._draws(s, keys)))
+        return self._shared.call(lambda s, keys: self._stream.of(s).prepare(self._draws(s, keys)))
 
     def step(self, fixed: Any, state: Any, block: Array) -> tuple[Array, Any]:
         """A block of values, ``[period, ..., lane or 1]``, and the next state."""
 
         def draw(scenario: Scenario, keys: Array, fixed: Any, state: Any) -> tuple[Array, Any]:
-            values, state = scenario.get(self._stream.path).step(fixed, state, self._draws(scenario, keys, block))
+            values, state = self._stream.of(scenario).step(fixed, state, self._draws(scenario, keys, block))
             seeds = values.shape[-1] if jnp.ndim(values) > 1 else 1
             # Each period's values broadcast by themselves, so a block [period] gives one number a period.
             shape = (BLOCK, *self._stream.shape(scenario), seeds)
@@ -88,7 +102,8 @@ class Source:
 
 
 def sources(batch: Batch, model: Model) -> dict[str, Source]:
-    return {name: Source(batch, stream, model) for name, stream in STREAMS.items()}
+    first = batch.first
+    return {name: Source(batch, stream, model) for name, stream in STREAMS.items() if stream.of(first) is not None}
 
 
 def mean_snr_per_w(batch: Batch) -> Array:

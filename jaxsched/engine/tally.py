@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsched.base.numerics import Sum
 from jaxsched.engine import audit
-from jaxsched.engine.period import Period, State
+from jaxsched.engine.period import Period, State, averages
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -23,13 +23,19 @@ class Tally(NamedTuple):
     """1 for each of `audit.faults` that has happened, in the warm-up too."""
 
 
+OWN = "own_"
+"""Starts the names of the sums that plug-ins declare."""
 SUMMED = ("battery_j", "down", "dropped", "degraded", "unconverged")
 LEDGER = ("harvested_j", "drawn_j", "spilled_j", "lost_j", "stored_j")
 
 
-def empty(scenario: Scenario, lanes: int) -> Tally:
+def empty(scenario: Scenario, state: State, lanes: int) -> Tally:
     zeros = jnp.zeros((scenario.channel.data_users, lanes))
     sums = {"rate_bps": zeros, **dict.fromkeys(SUMMED + LEDGER, zeros[0])}
+    for name, value in averages(scenario, state).items():
+        if jnp.shape(value) not in ((lanes,), zeros.shape):
+            raise ValueError(f"The metric {name!r} has shape {jnp.shape(value)}: give [seed] or [user, seed].")
+        sums[OWN + name] = jnp.zeros(jnp.shape(value))
     return Tally(sums, queue_bits=zeros, peak_bits=zeros, faults=dict.fromkeys(audit.faults(scenario), zeros[0]))
 
 
@@ -40,7 +46,9 @@ def flag(tally: Tally, found: dict[str, Array]) -> Tally:
     )
 
 
-def add(tally: Tally, scenario: Scenario, state: State, period: Period, live: Array, counted: Array) -> Tally:
+def add(
+    tally: Tally, scenario: Scenario, state: State, after: State, period: Period, live: Array, counted: Array
+) -> Tally:
     """Count a period that began in ``state``. Queues also fill during the warm-up; nothing else does."""
     rate_bps = period.grant.rate * scenario.radio.bandwidth_hz
     values = {
@@ -51,6 +59,7 @@ def add(tally: Tally, scenario: Scenario, state: State, period: Period, live: Ar
         "degraded": period.calls.degraded,
         "unconverged": jnp.where(period.grant.converged, 0.0, 1.0),
         **period.ledger._asdict(),
+        **{OWN + name: value for name, value in averages(scenario, after).items()},
     }
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
     inflow = jax.lax.stop_gradient((rate_bps - scenario.share_bps) * scenario.period_s)

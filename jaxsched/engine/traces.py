@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.engine.period import Draw, Period, State
+from jaxsched.engine.period import Draw, Period, State, averages
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -32,6 +32,7 @@ def signals(scenario: Scenario, state: State, draw: Draw, period: Period) -> dic
         "up": period.budget.up,
         "voice_served": period.calls.served,
         "voice_power_w": period.calls.traffic_w - period.calls.left_w,
+        **averages(scenario, state),
         **scenario.scheduler.signals(state.scheduler, scenario.share_bps),
     }
 

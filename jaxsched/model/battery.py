@@ -3,10 +3,13 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.base.parts import Number, Part, number
+from jaxsched.base.parts import Number, Part, added, number
+from jaxsched.model.draws import Draws
+from jaxsched.units import DAY_S
 
 
 class Ledger(NamedTuple):
@@ -23,12 +26,27 @@ class Battery(Part):
     """An energy store. Harvest feeds the cell first; only the surplus or shortfall passes through it."""
 
     capacity_j: Number = number(410e-6, "J", 1e-12, 1e12, "Capacity, Bmax")
-    alpha: Number = number(0.3, "", 0, 1, "Share of the usable charge that one period may spend, α")
+    alpha: Number = number(
+        0.3,
+        "",
+        0,
+        1,
+        "Share of the usable charge that a period may spend, α; a list divides the day evenly",
+        ndim=(0, 1),
+    )
     initial: Number = number(1.0, "", 0, 1, "Charge at the start, as a share of the capacity")
     floor: Number = number(0.0, "", 0, 0.99, "Share of the capacity that the cell may never use")
     charge_efficiency: Number = number(1.0, "", 0.01, 1, "Share of the energy put in that is stored")
     discharge_efficiency: Number = number(1.0, "", 0.01, 1, "Share of the energy taken out that arrives")
     self_discharge_per_s: Number = number(0.0, "1/s", 0, 1, "Share of the charge that leaks in a second")
+    reconnect: Number = added(
+        number(None, "", 0, 1, "Share of the capacity at which a cell that went down comes up again")
+    )
+    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
+
+    def check(self) -> None:
+        if np.size(self.alpha) == 0:
+            raise ValueError("battery.alpha = [] is empty: give one number, or one for each hour.")
 
     def usable_j(self, charge_j: Array) -> Array:
         """The energy that the cell could get from this charge."""
@@ -47,3 +65,18 @@ class Battery(Part):
         value, residue = charge.add(stored)
         after = Sum(jnp.where(value >= 0, value, 0), residue)
         return after, Ledger(harvest_j, drawn, spilled, surplus - spilled - stored, stored)
+
+
+class DailyAlpha(NamedTuple):
+    """A list of α as a process, which gives the one in force."""
+
+    battery: Battery
+
+    def prepare(self, draws: Draws) -> None:
+        return None
+
+    def init(self, draws: Draws) -> None:
+        return None
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return draws.held(self.battery.alpha, self.battery.day_s / len(self.battery.alpha)), state

@@ -6,6 +6,7 @@ the chunking, the scheduler or where a run was paused.
 
 import abc
 import dataclasses
+import enum
 import math
 from typing import Any, ClassVar
 
@@ -22,6 +23,17 @@ BLOCK = 32
 """Periods drawn at once. Time is counted as (block, offset), which outlasts 2**31 periods."""
 
 _STREAMS = 64
+_ERA_BLOCKS = 2**32 // BLOCK
+_GOLDEN = 0x9E3779B9
+
+
+class Family(enum.IntEnum):
+    """Whose random numbers they are. No two families share any."""
+
+    FADING = 0
+    HARVEST = 1
+    SCHEDULER = 2
+    POLICY = 3
 
 
 def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
@@ -39,6 +51,22 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
     return x, y
 
 
+def uniform(
+    keys: Array, block: Array, offset: Array, shape: tuple[int, ...], family: int, stream: int, *, once: bool
+) -> Array:
+    """Numbers in (0, 1), ``[..., *shape, seed]``, for the periods ``offset`` of ``block``, or ``once`` for all."""
+    size = whole("the size of a draw", math.prod(shape), 0, 2**20)
+    # The counter has room for two families. Each further pair has a key of its own.
+    pair, member = divmod(family, 2)
+    stream = whole("stream", stream, 0, _STREAMS - 1) + _STREAMS * (2 * member + once)
+    block = jnp.uint32(0) if once else block.astype(jnp.uint32)
+    period, era = block * BLOCK + (0 if once else offset), (block // _ERA_BLOCKS) << 28
+    place = jnp.arange(size, dtype=jnp.uint32).reshape(*shape, 1)
+    key = (keys[0] ^ np.uint32(pair * _GOLDEN % 2**32), keys[1])
+    bits = jnp.bitwise_xor(*threefry(key, period, era | (stream << 20) | place))
+    return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
+
+
 @dataclasses.dataclass(frozen=True)
 class Draws:
     """What a fading or harvest process may use to make one block of periods."""
@@ -51,7 +79,7 @@ class Draws:
     """Data and voice users together."""
     gates: Gates
     family: int
-    """Keeps the streams of fading and harvest apart."""
+    """The `Family` of its random numbers."""
 
     @property
     def period(self) -> Array:
@@ -70,19 +98,16 @@ class Draws:
 
     def uniform(self, *shape: int, stream: int = 0) -> Array:
         """``[period, *shape, seed]`` in (0, 1). Each ``stream`` gives independent numbers."""
-        era = (self.block.astype(jnp.uint32) // (2**32 // BLOCK)) << 28
-        return self._uniform(self.period.reshape(-1, *[1] * len(shape), 1), era, shape, stream, once=False)
+        offset = jnp.arange(BLOCK, dtype=jnp.uint32).reshape(-1, *[1] * len(shape), 1)
+        return uniform(self.keys, self.block, offset, shape, self.family, stream, once=False)
 
     def uniform_once(self, *shape: int, stream: int = 0) -> Array:
         """``[*shape, seed]`` in (0, 1): the same numbers in every block."""
-        return self._uniform(jnp.uint32(0), jnp.uint32(0), shape, stream, once=True)
+        return uniform(self.keys, self.block, jnp.uint32(0), shape, self.family, stream, once=True)
 
-    def _uniform(self, period: Array, era: Array, shape: tuple[int, ...], stream: int, once: bool) -> Array:
-        size = whole("the size of a draw", math.prod(shape), 0, 2**20)
-        stream = whole("stream", stream, 0, _STREAMS - 1) + _STREAMS * (2 * self.family + once)
-        place = jnp.arange(size, dtype=jnp.uint32).reshape(*shape, 1)
-        bits = jnp.bitwise_xor(*threefry(self.keys, period, era | (stream << 20) | place))
-        return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
+    def held(self, values: Array, step_s: Array) -> Array:
+        """``[period, ..., 1]``: the entry in force of a repeating list whose entries each last ``step_s``."""
+        return values[jnp.floor(self.time_s / step_s).astype(jnp.int32) % len(values), ..., None]
 
 
 class Process(Part, abc.ABC):

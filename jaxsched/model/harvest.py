@@ -1,25 +1,41 @@
 """Energy that arrives in each period."""
 
 import math
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.numerics import Sum
 from jaxsched.base.parts import Number, choice, number
+from jaxsched.model.battery import Battery, Ledger
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import DAY_S
+
+_MAINS_W = 1e12
+"""More than any cell can draw."""
 
 
 class Harvest(Process):
     """Base of energy sources. `step` gives joules that broadcast to ``[period, seed]``."""
 
+    def _first_charge_j(self, battery: Battery) -> Array:
+        return battery.capacity_j * battery.initial
 
-def _held(values: Array, steps: Array) -> Array:
-    """``[period, 1]``: the value in force after ``steps`` steps through a repeating list."""
-    return values[jnp.floor(steps).astype(jnp.int32) % len(values), None]
+    def _offer(self, battery_w: Array, alpha: Array) -> tuple[Array, Any]:
+        """The power at a policy's disposal, and the share of it that the paper's rule takes."""
+        return battery_w, alpha
+
+    def _settle(
+        self, battery: Battery, charge: Sum, demand_j: Array, harvest_j: Array, step_s: Array
+    ) -> tuple[Sum, Ledger]:
+        return battery.step(charge, demand_j, harvest_j, step_s)
+
+    def _mean_w(self, period_s: float) -> float | None:
+        """The long-run mean, where it is known without a run."""
+        return None
 
 
 class Bernoulli(Harvest):
@@ -37,8 +53,11 @@ class Bernoulli(Harvest):
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         chance = self.probability
         if chance.ndim:
-            chance = _held(chance, draws.time_s / self.day_s % 1 * len(chance))
+            chance = draws.held(chance, self.day_s / len(chance))
         return self.packet_j * draws.gates.chance(draws.uniform(), chance), state
+
+    def _mean_w(self, period_s: float) -> float:
+        return np.mean(self.probability) * self.packet_j / period_s
 
 
 class Markov(Harvest):
@@ -64,6 +83,9 @@ class Markov(Harvest):
         state, sunny = jax.lax.scan(change, state, (darkens, clears))
         return self.packet_j * sunny, state
 
+    def _mean_w(self, period_s: float) -> float:
+        return (self.to_sunny + 1e-15) / (self.to_sunny + self.to_dark + 1e-15) * self.packet_j / period_s
+
 
 class EnergySeries(Harvest):
     """Your own energy for each period, the same for every seed."""
@@ -78,6 +100,9 @@ class EnergySeries(Harvest):
     def duration(self, period_s: float) -> float:
         return math.inf if self.repeat and len(self.energy_j) else len(self.energy_j)
 
+    def _mean_w(self, period_s: float) -> float:
+        return np.mean(self.energy_j) / period_s
+
 
 class PowerSeries(Harvest):
     """Power that changes every ``step_s`` seconds, such as a panel's output through real weather."""
@@ -88,15 +113,33 @@ class PowerSeries(Harvest):
     repeat: bool = choice(False, (False, True), "Start again at the end")
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return draws.period_s * _held(self.power_w, draws.time_s / self.step_s), state
+        return draws.period_s * draws.held(self.power_w, self.step_s), state
 
     def duration(self, period_s: float) -> float:
         periods = round(len(self.power_w) * float(self.step_s) / period_s)
         return math.inf if self.repeat and periods else periods
+
+    def _mean_w(self, period_s: float) -> float:
+        return float(np.mean(self.power_w))
 
 
 class Grid(Harvest):
     """Mains power: the cell may always use its full power, and the battery stays full."""
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return jnp.zeros((BLOCK, 1)), state
+        return jnp.full((BLOCK, 1), _MAINS_W * draws.period_s), state
+
+    def _first_charge_j(self, battery: Battery) -> Array:
+        return battery.capacity_j
+
+    def _offer(self, battery_w: Array, alpha: Array) -> tuple[Array, Any]:
+        return jnp.full_like(battery_w, _MAINS_W), 1.0
+
+    def _settle(
+        self, battery: Battery, charge: Sum, demand_j: Array, harvest_j: Array, step_s: Array
+    ) -> tuple[Sum, Ledger]:
+        none = jnp.zeros_like(demand_j)
+        return charge, Ledger(harvested_j=demand_j, drawn_j=demand_j, spilled_j=none, lost_j=none, stored_j=none)
+
+    def _mean_w(self, period_s: float) -> float:
+        return math.inf

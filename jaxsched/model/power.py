@@ -25,7 +25,7 @@ class Budget(NamedTuple):
     up: Array
     traffic_w: Array
     ceiling_w: Array
-    """The traffic power that α = 1 would allow."""
+    """The traffic power that the whole battery would allow."""
 
 
 class Power(Part):
@@ -70,6 +70,6 @@ class Power(Part):
         up = gates.covers(allowed_w, self.idle_w, feedback=allowed_w / (available_w + 1e-30))
         return Budget(up, traffic_w(allowed_w), traffic_w(available_w))
 
-    def drawn_w(self, up: Array, traffic_w: Array) -> Array:
+    def drawn_w(self, up: Array | float, traffic_w: Array) -> Array:
         """What the cell draws while it radiates ``traffic_w`` beside the pilot."""
         return up * self.idle_w + (1 - up) * self.sleep_w + self.amplifier_slope * traffic_w

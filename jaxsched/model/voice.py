@@ -24,6 +24,8 @@ class Calls(NamedTuple):
     """The period's traffic budget, after any remedy."""
     left_w: Array
     """What is left of it for data."""
+    data_share: Array
+    """The share of a further watt that would go to data. The calls need the rest to outshout it."""
 
 
 class Voice(Part):
@@ -32,11 +34,16 @@ class Voice(Part):
     sinr_target: Number = number(from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V")
     remedy: str = choice("drop", ("drop", "lower_sinr", "raise_alpha"), "What to do when voice does not fit")
 
-    def admit(self, budget: Budget, snr_per_w: Array, theta: Array, pilot_w: Array, gates: Gates) -> Calls:
-        """Serve the users whose channels are ``snr_per_w``, ``[user, seed]``."""
+    def admit(
+        self, budget: Budget, snr_per_w: Array, theta: Array, pilot_w: Array, gates: Gates, *, first: bool = False
+    ) -> Calls:
+        """Serve the users whose channels are ``snr_per_w``, ``[user, seed]``.
+
+        If calls come ``first``, all are served that fit under the budget's ceiling.
+        """
         power, none = budget.traffic_w, jnp.zeros_like(budget.traffic_w)
         if len(snr_per_w) == 0:
-            return Calls(none, none, power, power)
+            return Calls(served=none, degraded=none, traffic_w=power, left_w=power, data_share=none + 1)
         # A user's need is affine in the traffic budget P: fixed + slope × P.
         fixed = once(self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(snr_per_w, 1e-9)))
         slope = self.sinr_target * theta
@@ -46,14 +53,15 @@ class Voice(Part):
             return once(gates.covers(limit_w, once(queued) + place * (slope * limit_w)))
 
         degraded = none
-        if self.remedy == "drop":
+        if self.remedy == "drop" and not first:
             served = cheapest_first(power)
-        elif self.remedy == "raise_alpha":
+        elif self.remedy != "lower_sinr":
             served = budget.up * cheapest_first(budget.ceiling_w)
             least = total(served * fixed) / jnp.maximum(1 - slope * total(served), 1e-9)
             power = jnp.clip(least, power, budget.ceiling_w)
         else:
-            served = jnp.broadcast_to(budget.up, fixed.shape)
-            degraded = total(served) * (1 - gates.covers(power, total(fixed + slope * power)))
+            served, limit_w = jnp.broadcast_to(budget.up, fixed.shape), budget.ceiling_w if first else power
+            degraded = total(served) * (1 - gates.covers(limit_w, total(fixed + slope * limit_w)))
         left = jnp.maximum(power - total(served * (fixed + slope * power)), 0)
-        return Calls(total(served), degraded, power, left)
+        data_share = jnp.maximum(1 - slope * total(served), 1e-6)
+        return Calls(served=total(served), degraded=degraded, traffic_w=power, left_w=left, data_share=data_share)

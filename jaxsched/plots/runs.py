@@ -7,8 +7,8 @@ import numpy as np
 from jaxsched.base.checks import suggest, whole
 from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes
 from jaxsched.results.result import Result
+from jaxsched.units import named_by
 
-_UNITS = {"_bps": "bit/s", "_j": "J", "_w": "W"}
 _MOST_POINTS = 2000
 
 
@@ -61,12 +61,12 @@ def trace(
         series = {f"{label} user {k}".strip(): values[..., k] for k in users or range(min(values.shape[2], 6))}
     for text, samples in series.items():
         band(time_s, (samples.cumsum(1, dtype=float) / count if running else samples)[:, kept], ax, label=text)
-    suffix = next((suffix for suffix in _UNITS if name.endswith(suffix)), "")
-    title = "running average of " * running + name.removesuffix(suffix).replace("_", " ")
+    unit = named_by(name)
+    title = "running average of " * running + (name.rpartition("_")[0] if unit else name).replace("_", " ")
     label_axis(
         ax.yaxis,
         title,
-        _UNITS.get(suffix, ""),
+        unit,
         [np.median(line.get_ydata()) * 3 for line in ax.lines] if running else ax.get_ylim(),
     )
     label_axis(ax.xaxis, "time", "s", time_s)

@@ -7,11 +7,14 @@ import re
 import tomllib
 import unicodedata
 import warnings
+import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
+from jaxsched.base import trees
 from jaxsched.base.checks import suggest
 from jaxsched.base.files import PathLike, atomic, read_text
 from jaxsched.base.parts import Part, kind_name, kinds
@@ -28,6 +31,8 @@ def to_plain(value: Any, *, brief: bool = False) -> Any:
     ``brief`` leaves out the fields that were `added` after the first release, where they hold their defaults.
     """
     if not isinstance(value, Part):
+        if trees.is_tree(value):
+            return trees.to_text(value)
         return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
     fields = {
         field.name: to_plain(getattr(value, field.name), brief=brief)
@@ -41,7 +46,7 @@ def _holds_default(part: Part, field: dataclasses.Field) -> bool:
     value = getattr(part, field.name)
     if field.default_factory is not dataclasses.MISSING and isinstance(value, Part):
         return bool(value == field.default_factory())
-    return np.array_equal(value, field.default)  # type: ignore[arg-type]
+    return not trees.is_tree(value) and np.array_equal(value, field.default)  # type: ignore[arg-type]
 
 
 def label(value: Any, digits: int = 12) -> str:
@@ -51,6 +56,8 @@ def label(value: Any, digits: int = 12) -> str:
         settings = ", ".join(f"{name}={label(getattr(value, name), digits)}" for name in changed)
         return type(value).__name__ + (f"({settings})" if settings else "")
     plain = to_plain(value)
+    if trees.is_tree(value):
+        return f"<{sum(map(np.size, jax.tree.leaves(value)))} numbers, {zlib.crc32(plain.encode()):08x}>"
     if isinstance(plain, list) and digits < 12:
         return f"[{', '.join(label(x, digits) for x in plain)}]"
     return f"{plain:.{digits}g}" if isinstance(plain, float) else str(plain)

@@ -5,12 +5,14 @@ from collections.abc import Mapping
 from typing import Any, TypeVar
 
 from jaxsched.base.checks import Range, suggest
-from jaxsched.base.parts import Number, Part, is_static, kinds, number, read_field, slot, walk
+from jaxsched.base.parts import Number, Part, added, is_static, kinds, number, read_field, slot, walk
 from jaxsched.model.battery import Battery
 from jaxsched.model.harvest import Bernoulli, Harvest
 from jaxsched.model.power import Power
 from jaxsched.model.radio import Backhaul, Channel, Radio
 from jaxsched.model.voice import Voice
+from jaxsched.policies.base import Policy
+from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.schedulers.base import Scheduler
 from jaxsched.schedulers.max_min import MaxMin
 
@@ -37,6 +39,7 @@ class Scenario(Part):
     battery: Battery = slot(Battery, Battery, "The energy store")
     harvest: Harvest = slot(Harvest, Bernoulli, "The energy source")
     scheduler: Scheduler = slot(Scheduler, MaxMin, "The data scheduler")
+    policy: Policy = added(slot(Policy, FixedFraction, "The energy policy"))
 
     @property
     def share_bps(self) -> Number:

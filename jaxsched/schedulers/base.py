@@ -11,10 +11,11 @@ from jax import Array
 from jaxsched.allocation.allocate import NO_CAPPED_GRADIENT
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Part, choice
+from jaxsched.model.moment import Moment, SeesMoment
 
 
 @dataclasses.dataclass(frozen=True)
-class Cell:
+class Cell(SeesMoment):
     """What a scheduler sees of one period."""
 
     snr: Array
@@ -26,6 +27,7 @@ class Cell:
     solver: Callable[..., Allocation]
     up: Array | float = 1.0
     """``[seed]``: 1 while the cell is up and 0 while it is down. The relaxed model also passes between them."""
+    moment: Moment = None  # type: ignore[assignment]
 
     def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
         """Maximise the weighted sum of rates.
@@ -67,6 +69,10 @@ class Scheduler(Part, abc.ABC):
 
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
         """Values that ``record=`` can ask for, by name."""
+        return {}
+
+    def averages(self, state: Any) -> dict[str, Array]:
+        """Metrics of your own, ``[seed]`` or ``[user, seed]``, from the state that each period leaves."""
         return {}
 
     def why_no_gradient(self) -> str | None:

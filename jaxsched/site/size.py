@@ -11,6 +11,7 @@ from jaxsched.base.checks import Range
 from jaxsched.base.numerics import as_floats
 from jaxsched.engine.plan import make_plan
 from jaxsched.model.harvest import PowerSeries
+from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
@@ -107,6 +108,11 @@ def size(
         price.read("battery_price", battery_price),
     )
     make_plan(scenario, 1, 1)
+    if type(scenario.policy) is not FixedFraction or scenario.battery.reconnect is not None:
+        raise ValueError(
+            f"policy = {type(scenario.policy).__name__} with battery.reconnect = {scenario.battery.reconnect} "
+            "cannot be sized, as the year's shortcut knows only FixedFraction() with no reconnect level: use those."
+        )
     if scenario.power.idle_w <= 0:
         raise ValueError("power.circuit_w = 0 and no pilot make a cell that is never down: give its real idle power.")
     if goal.min_rate_bps > scenario.share_bps:

@@ -1,0 +1,1 @@
+"""How much to spend. One policy a file."""

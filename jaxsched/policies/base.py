@@ -1,0 +1,88 @@
+"""The contract between an energy policy and the simulator."""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxsched.base.parts import Part
+from jaxsched.model.links import Links
+from jaxsched.model.moment import Moment, SeesMoment
+
+
+class AfterCalls(NamedTuple):
+    """A policy's wish to serve every call that fits, and to radiate ``data_w`` for data beside them."""
+
+    data_w: Array
+
+
+@dataclasses.dataclass(frozen=True)
+class Supply(SeesMoment):
+    """What a policy sees of one period. Each number broadcasts to ``[seed]``, and powers are as drawn."""
+
+    charge_j: Array
+    fill: Array
+    """The usable charge, as a share of a full battery's."""
+    available_w: Array
+    """What the battery could give if it were emptied in this period. On the grid it is vast."""
+    idle_w: Array
+    """The draw of a cell that is up and sends nothing."""
+    full_w: Array
+    """The draw at Pmax."""
+    radiated_per_w: Array
+    """The watts radiated for each further watt drawn."""
+    alpha: Array
+    """``battery.alpha`` at this time of day, and 1 on the grid."""
+    harvested_j: Array
+    """In all the periods before this one. On the grid it is vast too."""
+    last_drawn_w: Array
+    """In the period before this one."""
+    moment: Moment
+    _links: Callable[[], Links]
+    _weights: Callable[[Array], Array]
+
+    @property
+    def mean_harvest_w(self) -> Array:
+        """The mean of the harvest so far. It is 0 in the first period."""
+        return self.harvested_j / (self.time_s + 1e-30)
+
+    @functools.cached_property
+    def links(self) -> Links:
+        """The data users' channels: ``links.snr(data_w)`` is ``[user, seed]``, up to ``links.most_w``."""
+        return self._links()
+
+    @functools.cached_property
+    def weights(self) -> Array:
+        """``[user, seed]``: the weights that the scheduler would allocate by, at the most power."""
+        return self._weights(self.links.snr(self.links.most_w))
+
+    def after_calls(self, data_w: Array) -> AfterCalls:
+        """An answer for `Policy.step`: stay up while the battery can pay for it, and serve the calls first."""
+        return AfterCalls(data_w)
+
+
+class Policy(Part, abc.ABC):
+    """Base of energy policies. Every array of the state has seeds last."""
+
+    differentiable: ClassVar[bool] = False
+    """Set it if `step` is continuous."""
+    pays_as_planned: ClassVar[bool] = False
+    """The paper's rule: calls need the power that the planned data would cause them, even if it is not sent."""
+
+    def init(self, users: int, seeds: int) -> Any:
+        """The state before the first period. ``users`` counts the data users."""
+        return None
+
+    @abc.abstractmethod
+    def step(self, state: Any, supply: Supply) -> tuple[Array | AfterCalls, Any]:
+        """The watts that the cell may draw in this period, or `Supply.after_calls`, and the next state.
+
+        With less than ``supply.idle_w`` the cell is down. The simulator holds it to the battery and to Pmax.
+        """
+
+    def averages(self, state: Any) -> dict[str, Array]:
+        """Metrics of your own, ``[seed]`` or ``[user, seed]``, from the state that each period leaves."""
+        return {}

@@ -1,0 +1,60 @@
+"""A policy that spends energy where it buys most."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import log
+from jaxsched.policies.base import AfterCalls, Policy, Supply
+from jaxsched.policies.pricing import track_unit
+
+_STEEPNESS = 0.2
+"""The price goes as the battery's odds of empty to full, to this power."""
+_EDGE = 0.01
+"""Keeps those odds finite."""
+_AIM = 0.5
+"""The fill that the level steers for."""
+_PULL = 0.5
+"""How much more than the harvest a full battery is to spend than an empty one, as a share of it."""
+_OUTAGE = 5.0
+"""A period that is down counts as overspending by this many periods' harvest."""
+_FIRST_RATE, _HALVING_PERIODS, _LAST_RATE = 0.02, 300.0, 5e-4
+_MOST_OVERSPENT = 20.0
+_LEVELS = (-12.0, 4.0)
+_HORIZON_PERIODS = 500.0
+
+
+class _Memory(NamedTuple):
+    unit: Array
+    level: Array
+    """ln(price / unit) in a half-full battery."""
+
+
+class EnergyPrice(Policy):
+    """Serves the calls that fit, then picks the power that maximises ``Σ w r − price × power``.
+
+    The price rises as the battery drains. Its level finds itself: it rises while the cell draws more than the
+    harvest affords, or goes down, and falls while it draws less.
+    """
+
+    def init(self, users: int, seeds: int) -> _Memory:
+        return _Memory(unit=jnp.zeros(seeds), level=jnp.zeros(seeds))
+
+    def step(self, state: _Memory, supply: Supply) -> tuple[AfterCalls, _Memory]:
+        state = _Memory(track_unit(state.unit, supply), once(_next_level(state.level, supply)))
+        scarcity = log((1 + _EDGE - jnp.minimum(supply.fill, 1)) / (supply.fill + _EDGE))
+        price = state.unit * jnp.exp(state.level + _STEEPNESS * scarcity)
+        return supply.after_calls(supply.links.best_data_w(supply.weights, price)), state
+
+
+def _next_level(level: Array, supply: Supply) -> Array:
+    periods, harvest_w = supply.moment.periods, supply.mean_harvest_w
+    # A large battery's surplus is spent over as long as the run has lasted, so a first night is not silent.
+    surplus_w = supply.available_w * jnp.maximum(1 - _AIM / (supply.fill + 1e-9), 0) / (periods + _HORIZON_PERIODS)
+    afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
+    overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)
+    down = supply.available_w < supply.idle_w
+    rate = jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
+    return jnp.clip(level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + jnp.where(down, _OUTAGE, 0)), *_LEVELS)
