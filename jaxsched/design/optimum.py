@@ -1,9 +1,8 @@
-"""The offline bound f*: the highest minimum rate that any scheduler could reach, knowing all that is to come."""
+"""The offline bound f*: the highest minimum rate that any scheduler and policy could reach."""
 
 import dataclasses
 import functools
 import math
-import warnings
 from typing import Any
 
 import jax
@@ -12,25 +11,32 @@ import numpy as np
 from jax import Array
 
 from jaxsched.allocation import exact
+from jaxsched.allocation.problem import BITS_PER_NAT
 from jaxsched.base.checks import whole
 from jaxsched.base.numerics import as_floats
+from jaxsched.base.users import best, total
 from jaxsched.design import dual_bound
-from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import make_plan
-from jaxsched.engine.rules import Model, rule_for
+from jaxsched.engine.plan import check_duration, make_plan
+from jaxsched.engine.rules import Model
 from jaxsched.engine.seeds import seed_keys
-from jaxsched.engine.sources import sources
+from jaxsched.engine.sources import mean_snr_per_w, sources
 from jaxsched.model.draws import BLOCK
+from jaxsched.model.gates import Jumps
 from jaxsched.model.harvest import Grid
+from jaxsched.model.links import Links
+from jaxsched.model.power import Budget
 from jaxsched.results.estimate import estimate
+from jaxsched.results.health import warn
 from jaxsched.scenario.scenario import Scenario
+from jaxsched.units import show
 
 _USUAL_GAINS = 2**23
 _MOST_GAINS = 10**8
 _TILE_CELLS = 4096
 """Users × samples that are solved at once, so as to stay in a CPU's cache."""
 _ROUGH_SAMPLES = 2**15
+_NEARBY = (0.8, 1.0, 1.25)
 _GAP_IN_INTERVALS = 1 / 30
 """Where the sample's own error is larger than `dual_bound.GAP`, the search stops at this share of it."""
 
@@ -52,32 +58,31 @@ class Optimum:
 
 
 def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = None, *, seed: Any = 0) -> Optimum:
-    """The best minimum rate of a grid-powered scenario, whatever its scheduler.
+    """The best minimum rate of a scenario, whatever its scheduler and its policy.
+
+    On a harvest the battery is taken to be endless and lossless: the cell is always up, serves every call that
+    fits in Pmax, and draws no more than the mean harvest.
 
     The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. Whichever
     of the first two is left out is chosen to make a large sample, or the whole of a `GainSeries`.
     """
     make_plan(scenario, 1, 1)
-    if not isinstance(scenario.harvest, Grid):
-        raise ValueError(
-            f"harvest = {type(scenario.harvest).__name__} has no offline bound here: use "
-            "scenario.set({'harvest': Grid()}), which bounds every harvest."
-        )
     seeds, periods = _sample_size(scenario, seeds, periods)
-    make_plan(scenario, seeds, periods)
-    snr = np.asarray(_sample_snr(as_floats(scenario), seed_keys(seed, seeds), periods))
-    bound, by_seed = _solve(snr)
+    check_duration(scenario.set({"harvest": Grid()}), periods)
+    batch = Batch.of([scenario], seed_keys(seed, seeds))
+    links = jax.device_get(_sample_links(batch, periods))
+    bound, by_seed = _solve(links, _spare_w(scenario, batch, links))
     if bound.gap > max(10 * dual_bound.GAP, _relative_interval(by_seed)):
-        warnings.warn(f"The bound is valid but may be up to {bound.gap:.1%} above the optimum.", stacklevel=2)
+        warn(f"The bound is valid but may be up to {bound.gap:.1%} above the optimum.")
     radio = estimate(by_seed * scenario.radio.bandwidth_hz)
-    spread = 0.0 if hasattr(scenario.channel.fading, "gain") else float(radio.ci95)
-    best = min(float(radio.mean), scenario.share_bps)
+    spread = 0.0 if seeds == 1 and hasattr(scenario.channel.fading, "gain") else float(radio.ci95)
+    highest = min(float(radio.mean), scenario.share_bps)
     return Optimum(
-        min_rate_bps=best,
+        min_rate_bps=highest,
         radio_rate_bps=float(radio.mean),
         weights=bound.prices[:-1],
         gap=bound.gap,
-        ci95=best - min(float(radio.mean) - spread, best),
+        ci95=highest - min(float(radio.mean) - spread, highest),
     )
 
 
@@ -93,42 +98,81 @@ def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> 
     return seeds, whole("periods", periods, 1, _MOST_GAINS // (users * seeds))
 
 
-@functools.partial(jax.jit, static_argnums=2)
-def _sample_snr(scenario: Scenario, keys: Array, periods: int) -> Array:
-    """``[user, period, seed]``: the data users' SNRs once voice is served."""
-    rule, channel, seeds = rule_for(scenario, Model.EXACT), scenario.channel, keys.shape[1]
-    fading = sources(Batch(scenario, keys[:, None]), Model.EXACT)["fading"]
-    fixed = fading.prepare()
+def _draw(batch: Batch, stream: str, periods: int) -> Array:
+    """``[period, ..., seed]``."""
+    source = sources(batch, Model.EXACT)[stream]
+    fixed = source.prepare()
 
     def draw_block(state: object, block: Array) -> tuple[object, Array]:
-        fade, state = fading.step(fixed, state, block)
-        return state, jnp.broadcast_to(fade, (BLOCK, channel.users, seeds))
+        values, state = source.step(fixed, state, block)
+        return state, jnp.broadcast_to(values, (*values.shape[:-1], batch.seeds))
 
-    _, fade = jax.lax.scan(draw_block, fading.init(), jnp.arange(math.ceil(periods / BLOCK), dtype="int32"))
-    fade = fade.reshape(-1, channel.users, seeds)[:periods].swapaxes(0, 1).reshape(channel.users, -1)
-    none = jnp.zeros(fade.shape[1])
-    draw = period.make_draw(scenario, channel.mean_snr_per_w(scenario.radio.noise_w) * fade, none)
-    budget = period.power_budget(scenario, none, rule.gates)
-    snr = period.data_cell(scenario, budget, period.admit_voice(scenario, budget, draw, rule.gates), draw, rule).snr
-    return snr.reshape(-1, periods, seeds)
+    _, blocks = jax.lax.scan(draw_block, source.init(), jnp.arange(math.ceil(periods / BLOCK), dtype="int32"))
+    return jax.lax.collapse(blocks, 0, 2)[:periods]
 
 
-def _tiles(samples: np.ndarray) -> Array:
-    """``[user, sample]`` as ``[tile, user, lane]``, padded with periods in which nobody can be served."""
-    lanes = min(max(_TILE_CELLS // len(samples) // 16 * 16, 64), samples.shape[1])
-    padded = np.pad(samples, [(0, 0), (0, -samples.shape[1] % lanes)])
-    return jnp.asarray(padded.reshape(len(samples), -1, lanes).swapaxes(0, 1))
+@functools.partial(jax.jit, static_argnums=1)
+def _sample_links(batch: Batch, periods: int) -> Links:
+    """``[user or 1, period, seed]``: what data power would buy, with every call served that fits in Pmax."""
+    scenario, users = batch.scenario, batch.scenario.channel.data_users
+    snr_per_w = jax.lax.collapse((mean_snr_per_w(batch) * _draw(batch, "fading", periods)).swapaxes(0, 1), 1)
+    most_w, power = jnp.full(snr_per_w.shape[1], scenario.power.max_traffic_w), scenario.power
+    budget = Budget(up=jnp.ones_like(most_w), traffic_w=most_w, ceiling_w=most_w)
+    calls = scenario.voice.admit(budget, snr_per_w[users:], scenario.radio.orthogonality, power.pilot_w, Jumps())
+    links = Links.of(scenario.radio, snr_per_w[:users], calls, power.pilot_w)
+    return jax.tree.map(lambda x: x.reshape(-1, periods, batch.seeds), links)
 
 
-@jax.jit
-def _answers(weights: Array, tiles: Array, count: Array) -> tuple[Array, Array]:
-    """For the first ``count`` tiles: each one's sum of rates, ``[tile, user]``, and each sample's worth."""
+def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
+    """``[seed]``: the mean traffic power that the harvest leaves for data."""
+    harvest_w = scenario.harvest._mean_w(scenario.period_s)
+    if harvest_w is None:
+        periods = int(min(max(_USUAL_GAINS // batch.seeds, BLOCK), scenario.harvest.duration(scenario.period_s)))
+        drawn = jax.jit(_draw, static_argnums=(1, 2))(batch, "harvest", periods)
+        harvest_w = np.asarray(drawn).mean(0, dtype=float) / scenario.period_s
+    spare_w = (harvest_w - scenario.power.idle_w) / scenario.power.amplifier_slope - links.calls_w[0].mean(
+        0, dtype=float
+    )
+    if spare_w.mean() < 0:
+        harvest = show(float(np.mean(harvest_w)), "W")
+        warn(f"The mean harvest of {harvest} cannot keep the cell up and serve its calls, so the bound is 0.")
+    return spare_w
+
+
+def _tiles(samples: Any, users: int) -> Array:
+    """``[row, period, seed]`` as ``[tile, row, lane]``, padded with periods that have no power for data."""
+    flat = samples.reshape(len(samples), -1)
+    lanes = min(max(_TILE_CELLS // users // 16 * 16, 64), flat.shape[1])
+    return jnp.asarray(np.pad(flat, [(0, 0), (0, -flat.shape[1] % lanes)]).reshape(len(flat), -1, lanes).swapaxes(0, 1))
+
+
+@functools.partial(jax.jit, static_argnames="priced")
+def _answers(weights: Array, price: Array, tiles: Links, count: Array, *, priced: bool) -> tuple[Array, Array]:
+    """For ``count`` tiles: each one's sum of rates and then of traffic power, and each sample's profit.
+
+    The rates are in bit/s/Hz. The best power for one user alone is exact where nobody shares, and the powers
+    near it catch what sharing adds.
+    """
 
     def solve(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        rate = exact.solve(jnp.broadcast_to(weights[:, None], tiles.shape[1:]), tiles[i]).rate
-        return found[0].at[i].set(rate.sum(1)), found[1].at[i].set((weights[:, None] * rate).sum(0))
+        links = Links(*(x[i] for x in tiles[:2]), *(x[i, 0] for x in tiles[2:]))
+        each = jnp.broadcast_to(weights[:, None], links.gain.shape)
 
-    return jax.lax.fori_loop(0, count, solve, (jnp.zeros(tiles.shape[:2]), jnp.zeros(tiles.shape[::2])))
+        def spend(data_w: Array) -> tuple[Array, Array]:
+            rate, traffic_w = exact.solve(each, links.snr(data_w)).rate, links.traffic_per_w * data_w
+            return jnp.concatenate([rate, traffic_w[None]]), total(each * rate) - price * traffic_w
+
+        if priced:
+            alone_w = links.best_data_w(each, price / BITS_PER_NAT)
+            powers = jnp.stack([*(jnp.minimum(x * alone_w, links.most_w) for x in _NEARBY), links.most_w])
+            answers, profits = jax.lax.map(spend, powers)
+            answer, profit = best(profits, answers), profits.max(0)
+        else:
+            answer, profit = spend(links.most_w)
+        return found[0].at[i].set(answer.sum(1)), found[1].at[i].set(profit)
+
+    number, users, lanes = tiles.gain.shape
+    return jax.lax.fori_loop(0, count, solve, (jnp.zeros((number, users + 1)), jnp.zeros((number, lanes))))
 
 
 def _relative_interval(by_seed: np.ndarray) -> float:
@@ -136,27 +180,36 @@ def _relative_interval(by_seed: np.ndarray) -> float:
     return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
 
-def _solve(snr: np.ndarray) -> tuple[dual_bound.Bound, np.ndarray]:
-    """The bound on ``[user, period, seed]``, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
-    users, periods, seeds = snr.shape
-    alone = np.log1p(snr).mean((1, 2), dtype=float) / math.log(2)
+def _solve(links: Links, spare_w: np.ndarray) -> tuple[dual_bound.Bound, np.ndarray]:
+    """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
+    users, periods, seeds = links.gain.shape
+    full_w, spare = (links.most_w * links.traffic_per_w).mean(dtype=float), max(spare_w.mean(), 0)
+    priced = bool(spare < full_w)
+    alone = (
+        np.log1p(links.snr(links.most_w * (spare / full_w if priced else 1))).mean((1, 2), dtype=float) * BITS_PER_NAT
+    )
     unit = 1 / np.sum(1 / np.maximum(alone, 1e-300))  # what all would get by taking turns
     if unit < 1e-15:  # a user who can never be served
         return dual_bound.Bound(np.eye(users + 1)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
-    tiles = _tiles(snr.reshape(users, -1))
+    tiles = Links(*(_tiles(x, users) for x in links))
+    number, lanes = len(tiles.gain), tiles.gain.shape[2]
+    per_w = unit / spare if priced else 0.0  # makes the price of energy of order 1
 
-    def oracle(prices: np.ndarray, count: int = len(tiles)) -> np.ndarray:
-        sums = np.asarray(_answers(as_floats(prices[:-1]), tiles, count)[0]).sum(0, dtype=float)
-        return np.r_[sums / min(count * tiles.shape[2], periods * seeds) / unit, 0]
+    def answers(prices: np.ndarray, count: int) -> Any:
+        return jax.device_get(_answers(*as_floats((prices[:-1], prices[-1] * per_w)), tiles, count, priced=priced))
+
+    def oracle(prices: np.ndarray, count: int = number) -> np.ndarray:
+        means = answers(prices, count)[0].sum(0, dtype=float) / min(count * lanes, periods * seeds)
+        return np.r_[means[:-1] / unit, 1 - means[-1] / spare if priced else 0]
 
     def by_seed(prices: np.ndarray) -> np.ndarray:
-        worth = np.asarray(_answers(as_floats(prices[:-1]), tiles, len(tiles))[1])
-        return worth.ravel()[: periods * seeds].reshape(periods, seeds).mean(0, dtype=float)
+        profit = answers(prices, number)[1].ravel()[: periods * seeds].reshape(periods, seeds).mean(0, dtype=float)
+        return profit + (prices[-1] * per_w * spare_w if priced else 0)
 
     bound = dual_bound.minimise(
         oracle,
-        functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // tiles.shape[2]), len(tiles))),
-        start=np.r_[unit / alone, 0],
+        functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // lanes), number)),
+        start=np.r_[unit / alone, float(priced)],
         tolerance=lambda prices: max(dual_bound.GAP, _GAP_IN_INTERVALS * _relative_interval(by_seed(prices))),
     )
     return bound, by_seed(bound.prices)

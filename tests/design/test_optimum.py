@@ -19,3 +19,42 @@ def test_the_interval_matches_the_spread_between_samples(grid):
     spread = np.std([x.min_rate_bps for x in bounds], ddof=1)
     assert np.mean([x.ci95 for x in bounds]) == pytest.approx(2 * spread, rel=0.3)
     assert js.optimum(grid.set({"backhaul.capacity_bps": 5e5}), 64, 256).ci95 == 0
+
+
+@pytest.mark.parametrize(("chance", "kbps"), [(0.4, 33.1), (0.5, 73.7), (0.6, 104.0), (0.8, 142.9)])
+def test_the_bound_on_a_harvest(rayleigh, chance, kbps):
+    bound = js.optimum(rayleigh.set({"harvest.probability": chance}), 128, 1024)
+    assert bound.min_rate_bps == pytest.approx(1e3 * kbps, rel=0.02) and 0 < bound.ci95 < 0.01 * bound.min_rate_bps
+
+
+def test_the_bound_on_a_harvest_matches_cvxpy(paper):
+    cp, fade = pytest.importorskip("cvxpy"), np.random.default_rng(0).exponential(size=(25, 6))
+    channel = {"voice_path_loss_db": [], "fading": js.GainSeries(fade), "data_path_loss_db": np.linspace(100, 120, 6)}
+    cell = paper.set(
+        {"channel": channel, "radio.orthogonality": 0, "harvest.probability": 0.6, "backhaul.capacity_bps": 1e8}
+    )
+    snr = 16 / 15 * 10**0.9 * fade * 10 ** ((102 - cell.channel.data_path_loss_db) / 10)
+    codes, power = (cp.Variable(snr.shape, nonneg=True) for _ in range(2))
+    nats = cp.sum(-cp.rel_entr(codes, codes + cp.multiply(snr, power)), axis=0) / 25
+    energy = 10**0.9 * cp.sum(power) / 25 <= 0.6 * 15 - 10**0.4 - 10**0.3
+    limits = [cp.sum(codes, axis=1) <= 1, cp.sum(power, axis=1) <= 1, energy]
+    best = cp.Problem(cp.Maximize(cp.min(nats)), limits).solve(cp.CLARABEL)
+    assert js.optimum(cell).min_rate_bps == pytest.approx(3.6e6 * best / np.log(2), rel=1e-3)
+
+
+def test_every_harvest_is_bounded_by_its_mean(rayleigh):
+    class Gusts(js.Harvest):
+        def step(self, fixed, state, draws):
+            return 3e-5 * draws.uniform(), state
+
+    harvests = [
+        js.Bernoulli([0.2, 0.8]),
+        js.Markov(0.1, 0.1),
+        js.EnergySeries([0, 3e-5]),
+        js.PowerSeries([0.0075]),
+        Gusts(),
+    ]
+    bounds = [js.optimum(rayleigh.set({"harvest": harvest}), 128, 256).min_rate_bps for harvest in harvests]
+    np.testing.assert_allclose(bounds, bounds[0], rtol=2e-3)
+    with pytest.warns(UserWarning, match="cannot keep the cell up"):
+        assert js.optimum(rayleigh.set({"harvest.probability": 0.2}), 128, 256).min_rate_bps == 0

@@ -75,11 +75,6 @@ def test_optimum_matches_cvxpy(grid, periods):
     assert js.optimum(scenario).min_rate_bps == pytest.approx(3.6e6 * best / np.log(2), rel=2e-4)
 
 
-def test_optimum_needs_the_grid(paper):
-    with pytest.raises(ValueError, match="Grid"):
-        js.optimum(paper)
-
-
 def test_alpha_fair_is_proportional_fair_when_the_backhaul_is_wide(grid):
     wide = grid.set({"backhaul.capacity_bps": 2e7})
     dual, classic = long_run(wide, scheduler=js.AlphaFair(0.01)), long_run(wide, scheduler=js.ProportionalFair())
