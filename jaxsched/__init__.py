@@ -10,6 +10,7 @@ from jaxsched.allocation.allocate import allocate
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import number
 from jaxsched.design.check import GradientCheck, check_gradient
+from jaxsched.design.env import Env
 from jaxsched.design.optimum import Optimum, optimum
 from jaxsched.design.tune import tune
 from jaxsched.design.tuned import Tuning
@@ -19,6 +20,11 @@ from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
 from jaxsched.model.harvest import Bernoulli, EnergySeries, Grid, Harvest, Markov, PowerSeries
 from jaxsched.model.power import Power
+from jaxsched.policies.base import Policy, Supply
+from jaxsched.policies.constant_power import ConstantPower
+from jaxsched.policies.energy_price import EnergyPrice
+from jaxsched.policies.fixed_fraction import FixedFraction
+from jaxsched.policies.lyapunov import Lyapunov
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import GradientWarning, UnsettledWarning
 from jaxsched.results.result import Result, Sweep, load
@@ -44,22 +50,28 @@ __all__ = [
     "AlphaFair",
     "Bernoulli",
     "Cell",
+    "ConstantPower",
     "Draws",
+    "EnergyPrice",
     "EnergySeries",
+    "Env",
     "Estimate",
     "Fading",
+    "FixedFraction",
     "GainSeries",
     "GradientCheck",
     "GradientWarning",
     "Grid",
     "Harvest",
     "Jakes",
+    "Lyapunov",
     "Markov",
     "MaxMin",
     "MaxRate",
     "Metrics",
     "NoFading",
     "Optimum",
+    "Policy",
     "Power",
     "PowerSeries",
     "ProportionalFair",
@@ -69,6 +81,7 @@ __all__ = [
     "Scenario",
     "Scheduler",
     "Sizing",
+    "Supply",
     "Sweep",
     "Tuning",
     "UnsettledWarning",

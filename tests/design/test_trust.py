@@ -87,7 +87,7 @@ def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations
 def test_a_gradient_compiles_once_for_all_lengths(rayleigh, compilations):
     slopes(rayleigh, "min_rate_bps", periods=1000)
     before = compilations()
-    assert slopes(rayleigh, "min_rate_bps", periods=1777).any() and compilations() == before
+    assert np.any(np.asarray(slopes(rayleigh, "min_rate_bps", periods=1777))) and compilations() == before
 
 
 @pytest.mark.parametrize("case", reference("gradients")[:2])
@@ -104,7 +104,7 @@ def test_differences_keep_to_bounds_and_move_a_zero():
 
     def rate(x):
         cell = one_link(1.0).set({"battery.alpha": x[0], "power.circuit_w": x[1], "channel.data_path_loss_db": x[2:]})
-        return js.rollout(cell, jax.random.key(0), 8, gradient="differences", gradient_step=0.01).min_rate_bps / 1e6
+        return js.rollout(cell, jax.random.key(0), 8, gradient="differences", gradient_step=0.004).min_rate_bps / 1e6
 
     expected = np.array([10, -1, -np.log(10)]) / 11 / np.log(2)
     for transform in (jax.grad, jax.jacfwd, lambda f: jax.jit(jax.grad(f))):

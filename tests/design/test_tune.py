@@ -129,5 +129,5 @@ def test_differences_take_over_where_autodiff_is_refused():
 def test_differences_take_over_where_autodiff_warns(cloudy):
     staircase = {"battery.alpha": 0.8, "scheduler.step_size": 0.16, "harvest.probability": 0.52}
     with pytest.warns(UserWarning) as seen:
-        tuning = js.tune(cloudy.set(staircase), lambda r, _: r.downtime.mean(), BOUNDS, **SIZE, steps=2, warmup=1000)
+        tuning = js.tune(cloudy.set(staircase), lambda r, _: r.downtime.mean(), BOUNDS, 64, 6000, steps=2)
     assert tuning.gradient == "differences" and "should not be trusted" in str(seen[0].message)

@@ -22,7 +22,7 @@ LAYERS = [
     "units",
     "base",
     "allocation model",
-    "schedulers",
+    "policies schedulers",
     "scenario",
     "engine",
     "results",
@@ -106,7 +106,9 @@ def test_imports_follow_the_layout():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(("study", "figures"), [("paper", 7), ("design", 2), ("site", 1)])
+@pytest.mark.parametrize(
+    ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("site", 1)]
+)
 def test_studies(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
     assert sum(file.stat().st_size > 10_000 for file in tmp_path.glob("*.png")) == figures

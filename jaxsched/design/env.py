@@ -1,0 +1,223 @@
+"""`Env`: the simulator's own period, one step at a time, for reinforcement learning."""
+
+import dataclasses
+import functools
+import importlib.util
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.allocation.problem import Allocation
+from jaxsched.base import backend
+from jaxsched.base.checks import suggest, whole
+from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.base.users import largest
+from jaxsched.engine import period
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.plan import check_duration, make_plan
+from jaxsched.engine.rules import Model, guarded, rule_for
+from jaxsched.engine.seeds import key_words
+from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.traces import signals
+from jaxsched.model.draws import BLOCK
+from jaxsched.model.moment import Moment
+from jaxsched.policies.base import AfterCalls, Supply
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.units import DAY_S
+
+_ACTIONS = ("power", "weights", "both")
+_ROUNDING = 1 + 1e-6
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Params:
+    scenario: Scenario
+    max_steps_in_episode: Any
+
+    def replace(self, **changes: Any) -> "Params":
+        return dataclasses.replace(self, **changes)
+
+
+class EnvState(NamedTuple):
+    time: Array
+    key: Array
+    """The episode's own, from which all its draws follow."""
+    cell: period.State
+    drawn: dict[str, Array]
+    """The present block of draws."""
+    processes: dict[str, Any]
+    sent_bits: Array
+
+
+class Box(NamedTuple):
+    """Stands in for gymnax's space where that is not installed."""
+
+    low: float
+    high: float
+    shape: tuple[int, ...]
+    dtype: Any
+
+    def sample(self, key: Array) -> Array:
+        return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
+
+    def contains(self, x: Array) -> Array:
+        return jnp.all((x >= self.low) & (x <= self.high))
+
+
+def _box(low: float, high: float, size: int) -> Any:
+    kind = importlib.import_module("gymnax.environments.spaces").Box if importlib.util.find_spec("gymnax") else Box
+    return kind(low, high, (size,), float_type())
+
+
+def _when(needed: Array, change: Callable[[Any], Any], value: Any) -> Any:
+    """``change(value)`` if ``needed``. Unlike `lax.cond`, under `vmap` it costs nothing while no lane needs it."""
+    return jax.lax.while_loop(lambda loop: loop[0], lambda loop: (jnp.bool(False), change(loop[1])), (needed, value))[1]
+
+
+class Env:
+    """A scenario as an environment with gymnax's signatures. `reset` and `step` are pure, under `jit` and `vmap`.
+
+    An episode begun with the key ``fold_in(key(seed), i)`` has the draws of `simulate`'s seed i. It never
+    terminates: it is truncated after ``periods``, and then starts anew. `docs/learning.md` lays out the
+    observation and the action.
+
+    Args:
+        scenario: the cell. Whichever of its policy and its scheduler the agent does not replace stays in charge.
+        action: "power", "weights" or "both".
+        periods: the length of an episode.
+        reward: a function of a step's ``info``. The default is the growth of the least-served user's data, in Mbit,
+            so that an episode's return is its minimum rate times its length.
+    """
+
+    name = "jaxsched"
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        action: str = "power",
+        periods: int = 10_000,
+        reward: Callable[[dict[str, Array]], Array] | None = None,
+    ) -> None:
+        make_plan(scenario, 1, 1)
+        if action not in _ACTIONS:
+            raise ValueError(f"action = {action!r} is not an option. {suggest(str(action), _ACTIONS)}")
+        check_duration(scenario, periods := whole("periods", periods, 1, 2**31 - 1))
+        self.default_params = Params(as_floats(scenario), periods)
+        self._sets_power, self._sets_weights, self._reward = action != "weights", action != "power", reward
+        self.num_actions = self._sets_power + self._sets_weights * scenario.channel.data_users
+
+    def action_space(self, params: Params | None = None) -> Any:
+        return _box(0.0, 1.0, self.num_actions)
+
+    def observation_space(self, params: Params | None = None) -> Any:
+        (size,) = jax.eval_shape(self.reset, jax.random.key(0), params)[0].shape
+        return _box(0.0, float(jnp.finfo(float_type()).max), size)
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def reset(self, key: Array, params: Params | None = None) -> tuple[Array, EnvState]:
+        """The first observation and state of an episode."""
+        scenario = self._scenario(params)
+        state = self._begin(scenario, key)
+        return self._observe(scenario, state), state
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def step(
+        self, key: Array, state: EnvState, action: Any, params: Params | None = None
+    ) -> tuple[Array, EnvState, Array, Array, Array, dict[str, Array]]:
+        """``(observation, state, reward, terminated, truncated, info)``. ``key`` only seeds the next episode."""
+        scenario, action = self._scenario(params), jnp.ravel(jnp.asarray(action, float_type()))
+        if action.shape != (self.num_actions,):
+            raise ValueError(f"action has {action.size} numbers: give {self.num_actions}, as action_space says.")
+        draw, rule = self._draw(scenario, state), rule_for(scenario, Model.EXACT)
+        if self._sets_weights:
+            rule = rule._replace(solver=functools.partial(_with_weights, action[self._sets_power :, None], rule.solver))
+        wish = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
+        cell, happened = period.step(scenario, state.cell, draw, rule, wish)
+
+        info = {name: x[..., 0] for name, x in signals(scenario, state.cell, draw, happened).items()}
+        sent_bits = state.sent_bits + info["rate_bps"] * scenario.period_s
+        reward = self._reward(info) if self._reward else sent_bits.min() / 1e6
+        reward += 0 * action.sum()  # an action that is NaN must show
+        state = state._replace(time=state.time + 1, cell=cell, sent_bits=sent_bits - sent_bits.min())
+        state = _when(state.time % BLOCK == 0, functools.partial(self._next_block, scenario), state)
+
+        last, truncated = (
+            self._observe(scenario, state),
+            state.time >= (params or self.default_params).max_steps_in_episode,
+        )
+        observation, state = _when(truncated, lambda _: self.reset(key, params), (last, state))
+        info |= {
+            "terminated": jnp.bool(False),
+            "truncated": truncated,
+            "final_observation": last,
+            "discount": jnp.ones(()),
+        }
+        return observation, state, reward, info["terminated"], truncated, info
+
+    @functools.partial(jax.jit, static_argnums=0)
+    def own_action(self, state: EnvState, params: Params | None = None) -> Array:
+        """The action that the scenario's own policy and scheduler would take: a baseline, or a teacher."""
+        scenario = self._scenario(params)
+        supply, gates = self._supply(scenario, state), rule_for(scenario, Model.EXACT).gates
+        wish = scenario.policy.step(state.cell.policy, supply)[0]
+        if isinstance(wish, AfterCalls):
+            budget = period.power_budget(scenario, supply, wish, gates)
+            wish = budget.up * _ROUNDING * scenario.power.drawn_w(1.0, budget.traffic_w)
+        parts = [jnp.clip(jnp.ravel(wish / supply.full_w), 0, 1)] * self._sets_power
+        return jnp.concatenate(parts + [_relative(supply.weights)[:, 0]] * self._sets_weights)
+
+    def _scenario(self, params: Params | None) -> Scenario:
+        return as_floats(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
+
+    def _begin(self, scenario: Scenario, key: Array) -> EnvState:
+        words = key_words(key)
+        if words is None:
+            raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
+        first = {name: source.init() for name, source in sources(_batch(scenario, words), Model.EXACT).items()}
+        blank = EnvState(
+            jnp.int32(0), words, period.start(scenario, 1), {}, first, jnp.zeros(scenario.channel.data_users)
+        )
+        return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self._next_block(scenario, blank))  # no weak types
+
+    def _next_block(self, scenario: Scenario, state: EnvState) -> EnvState:
+        drawn, processes = {}, {}
+        with backend.using(backend.current()._replace(narrowest_product=0)):  # there is only one lane
+            for name, source in sources(_batch(scenario, state.key), Model.EXACT).items():
+                drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
+        return state._replace(drawn=drawn, processes=processes)
+
+    def _draw(self, scenario: Scenario, state: EnvState) -> period.Draw:
+        moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
+        drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
+        return period.make_draw(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
+
+    def _supply(self, scenario: Scenario, state: EnvState) -> Supply:
+        return period.survey(scenario, state.cell, self._draw(scenario, state), rule_for(scenario, Model.EXACT).gates)
+
+    def _observe(self, scenario: Scenario, state: EnvState) -> Array:
+        supply = self._supply(scenario, state)
+        day = supply.time_s / getattr(scenario.harvest, "day_s", DAY_S) % 1
+        powers = (
+            jnp.minimum(supply.available_w / supply.full_w, 1),
+            supply.links.calls_w / supply.radiated_per_w / supply.full_w,
+        )
+        rates = jnp.log2(1 + supply.links.snr(scenario.power.max_traffic_w))
+        return jnp.concatenate([jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights))])
+
+
+def _batch(scenario: Scenario, key: Array) -> Batch:
+    return Batch(scenario, key[:, None, None])
+
+
+def _relative(weights: Array) -> Array:
+    return weights / (largest(weights) + 1e-30)
+
+
+def _with_weights(
+    weights: Array, solver: Callable[..., Allocation], _: Array, *rest: Array, **caps: Array
+) -> Allocation:
+    return guarded(solver)(weights, *rest, **caps)
