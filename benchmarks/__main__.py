@@ -7,13 +7,13 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import accelerators, gradients, routes, scale, speed, stages
+from benchmarks import accelerators, gradients, routes, scale, speed, stages, survey
 
 PARTS = {
     part.__name__: part
     for part in (
         *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages),
-        *(gradients.cost, gradients.accuracy, gradients.tuning),
+        *(gradients.cost, survey.survey, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
         accelerators.accelerators,
     )

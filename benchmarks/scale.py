@@ -30,7 +30,7 @@ def growth() -> None:
     def measure(points: int, seeds: int, periods: int) -> tuple[float, float]:
         axis = f"{{'battery.alpha': np.linspace(0.2, 0.4, {points})}}"
         warm = "js.sweep(paper, {'battery.alpha': [0.3]}, 1024, 32); start = time.perf_counter()"
-        return in_fresh_process(f"{warm}; js.sweep(paper, {axis}, {seeds}, {periods})")
+        return in_fresh_process(f"{warm}; js.sweep(paper, {axis}, {seeds}, {periods})")[:2]
 
     took, peak = measure(1, 4096, 4096)
     print(f"4,096 seeds x 4,096 periods: {peak:.0f} MB at most")

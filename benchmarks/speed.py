@@ -77,6 +77,14 @@ def schedulers() -> None:
     )
     for name, (_, periods) in lengths.items():
         print(f"{name}: {took[name] / periods / (took['MaxMin'] / 8192):.1f} x MaxMin a period")
+    parts: dict[str, dict[str, Any]] = {
+        "": {},
+        "MaxMin(adaptive=True)": {"scheduler.adaptive": True},
+        **{kind: {"policy": kind} for kind in ("EnergyPrice", "Lyapunov", "ConstantPower")},
+    }
+    took = race({name: functools.partial(js.simulate, PAPER.set(x), SEEDS, 4096) for name, x in parts.items()})
+    for name in list(parts)[1:]:
+        print(f"{name}: {took[name] / took['']:.1f} x the paper's scenario a period")
     pair = [js.simulate(PAPER.set({"scheduler": js.MaxMin(0.03, solver=s)}), 16, 2000) for s in ("exact", "paper")]
     print(
         f"  the paper's solver: sum rate {pair[1].sum_rate_bps.mean() / pair[0].sum_rate_bps.mean() - 1:+.1%}, "

@@ -21,19 +21,19 @@ def race(rivals: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, 
     return {name: min(turn[name] for turn in times) for name in rivals}
 
 
-def in_fresh_process(code: str) -> tuple[float, float]:
-    """The seconds that ``code`` takes after the imports, and the process's peak memory in MB."""
+def in_fresh_process(code: str) -> tuple[float, float, float]:
+    """The seconds that ``code`` takes after the imports, the peak memory in MB, and any ``answer`` that it sets."""
     script = f"""
 import resource, sys, time, warnings
 import jax, numpy as np, jaxsched as js
 warnings.simplefilter("ignore")
 paper = js.scenarios.paper()
-start = time.perf_counter()
+answer, start = 0, time.perf_counter()
 {code}
 peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
-print(time.perf_counter() - start, peak / 1e6)
+print(time.perf_counter() - start, peak / 1e6, answer)
 """
     # The shell forks, so that the child's peak does not start from this process's.
     command = ["sh", "-c", '"$0" -c "$1"; exit $?', sys.executable, script]
-    took, peak = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
-    return float(took), float(peak)
+    took, peak, answer = subprocess.run(command, capture_output=True, text=True, check=True).stdout.split()
+    return float(took), float(peak), float(answer)

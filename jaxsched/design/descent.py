@@ -58,8 +58,9 @@ def descend(problem: Problem, bounds: dict[str, Bounds], start: Values, steps: i
     angles = jax.device_put(as_floats({path: bounds[path].angle(start[path]) for path in bounds}))
     state, multipliers = optimizer.init(angles), Multipliers(np.zeros(len(problem.limits)))
     scales, visits = np.zeros(1 + len(problem.limits)), list[Visit]()
+    bounded = not any(x.free for x in bounds.values())  # a network's noisy gradient is still the only affordable one
     for turn in range(_FIRST_TURN, _FIRST_TURN + steps):
-        visits.append(visit := problem.visit(jax.device_get(values(angles)), turn, check=not scales.any()))
+        visits.append(visit := problem.visit(jax.device_get(values(angles)), turn, check=bounded and not scales.any()))
         slopes, norms = by_angle(angles, visit.slopes)
         scales, broken = rescale(scales, norms := np.asarray(norms, float)), visit.terms[1:] > 0
         if not (norms[1:][broken] if broken.any() else norms[:1]).all():  # flat ground: head for the middle

@@ -23,6 +23,9 @@ from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
 
+_LAST_CHARGE = 3.0
+"""The feedback of a decision to spend the last of the battery: it also decides the next few periods'."""
+
 
 class Rule(NamedTuple):
     """How decisions are taken."""
@@ -125,8 +128,8 @@ def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply
     harvested_j, last_drawn_j = state.books or (Sum.of(0 * charge_j), 0 * charge_j)
 
     def links() -> Links:
-        most = power.budget(available_w, available_w, gates)
-        return Links.of(scenario.radio, draw.data_snr_per_w, admit_voice(scenario, most, draw, gates), power.pilot_w)
+        calls = admit_voice(scenario, _whole_budget(scenario, available_w, gates), draw, gates, first=True)
+        return Links.of(scenario.radio, draw.data_snr_per_w, calls, power.pilot_w)
 
     def weights(snr: Array) -> Array:
         cell = Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, _echo, moment=draw.moment)
@@ -157,15 +160,20 @@ def power_budget(scenario: Scenario, supply: Supply, wish: Array | AfterCalls, g
     """The policy's wish, held to the battery and to Pmax."""
     power, available_w = scenario.power, supply.available_w
     if isinstance(wish, AfterCalls):
-        most, links = power.budget(available_w, available_w, gates), supply.links
+        most, links = _whole_budget(scenario, available_w, gates), supply.links
         traffic_w = links.calls_w + links.traffic_per_w * jnp.maximum(wish.data_w, 0)
         return once(most._replace(traffic_w=jnp.minimum(traffic_w, most.ceiling_w)))
     allowed_w = jnp.broadcast_to(jnp.where(wish > available_w, available_w, wish), available_w.shape)
     return once(power.budget(allowed_w, available_w, gates))
 
 
+def _whole_budget(scenario: Scenario, available_w: Array, gates: Gates) -> Budget:
+    return scenario.power.budget(available_w, available_w, gates.steadied(_LAST_CHARGE))
+
+
 def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates, *, first: bool = False) -> Calls:
     theta, pilot_w = scenario.radio.orthogonality, scenario.power.pilot_w
+    gates = gates.steadied(_LAST_CHARGE) if first else gates
     return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates, first=first))
 
 

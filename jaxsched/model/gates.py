@@ -12,13 +12,16 @@ from jaxsched.base.fusion import once
 class Jumps(NamedTuple):
     """Gates that give 0 or 1."""
 
-    def covers(self, supply: Array, need: Array, feedback: Array | float = 0.0) -> Array:
+    def covers(self, supply: Array, need: Array) -> Array:
         """1 where ``supply`` covers ``need``."""
         return jnp.where(supply >= need, 1.0, 0.0)
 
     def chance(self, uniform: Array, probability: Array) -> Array:
         """1 with ``probability``, given a uniform draw."""
         return jnp.where(uniform < probability, 1.0, 0.0)
+
+    def steadied(self, feedback: Array | float) -> "Jumps":
+        return self
 
 
 class Ramps(NamedTuple):
@@ -28,13 +31,9 @@ class Ramps(NamedTuple):
     steadiness: float = 0.0
     """The least width, over a decision's feedback. A much steeper ramp overshoots, and its derivatives blow up."""
 
-    def covers(self, supply: Array, need: Array, feedback: Array | float = 0.0) -> Array:
-        """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width.
-
-        ``feedback`` is the share of the next supply that saying yes uses up.
-        """
-        width = jnp.maximum(self.width, self.steadiness * jax.lax.stop_gradient(feedback))
-        x = jnp.clip(once(2 * (supply - need) / (width * (supply + need) + 1e-15)), -1, 1)
+    def covers(self, supply: Array, need: Array) -> Array:
+        """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width."""
+        x = jnp.clip(once(2 * (supply - need) / (self.width * (supply + need) + 1e-15)), -1, 1)
         return 0.5 + x * (0.75 - 0.25 * x * x)
 
     def chance(self, uniform: Array, probability: Array) -> Array:
@@ -49,6 +48,10 @@ class Ramps(NamedTuple):
             return turns * probability + jnp.minimum(upto - turns, probability)
 
         return (measure(uniform + arc / 2) - measure(uniform - arc / 2)) / arc
+
+    def steadied(self, feedback: Array | float) -> "Ramps":
+        """The gates for a decision whose yes uses up the share ``feedback`` of the next supply."""
+        return self._replace(width=jnp.maximum(self.width, self.steadiness * jax.lax.stop_gradient(feedback)))
 
 
 Gates = Jumps | Ramps

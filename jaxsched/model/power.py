@@ -67,7 +67,7 @@ class Power(Part):
         def traffic_w(supply_w: Array) -> Array:
             return jnp.clip((supply_w - self.idle_w) * (1 / self.amplifier_slope), 0, self.max_traffic_w)
 
-        up = gates.covers(allowed_w, self.idle_w, feedback=allowed_w / (available_w + 1e-30))
+        up = gates.steadied(allowed_w / (available_w + 1e-30)).covers(allowed_w, self.idle_w)
         return Budget(up, traffic_w(allowed_w), traffic_w(available_w))
 
     def drawn_w(self, up: Array | float, traffic_w: Array) -> Array:
