@@ -99,8 +99,8 @@ def by_the_hour(study: Study) -> None:
     )
     with study.figure("hours", 1, 1) as (ax,):
         for gradient in ("autodiff", "differences"):
-            start, size = time.perf_counter(), (study.pick(64, 16), 2 * day, study.pick(40, 2))
-            found = js.tune(cell, "min_rate", {ALPHA: (3e-4, 0.03)}, *size, gradient=gradient)
+            start, size = time.perf_counter(), (study.pick(128, 16), 2 * day, study.pick(40, 2))
+            found = js.tune(cell, "min_rate", {ALPHA: (3e-4, 0.03)}, *size, constraints=UPTIME, gradient=gradient)
             print(found, f"{gradient}: {time.perf_counter() - start:.0f} s", sep="\n", flush=True)
             plots.band(hours + 0.5, [found.parameters[ALPHA]], ax, markers=True, label=gradient)
         ax.set(xlabel="hour of the day", ylabel="share spent each period, α", yscale="log", xticks=range(0, 25, 6))

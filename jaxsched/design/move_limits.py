@@ -16,6 +16,8 @@ _CONVERGED = 2e-3
 """The search ends when a step promises less than this share of the objective."""
 _MET = 1e-3
 """A violation this small is within the margin for noise."""
+_FAR_OUTSIDE = 1.0
+"""A violation is the logarithm of a ratio, so this is a metric at about three times its limit."""
 _PENALTY = 1e3
 _PATIENCE = 4
 _TURN = 1
@@ -29,10 +31,13 @@ class MoveLimits:
     def __init__(self, problem: Problem, bounds: dict[str, Bounds], start: Values, limit: float = _FIRST_LIMIT) -> None:
         self._problem, self._bounds = problem, bounds
         self._shapes = {path: np.shape(start[path]) for path in bounds}
-        self._shares = np.concatenate([np.ravel(bounds[path].share(start[path])) for path in bounds])
+        self._shares = self._flat(start)
         self._limits, self._last_move = np.full_like(self._shares, limit), np.zeros_like(self._shares)
         self._seen: list[Visit] = []
         self.converged = False
+
+    def _flat(self, values: Values) -> np.ndarray:
+        return np.concatenate([np.ravel(bounds.share(values[path])) for path, bounds in self._bounds.items()])
 
     def _by_path(self, flat: np.ndarray) -> dict[str, np.ndarray]:
         pieces = np.split(flat, np.cumsum([int(np.prod(shape)) for shape in self._shapes.values()])[:-1])
@@ -50,6 +55,10 @@ class MoveLimits:
             columns = [visit.slopes[path] * self._bounds[path].slope(x) for path, x in shares.items()]
             slopes = np.concatenate([x.reshape(len(x), -1) for x in columns], axis=1)
             broken = visit.terms[1:] > _MET
+            if self._overshot(visit, slopes):
+                self._limits, self._last_move = self._limits * _SHRINK, self._last_move * _SHRINK
+                self._shares, checking = self._shares - self._last_move, False
+                continue
             if not (slopes[1:][broken].any(1).all() if broken.any() else slopes[0].any()) and not self._last_move.any():
                 if np.abs(self._shares - 0.5).max() < 0.01:
                     self.converged = not broken.any()
@@ -58,13 +67,30 @@ class MoveLimits:
                 continue
             move, gain, mended = self._plan(visit.terms, slopes)
             settled = (gain <= _CONVERGED * self._scale() and mended < _MET) or self._has_stalled()
+            if settled and not self._is_near_best(visit):  # a dead end: try again from the best point, with care
+                self._shares, self._limits = self._flat(_best(self._seen).values), self._limits * _SHRINK**2
+                self._last_move, checking = 0 * self._last_move, False
+                continue
             # Autodiff is checked at the first step, and once more before its word is taken that the search is over.
             if settled and (confirmed or self._problem.run["gradient"] != "autodiff"):
                 self.converged = True
                 break
             checking, confirmed = settled, confirmed or settled
-            self._advance(move, slopes)
+            self._advance(move)
         return _best(self._seen)
+
+    def _overshot(self, visit: Visit, slopes: np.ndarray) -> bool:
+        """Whether the last move led far outside the constraints, or on to ground that has no slope."""
+        flat = not slopes[0].any() or not slopes[1:][visit.terms[1:] > _MET].any(1).all()
+        worse = visit.violation - _best(self._seen).violation
+        return bool(self._last_move.any() and (worse > _FAR_OUTSIDE or (flat and (worse > _MET or not slopes.any()))))
+
+    def _is_near_best(self, visit: Visit) -> bool:
+        best = _best(self._seen)
+        behind = visit.terms[0] - best.terms[0]
+        if best.violation > _MET:  # no point meets the constraints, so the objective is beside the point
+            return visit.violation - best.violation < _FAR_OUTSIDE / 10
+        return visit.violation < _FAR_OUTSIDE / 10 and abs(behind) <= 5 * _CONVERGED * self._scale()
 
     def _has_stalled(self) -> bool:
         """Whether the last steps have only circled a point that meets the constraints."""
@@ -96,9 +122,7 @@ class MoveLimits:
         mended = np.maximum(terms[1:], 0).sum() - np.maximum(terms[1:] + slopes[1:] @ move, 0).sum()
         return move, float(-slopes[0] @ move), float(mended)
 
-    def _advance(self, move: np.ndarray, slopes: np.ndarray) -> None:
-        if not slopes.any():  # the last move led on to flat ground
-            move = -self._last_move
+    def _advance(self, move: np.ndarray) -> None:
         turned, pressing = move * self._last_move < 0, np.abs(move) > 0.99 * self._limits
         factor = np.where(turned, _SHRINK, np.where(pressing & (move * self._last_move > 0), _GROW, 1))
         self._limits = np.clip(self._limits * factor, _LEAST_LIMIT, _WIDEST_LIMIT)

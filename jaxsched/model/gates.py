@@ -8,6 +8,9 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 
+_WIDEST_IN_STEPS, _NARROWEST = 3.0, 0.005
+"""A slow battery would dwell on a wide ramp, half up, where the real one flickers at its threshold."""
+
 
 class Jumps(NamedTuple):
     """Gates that give 0 or 1."""
@@ -51,7 +54,11 @@ class Ramps(NamedTuple):
 
     def steadied(self, feedback: Array | float) -> "Ramps":
         """The gates for a decision whose yes uses up the share ``feedback`` of the next supply."""
-        return self._replace(width=jnp.maximum(self.width, self.steadiness * jax.lax.stop_gradient(feedback)))
+        if not self.steadiness:
+            return self
+        feedback = jax.lax.stop_gradient(feedback)
+        widest = jnp.minimum(self.width, jnp.maximum(_WIDEST_IN_STEPS * feedback, _NARROWEST))
+        return self._replace(width=jnp.maximum(widest, self.steadiness * feedback))
 
 
 Gates = Jumps | Ramps

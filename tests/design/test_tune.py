@@ -131,3 +131,17 @@ def test_differences_take_over_where_autodiff_warns(cloudy):
     with pytest.warns(UserWarning) as seen:
         tuning = js.tune(cloudy.set(staircase), lambda r, _: r.downtime.mean(), BOUNDS, 64, 6000, steps=2)
     assert tuning.gradient == "differences" and "should not be trusted" in str(seen[0].message)
+
+
+def test_a_first_step_off_a_cliff_is_taken_back(cloudy):
+    """At the start the cell is hardly ever down, and one step on it is down for much of the time."""
+    start = cloudy.set({"battery.alpha": 0.1, "battery.capacity_j": 2.5e-4, "scheduler.step_size": 0.02})
+    tuning = js.tune(
+        start,
+        "smallest_battery",
+        {"battery.capacity_j": (4e-5, 2e-3)},
+        **SIZE,
+        constraints="downtime <= 1%",
+        gradient="differences",
+    )
+    assert tuning.converged and tuning.feasible and 0.007 < tuning.after.downtime.mean() <= 0.01
