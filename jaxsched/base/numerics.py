@@ -19,6 +19,11 @@ def float_type() -> np.dtype:
     return jax.dtypes.canonicalize_dtype(float)
 
 
+def numpy_for(arrays: Any) -> Any:
+    """NumPy, unless any of ``arrays`` is traced."""
+    return jnp if any(map(is_tracer, jax.tree.leaves(arrays))) else np
+
+
 def as_floats(tree: Tree) -> Tree:
     """``tree`` with every leaf in the working precision, so that 1, 1.0 and an array compile alike."""
 

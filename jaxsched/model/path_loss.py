@@ -1,22 +1,24 @@
-"""Path loss in dB from distances. Each model warns when it is used outside the range it was fitted on."""
+"""Path loss in dB from distances, which may be traced. Each model warns of concrete values outside its range."""
 
 import warnings
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsched.base.checks import Range, suggest
+from jaxsched.base.checks import Range, is_traced, suggest
+from jaxsched.base.numerics import numpy_for
 
 __all__ = ["hata", "rma"]
 
 
-def _read(model: str, **given: tuple[ArrayLike, float, float]) -> list[np.ndarray]:
+def _read(model: str, **given: tuple[ArrayLike, float, float]) -> list[Any]:
     values = []
     for name, (value, low, high) in given.items():
         unit = "Hz" if name.endswith("_hz") else "m"
-        array = np.asarray(Range(unit, 1e-3, ndim=(0, 1, 2)).read(name, value))
-        outside = array[(array < low) | (array > high)]
-        if outside.size:
+        array = Range(unit, 1e-3, ndim=(0, 1, 2)).read(name, value)
+        known = np.asarray([] if is_traced(array) else array)
+        if (outside := known[(known < low) | (known > high)]).size:
             message = f"{name} = {outside[0]:g} is outside {model}'s range of {low:g} to {high:g} {unit}"
             warnings.warn(f"{message}: the loss is extrapolated.", stacklevel=3)
         values.append(array)
@@ -29,7 +31,7 @@ def hata(
     mast_m: float = 30.0,
     handset_m: float = 1.5,
     area: str = "open",
-) -> np.ndarray:
+) -> Any:
     """The Okumura-Hata model (Hata 1980). ``area`` is "large_city", "small_city", "suburban" or "open".
 
     >>> round(float(hata(2000, 869e6, mast_m=30, handset_m=1, area="large_city")), 2)
@@ -42,20 +44,21 @@ def hata(
         mast_m=(mast_m, 30, 200),
         handset_m=(handset_m, 1, 10),
     )
-    log_f = np.log10(carrier / 1e6)
+    xp = numpy_for((distance, carrier, mast, handset))
+    log_f = xp.log10(carrier / 1e6)
     small_city = (1.1 * log_f - 0.7) * handset - (1.56 * log_f - 0.8)
     relief = {
-        "large_city": np.where(
-            carrier < 300e6, 8.29 * np.log10(1.54 * handset) ** 2 - 1.1, 3.2 * np.log10(11.75 * handset) ** 2 - 4.97
+        "large_city": xp.where(
+            carrier < 300e6, 8.29 * xp.log10(1.54 * handset) ** 2 - 1.1, 3.2 * xp.log10(11.75 * handset) ** 2 - 4.97
         ),
         "small_city": small_city,
-        "suburban": small_city + 2 * np.log10(carrier / 28e6) ** 2 + 5.4,
+        "suburban": small_city + 2 * xp.log10(carrier / 28e6) ** 2 + 5.4,
         "open": small_city + 4.78 * log_f**2 - 18.33 * log_f + 40.94,
     }
     if area not in relief:
         raise ValueError(f"area = {area!r} is not an option. {suggest(str(area), relief)}")
-    slope = 44.9 - 6.55 * np.log10(mast)
-    return 69.55 + 26.16 * log_f - 13.82 * np.log10(mast) + slope * np.log10(distance / 1e3) - relief[area]
+    slope = 44.9 - 6.55 * xp.log10(mast)
+    return 69.55 + 26.16 * log_f - 13.82 * xp.log10(mast) + slope * xp.log10(distance / 1e3) - relief[area]
 
 
 def rma(
@@ -67,7 +70,7 @@ def rma(
     line_of_sight: bool = False,
     building_m: float = 5.0,
     street_m: float = 20.0,
-) -> np.ndarray:
+) -> Any:
     """The rural macro model of 3GPP TR 38.901, Table 7.4.1-1. ``distance_m`` is along the ground."""
     ground, carrier, mast, handset, building, street = _read(
         "RMa",
@@ -78,21 +81,22 @@ def rma(
         building_m=(building_m, 5, 50),
         street_m=(street_m, 5, 50),
     )
-    direct, ghz = np.hypot(ground, mast - handset), carrier / 1e9
+    xp = numpy_for((ground, carrier, mast, handset, building, street))
+    direct, ghz = xp.hypot(ground, mast - handset), carrier / 1e9
     knee = 2 * np.pi * mast * handset * carrier / 3e8
 
-    def near(d: np.ndarray) -> np.ndarray:
-        clutter = np.minimum(0.03 * building**1.72, 10) * np.log10(d) - np.minimum(0.044 * building**1.72, 14.77)
-        return 20 * np.log10(40 * np.pi * d * ghz / 3) + clutter + 0.002 * np.log10(building) * d
+    def near(d: Any) -> Any:
+        clutter = xp.minimum(0.03 * building**1.72, 10) * xp.log10(d) - xp.minimum(0.044 * building**1.72, 14.77)
+        return 20 * xp.log10(40 * np.pi * d * ghz / 3) + clutter + 0.002 * xp.log10(building) * d
 
-    clear = np.where(ground <= knee, near(direct), near(knee) + 40 * np.log10(direct / knee))
+    clear = xp.where(ground <= knee, near(direct), near(knee) + 40 * xp.log10(direct / knee))
     blocked = (
         161.04
-        - 7.1 * np.log10(street)
-        + 7.5 * np.log10(building)
-        - (24.37 - 3.7 * (building / mast) ** 2) * np.log10(mast)
-        + (43.42 - 3.1 * np.log10(mast)) * (np.log10(direct) - 3)
-        + 20 * np.log10(ghz)
-        - (3.2 * np.log10(11.75 * handset) ** 2 - 4.97)
+        - 7.1 * xp.log10(street)
+        + 7.5 * xp.log10(building)
+        - (24.37 - 3.7 * (building / mast) ** 2) * xp.log10(mast)
+        + (43.42 - 3.1 * xp.log10(mast)) * (xp.log10(direct) - 3)
+        + 20 * xp.log10(ghz)
+        - (3.2 * xp.log10(11.75 * handset) ** 2 - 4.97)
     )
-    return clear if line_of_sight else np.maximum(clear, blocked)
+    return clear if line_of_sight else xp.maximum(clear, blocked)
