@@ -80,6 +80,7 @@ def schedulers() -> None:
     parts: dict[str, dict[str, Any]] = {
         "": {},
         "MaxMin(adaptive=True)": {"scheduler.adaptive": True},
+        "Files": {"traffic": js.Files()},
         **{kind: {"policy": kind} for kind in ("EnergyPrice", "Lyapunov", "ConstantPower")},
     }
     took = race({name: functools.partial(js.simulate, PAPER.set(x), SEEDS, 4096) for name, x in parts.items()})

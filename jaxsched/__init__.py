@@ -19,7 +19,9 @@ from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
 from jaxsched.model.harvest import Bernoulli, EnergySeries, Grid, Harvest, Markov, PowerSeries
+from jaxsched.model.placement import Listed, Ring
 from jaxsched.model.power import Power
+from jaxsched.model.traffic import Files, FullBuffer, SteadyRate, Traffic, TrafficSeries
 from jaxsched.policies.base import Policy, Supply
 from jaxsched.policies.constant_power import ConstantPower
 from jaxsched.policies.energy_price import EnergyPrice
@@ -38,6 +40,8 @@ from jaxsched.schedulers.alpha_fair import AlphaFair
 from jaxsched.schedulers.base import Cell, Scheduler
 from jaxsched.schedulers.max_min import MaxMin
 from jaxsched.schedulers.max_rate import MaxRate
+from jaxsched.schedulers.max_weight import MaxWeight
+from jaxsched.schedulers.mlwdf import MLWDF
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.schedulers.round_robin import RoundRobin
 from jaxsched.site.size import Sizing, size
@@ -46,6 +50,7 @@ from jaxsched.site.weather import Weather, read_weather
 __version__ = importlib.metadata.version("jaxsched")
 
 __all__ = [
+    "MLWDF",
     "Allocation",
     "AlphaFair",
     "Bernoulli",
@@ -57,17 +62,21 @@ __all__ = [
     "Env",
     "Estimate",
     "Fading",
+    "Files",
     "FixedFraction",
+    "FullBuffer",
     "GainSeries",
     "GradientCheck",
     "GradientWarning",
     "Grid",
     "Harvest",
     "Jakes",
+    "Listed",
     "Lyapunov",
     "Markov",
     "MaxMin",
     "MaxRate",
+    "MaxWeight",
     "Metrics",
     "NoFading",
     "Optimum",
@@ -77,12 +86,16 @@ __all__ = [
     "ProportionalFair",
     "Rayleigh",
     "Result",
+    "Ring",
     "RoundRobin",
     "Scenario",
     "Scheduler",
     "Sizing",
+    "SteadyRate",
     "Supply",
     "Sweep",
+    "Traffic",
+    "TrafficSeries",
     "Tuning",
     "UnsettledWarning",
     "Weather",

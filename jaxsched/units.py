@@ -36,9 +36,14 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
     "W": ("W, mW or dBm", {**_prefixed("W"), "dBm": lambda x: from_db(x - 30), "dBW": from_db}),
     "s": ("s, ms, min, h or d", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
-    "1/s": ("1/s, %/day or %/month", {"1/s": 1.0, "%/day": 0.01 / DAY_S, "%/month": 0.01 / MONTH_S}),
+    "1/s": (
+        "1/s, /min, /h, %/day or %/month",
+        {"1/s": 1.0, "/s": 1.0, "/min": 1 / 60, "/h": 1 / HOUR_S, "%/day": 0.01 / DAY_S, "%/month": 0.01 / MONTH_S},
+    ),
     "Hz": ("Hz, kHz, MHz or GHz", {**_prefixed("Hz"), **_prefixed("cps")}),
     "bit/s": ("bps, kbps or Mbps", {**_RATES}),
+    "bit": ("bit, kbit, Mbit, B, kB or MB", {**_prefixed("bit"), **_prefixed("B", 8.0)}),
+    "m": ("m or km", {"m": 1.0, "km": 1e3}),
     "m/s": ("m/s or km/h", {"m/s": 1.0, "km/h": 1 / 3.6}),
 }
 

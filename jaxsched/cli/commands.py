@@ -15,7 +15,7 @@ from jaxsched.base.files import atomic, check_writable
 from jaxsched.cli import arguments
 from jaxsched.cli.selftest import check_device
 from jaxsched.design.tune import tune as tune_scenario
-from jaxsched.engine.metrics import metric_named
+from jaxsched.engine.metrics import METRICS, metric_named
 from jaxsched.engine.task import metrics_of
 from jaxsched.results.result import plain_axes
 from jaxsched.runner.simulate import simulate
@@ -58,8 +58,7 @@ def run(args: Args, scenario: Scenario) -> None:
 
 def sweep(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.csv)
-    if metric_named(args.metric, metrics_of(scenario)).by_user:
-        raise ValueError(f"--metric {args.metric} has a value for each user: plot one such as min_rate_bps.")
+    metric_named(args.metric, METRICS | metrics_of(scenario))
     axes = {
         path: arguments.axis(scenario, path, text) for path, text in arguments.assignments("--axis", args.axis).items()
     }

@@ -196,17 +196,27 @@ class Env:
         return period.make_draw(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
 
     def _supply(self, scenario: Scenario, state: EnvState) -> Supply:
-        return period.survey(scenario, state.cell, self._draw(scenario, state), rule_for(scenario, Model.EXACT).gates)
+        draw = self._draw(scenario, state)
+        return period.survey(
+            scenario, period.arrive(scenario, state.cell, draw)[0], draw, rule_for(scenario, Model.EXACT).gates
+        )
 
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
         supply = self._supply(scenario, state)
+        queues = (
+            []
+            if supply.queue_bits is None
+            else [jnp.log1p(supply.queue_bits / (scenario.radio.bandwidth_hz * scenario.period_s))]
+        )
         day = supply.time_s / getattr(scenario.harvest, "day_s", DAY_S) % 1
         powers = (
             jnp.minimum(supply.available_w / supply.full_w, 1),
             supply.links.calls_w / supply.radiated_per_w / supply.full_w,
         )
         rates = jnp.log2(1 + supply.links.snr(scenario.power.max_traffic_w))
-        return jnp.concatenate([jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights))])
+        return jnp.concatenate(
+            [jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights), *queues)]
+        )
 
 
 def _batch(scenario: Scenario, key: Array) -> Batch:

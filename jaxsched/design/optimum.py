@@ -14,6 +14,7 @@ from jaxsched.allocation import exact
 from jaxsched.allocation.problem import BITS_PER_NAT
 from jaxsched.base.checks import whole
 from jaxsched.base.numerics import as_floats
+from jaxsched.base.parts import built_in
 from jaxsched.base.users import best, total
 from jaxsched.design import dual_bound
 from jaxsched.engine.batch import Batch
@@ -36,6 +37,7 @@ _MOST_GAINS = 10**8
 _TILE_CELLS = 4096
 """Users × samples that are solved at once, so as to stay in a CPU's cache."""
 _ROUGH_SAMPLES = 2**15
+_USUAL_DROPS, _DROP_PERIODS, _DROP_GAP = 64, 8192, 2e-3
 _NEARBY = (0.8, 1.0, 1.25)
 _GAP_IN_INTERVALS = 1 / 30
 """Where the sample's own error is larger than `dual_bound.GAP`, the search stops at this share of it."""
@@ -50,7 +52,7 @@ class Optimum:
     radio_rate_bps: float
     """What f* would be with unlimited backhaul."""
     weights: np.ndarray
-    """The optimal λ, scaled to sum to 1."""
+    """The optimal λ, scaled to sum to 1. Over drops, its mean."""
     gap: float
     """The relative distance to a rate that is known to be reachable on the sample."""
     ci95: float = math.inf
@@ -63,32 +65,54 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     On a harvest the battery is taken to be endless and lossless: the cell is always up, serves every call that
     fits in Pmax, and draws no more than the mean harvest.
 
+    Where seeds may differ for good, as with shadowing or a fading of your own, each is bounded by itself, and
+    the answer is their mean. Traffic is left out: every user is taken to want all that it can get.
+
     The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. Whichever
     of the first two is left out is chosen to make a large sample, or the whole of a `GainSeries`.
     """
     make_plan(scenario, 1, 1)
     seeds, periods = _sample_size(scenario, seeds, periods)
-    check_duration(scenario.set({"harvest": Grid()}), periods)
+    check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
     links = jax.device_get(_sample_links(batch, periods))
-    bound, by_seed = _solve(links, _spare_w(scenario, batch, links))
-    if bound.gap > max(10 * dual_bound.GAP, _relative_interval(by_seed)):
-        warn(f"The bound is valid but may be up to {bound.gap:.1%} above the optimum.")
-    radio = estimate(by_seed * scenario.radio.bandwidth_hz)
-    spread = 0.0 if seeds == 1 and hasattr(scenario.channel.fading, "gain") else float(radio.ci95)
-    highest = min(float(radio.mean), scenario.share_bps)
+    spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz
+    if _by_drop(scenario):
+        drops = [_solve(Links(*(x[..., [i]] for x in links)), spare_w[[i]], _DROP_GAP) for i in range(seeds)]
+        bounds, radio_bps = [x[0] for x in drops], bandwidth_hz * np.concatenate([x[1] for x in drops])
+        highest, ci95 = estimate(np.minimum(radio_bps, scenario.share_bps))
+    else:
+        bound, by_seed = _solve(links, spare_w, dual_bound.GAP)
+        bounds, radio_bps = [bound], bandwidth_hz * by_seed
+        radio = estimate(radio_bps)
+        highest = min(radio.mean, scenario.share_bps)
+        ci95 = (
+            0
+            if seeds == 1 and hasattr(scenario.channel.fading, "gain")
+            else highest - min(radio.mean - radio.ci95, highest)
+        )
+    if (gap := float(np.mean([x.gap for x in bounds]))) > max(2 * _DROP_GAP, _relative_interval(radio_bps)):
+        warn(f"The bound is valid but may be up to {gap:.1%} above the optimum.")
     return Optimum(
-        min_rate_bps=highest,
-        radio_rate_bps=float(radio.mean),
-        weights=bound.prices[:-1],
-        gap=bound.gap,
-        ci95=highest - min(float(radio.mean) - spread, highest),
+        min_rate_bps=float(highest),
+        radio_rate_bps=float(radio_bps.mean()),
+        weights=np.mean([x.prices[:-1] for x in bounds], axis=0),
+        gap=gap,
+        ci95=float(ci95),
     )
+
+
+def _by_drop(scenario: Scenario) -> bool:
+    return scenario.channel.has_drops or not built_in(type(scenario.channel.fading))
 
 
 def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> tuple[int, int]:
     users, fading = scenario.channel.users, scenario.channel.fading
     recorded = len(fading.gain) if hasattr(fading, "gain") else None
+    if _by_drop(scenario):
+        seeds = _USUAL_DROPS if seeds is None else whole("seeds", seeds, 1, 2**21 // users)
+        longest = min(_DROP_PERIODS, _MOST_GAINS // (users * seeds), fading.duration(scenario.period_s))
+        periods = int(longest) if periods is None else periods
     if seeds is None:
         length = BLOCK if periods is None else max(whole("periods", periods, 1, _MOST_GAINS // users), BLOCK)
         seeds = 1 if recorded else max(_USUAL_GAINS // (users * length), 1)
@@ -117,8 +141,15 @@ def _sample_links(batch: Batch, periods: int) -> Links:
     scenario, users = batch.scenario, batch.scenario.channel.data_users
     snr_per_w = jax.lax.collapse((mean_snr_per_w(batch) * _draw(batch, "fading", periods)).swapaxes(0, 1), 1)
     most_w, power = jnp.full(snr_per_w.shape[1], scenario.power.max_traffic_w), scenario.power
+    talking = (
+        1.0
+        if scenario.voice.load_erlangs is None
+        else jax.lax.collapse(_draw(batch, "calls", periods).swapaxes(0, 1), 1)
+    )
     budget = Budget(up=jnp.ones_like(most_w), traffic_w=most_w, ceiling_w=most_w)
-    calls = scenario.voice.admit(budget, snr_per_w[users:], scenario.radio.orthogonality, power.pilot_w, Jumps())
+    calls = scenario.voice.admit(
+        budget, snr_per_w[users:], scenario.radio.orthogonality, power.pilot_w, Jumps(), talking=talking
+    )
     links = Links.of(scenario.radio, snr_per_w[:users], calls, power.pilot_w)
     return jax.tree.map(lambda x: x.reshape(-1, periods, batch.seeds), links)
 
@@ -180,7 +211,7 @@ def _relative_interval(by_seed: np.ndarray) -> float:
     return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
 
-def _solve(links: Links, spare_w: np.ndarray) -> tuple[dual_bound.Bound, np.ndarray]:
+def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[dual_bound.Bound, np.ndarray]:
     """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
     users, periods, seeds = links.gain.shape
     full_w, spare = (links.most_w * links.traffic_per_w).mean(dtype=float), max(spare_w.mean(), 0)
@@ -210,6 +241,6 @@ def _solve(links: Links, spare_w: np.ndarray) -> tuple[dual_bound.Bound, np.ndar
         oracle,
         functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // lanes), number)),
         start=np.r_[unit / alone, float(priced)],
-        tolerance=lambda prices: max(dual_bound.GAP, _GAP_IN_INTERVALS * _relative_interval(by_seed(prices))),
+        tolerance=lambda prices: max(gap, _GAP_IN_INTERVALS * _relative_interval(by_seed(prices))),
     )
     return bound, by_seed(bound.prices)

@@ -18,18 +18,20 @@ from jaxsched.base.parts import Part, is_static, plug_ins, range_of, walk
 from jaxsched.base.users import largest, total
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.period import Period, State
-from jaxsched.engine.sources import STREAMS
+from jaxsched.engine.sources import PLUGGABLE, STREAMS
 from jaxsched.scenario.scenario import Scenario
 
 CHECKS = "checks"
-"""The group of a run's outputs that holds `faults` and the `SWING`."""
+"""The group of a run's outputs that holds `faults`, the `SWING` and the `GROWTH`."""
 SWING = "swing"
+GROWTH = "growth"
+"""How far each queue ended above its mean, as a share of the bits offered."""
 _SLACK = 1e-3
 """How far rounding may take an allocation past its limits."""
 
 _BAD_DRAW = "gave a value that is NaN, infinite or negative"
 MEANINGS = {
-    **{f"{stream.path}:values": _BAD_DRAW for stream in STREAMS.values() if not stream.process},
+    **{f"{path}:values": _BAD_DRAW for path in PLUGGABLE},
     "scheduler:values": "gave a weight or an allocation that is NaN or infinite (from a division by 0, perhaps)",
     "scheduler:limits": "gave an allocation that breaks the limits: its codes and its power must each be 0 or more and "
     "sum to at most 1, and a rate may not pass codes × log2(1 + snr × power / codes)",

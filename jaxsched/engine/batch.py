@@ -15,20 +15,14 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base import backend
-from jaxsched.base.checks import is_traced
-from jaxsched.base.numerics import as_floats
-from jaxsched.base.parts import plug_ins
+from jaxsched.base.numerics import as_floats, numpy_for
+from jaxsched.base.parts import plug_ins, walk
 from jaxsched.scenario.leaves import by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
 
 DRAWN = ("channel", "harvest", "radio.noise_w")
 """The paths that reach a period only through its `Draw`."""
 _SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
-
-
-def numpy_for(arrays: Any) -> Any:
-    """NumPy, unless any of ``arrays`` is traced."""
-    return jnp if is_traced(arrays) else np
 
 
 @jax.tree_util.register_dataclass
@@ -94,9 +88,14 @@ class Batch:
 
     @property
     def _opaque(self) -> list[str]:
-        """The paths that cannot hold a number for each lane, as plug-ins are written for one point."""
+        """The paths that cannot hold a number for each lane: lists, and what plug-ins see, as they serve one point."""
         own = [path for path in plug_ins(self.scenario) if not is_under(path, *DRAWN)]
-        return [*own, *_SHOWN_TO_PLUG_INS] if own else []
+        lists = [
+            path
+            for path, field, _ in walk(self.scenario)
+            if is_under(path, "scheduler") and "range" in field.metadata and 1 in field.metadata["range"].ndim
+        ]
+        return [*lists, *own, *_SHOWN_TO_PLUG_INS] if own else lists
 
     @property
     def fits_lanes(self) -> bool:

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from jaxsched.base.numerics import numpy_for
 from jaxsched.base.parts import Part, is_static, range_of, walk
 from jaxsched.engine.audit import conflicts
-from jaxsched.engine.batch import Batch, numpy_for
+from jaxsched.engine.batch import Batch
 from jaxsched.scenario.leaves import Leaves, by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
 

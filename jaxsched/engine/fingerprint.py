@@ -15,7 +15,7 @@ from jaxsched.base.parts import plug_ins
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.rules import Model
-from jaxsched.engine.sources import STREAMS, sources
+from jaxsched.engine.sources import PLUGGABLE, STREAMS, path_loss_db, sources
 from jaxsched.model.gates import Jumps
 from jaxsched.scenario.leaves import is_under
 from jaxsched.scenario.scenario import Scenario
@@ -36,7 +36,8 @@ def fingerprint(scenario: Scenario) -> str:
         processes = sources(Batch(scenario, keys), Model.EXACT)
         mine = [source for name, source in processes.items() if STREAMS[name].path in own]
         found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
-        if not all(is_under(path, *(stream.path for stream in STREAMS.values() if not stream.process)) for path in own):
+        found += [path_loss_db(Batch(scenario, keys))]
+        if not all(is_under(path, "channel", *PLUGGABLE) for path in own):
             state, _, after, happened = period.rehearse(scenario, period.Rule(Jumps(), _stand_in), _SEEDS)
             found += [state, after, happened, period.averages(scenario, after)]
             found += [scenario.scheduler.signals(state.scheduler, scenario.share_bps)]

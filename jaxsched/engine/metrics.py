@@ -11,6 +11,7 @@ from jax import Array
 from jaxsched import units
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient
+from jaxsched.engine import delays
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.tally import LEDGER, OWN
 from jaxsched.scenario.scenario import Scenario
@@ -78,12 +79,28 @@ class Metrics:
     stored_j = Metric("energy stored", "J")
     drift_bps = Metric("multiplier drift", "bit/s", smooth=False, by_user=True)
     unconverged = Metric("unconverged periods", "", smooth=False)
+    # With traffic:
+    offered_bps = Metric("offered rate", "bit/s", by_user=True)
+    delay_s = Metric("mean delay", "s", by_user=True)
+    delay_p95_s = Metric("95th percentile of delay", "s", smooth=False, by_user=True)
+    file_time_s = Metric("mean file time", "s", smooth=False, by_user=True)
+    dropped = Metric("bits dropped", "%", smooth=False, by_user=True)
+    mean_queue_bits = Metric("mean queue", "bit", by_user=True)
+    queued_bits = Metric("growth of the queue", "bit", by_user=True)
+    # With calls:
+    call_blocking = Metric("call blocking", "%")
+    # With drops:
+    path_loss_db = Metric("path loss", "dB", by_user=True)
+    voice_path_loss_db = Metric("voice path loss", "dB", by_user=True)
 
     def __getattr__(self, name: str) -> Any:
         """A plug-in's own metric."""
         metrics = self.__dict__.get("metrics", {})
         if name not in metrics:
-            raise AttributeError(f"This {type(self).__name__} has no {name!r}. {suggest(name, metrics)}")
+            mend = (
+                "Its scenario has no traffic, calls or drops to give it." if name in METRICS else suggest(name, metrics)
+            )
+            raise AttributeError(f"This {type(self).__name__} has no {name!r}. {mend}")
         return metrics[name]
 
 
@@ -119,6 +136,10 @@ def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array
     for name in own:
         if not name.isidentifier() or hasattr(Metrics, name) or name in ("seed", "user", "period"):
             raise ValueError(f"A plug-in's metric cannot be called {name!r}: use a Python name that no result has yet.")
+    if carry.tally.waits:
+        own |= delays.measure(scenario, sums, carry.tally.waits.flushed(carry.tally.sums["sent_bits"]), periods)
+    if "talking" in sums:
+        own["call_blocking"], calls = sums["blocking"] / periods, jnp.maximum(sums["talking"], 1)
     return own | {
         "min_rate_bps": rate.min(0),
         "sum_rate_bps": rate.sum(0),

@@ -10,6 +10,7 @@ from jax import Array
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
+from jaxsched.base.parts import built_in
 from jaxsched.base.users import total
 from jaxsched.model.battery import Ledger
 from jaxsched.model.draws import Family
@@ -17,6 +18,7 @@ from jaxsched.model.gates import Gates
 from jaxsched.model.links import Links
 from jaxsched.model.moment import Moment
 from jaxsched.model.power import Budget
+from jaxsched.model.queues import Flow, Queues
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls, Supply
 from jaxsched.policies.fixed_fraction import FixedFraction
@@ -49,6 +51,7 @@ class State(NamedTuple):
     policy: Any = None
     books: Books | None = None
     was_up: Array | None = None
+    queues: Queues | None = None
 
 
 class Draw(NamedTuple):
@@ -59,6 +62,8 @@ class Draw(NamedTuple):
     voice_snr_per_w: Array
     harvest_j: Array
     alpha: Array
+    offered_bits: Array | None
+    talking: Array | None
 
 
 class Period(NamedTuple):
@@ -70,6 +75,7 @@ class Period(NamedTuple):
     snr: Array
     grant: Allocation
     ledger: Ledger
+    flow: Flow | None
 
 
 def start(scenario: Scenario, seeds: int) -> State:
@@ -77,10 +83,13 @@ def start(scenario: Scenario, seeds: int) -> State:
     users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
     return State(
         charge=Sum.of(zeros + scenario.harvest._first_charge_j(scenario.battery)),
-        scheduler=scenario.scheduler.init(users, seeds),
+        scheduler=(scenario.scheduler._init_with_queues if scenario.has_queues else scenario.scheduler.init)(
+            users, seeds
+        ),
         policy=scenario.policy.init(users, seeds),
         books=None if type(scenario.policy) is FixedFraction else Books(Sum.of(zeros), zeros),
         was_up=None if scenario.battery.reconnect is None else zeros + 1,
+        queues=Queues.empty(users, seeds) if scenario.has_queues else None,
     )
 
 
@@ -94,18 +103,24 @@ def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: 
         voice_snr_per_w=everyone[users:],
         harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
+        offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
+        talking=None
+        if scenario.voice.load_erlangs is None
+        else jnp.broadcast_to(drawn["calls"], everyone[users:].shape),
     )
 
 
 def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array | None = None) -> tuple[State, Period]:
-    """Budget, voice, data, multipliers, battery. An ``order``, in watts, overrules the policy."""
+    """Arrivals, budget, voice, data, multipliers, battery. An ``order``, in watts, overrules the policy."""
+    state, dropped_bits = arrive(scenario, state, draw)
     supply = survey(scenario, state, draw, rule.gates)
     wish, policy = scenario.policy.step(state.policy, supply)
     wish = wish if order is None else order
     budget = power_budget(scenario, supply, wish, rule.gates)
     calls = admit_voice(scenario, budget, draw, rule.gates, first=isinstance(wish, AfterCalls))
-    cell = data_cell(scenario, budget, calls, draw, rule)
+    cell = data_cell(scenario, state, draw, whole_cell_snr(scenario, calls, draw), rule.solver, budget.up)
     grant, scheduler = scenario.scheduler.step(state.scheduler, cell)
+    grant, queues, flow = send(scenario, state.queues, cell, grant, dropped_bits)
     charge, ledger = pay(scenario, state.charge, drawn_w(scenario, budget, calls, grant), draw.harvest_j)
     after = State(
         charge,
@@ -113,8 +128,18 @@ def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array 
         policy,
         books=state.books and Books(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
         was_up=None if state.was_up is None else budget.up,
+        queues=queues,
     )
-    return after, Period(wish, budget, calls, cell.snr, grant, ledger)
+    return after, Period(wish, budget, calls, cell.snr, grant, ledger, flow)
+
+
+def arrive(scenario: Scenario, state: State, draw: Draw) -> tuple[State, Any]:
+    """The state with the period's bits in its queues, and those that were dropped."""
+    if state.queues is None or draw.offered_bits is None:
+        return state, None
+    traffic = scenario.traffic
+    queues, dropped_bits = state.queues.admit(draw.offered_bits, traffic._queue_limit_bits(), traffic._file_bits())
+    return state._replace(queues=queues), dropped_bits
 
 
 def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply:
@@ -132,7 +157,7 @@ def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply
         return Links.of(scenario.radio, draw.data_snr_per_w, calls, power.pilot_w)
 
     def weights(snr: Array) -> Array:
-        cell = Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, _echo, moment=draw.moment)
+        cell = data_cell(scenario, state, draw, snr, _echo, up=1.0, kind=_Untrimmed)
         return once(jnp.maximum(scenario.scheduler.step(state.scheduler, cell)[0].codes, 0))
 
     return Supply(
@@ -145,10 +170,18 @@ def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply
         alpha=alpha,
         harvested_j=harvested_j.value,
         last_drawn_w=last_drawn_j * (1 / scenario.period_s),
+        queue_bits=state.queues and state.queues.bits.value,
         moment=dataclasses.replace(draw.moment, family=Family.POLICY),
         _links=links,
         _weights=weights,
     )
+
+
+class _Untrimmed(Cell):
+    """A cell whose queues only say who has data."""
+
+    def _within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
+        return solve(weights if self.queue_bits is None else jnp.where(self.queue_bits > 0, weights, 0))
 
 
 def _echo(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
@@ -173,14 +206,42 @@ def _whole_budget(scenario: Scenario, available_w: Array, gates: Gates) -> Budge
 
 def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates, *, first: bool = False) -> Calls:
     theta, pilot_w = scenario.radio.orthogonality, scenario.power.pilot_w
-    gates = gates.steadied(_LAST_CHARGE) if first else gates
-    return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates, first=first))
+    gates, talking = gates.steadied(_LAST_CHARGE) if first else gates, 1.0 if draw.talking is None else draw.talking
+    return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates, first=first, talking=talking))
 
 
-def data_cell(scenario: Scenario, budget: Budget, calls: Calls, draw: Draw, rule: Rule) -> Cell:
-    radiated_w = calls.traffic_w + scenario.power.pilot_w
-    snr = scenario.radio.whole_cell_snr(draw.data_snr_per_w, calls.left_w, radiated_w)
-    return Cell(snr, scenario.radio.bandwidth_hz, scenario.share_bps, rule.solver, up=budget.up, moment=draw.moment)
+def whole_cell_snr(scenario: Scenario, calls: Calls, draw: Draw) -> Array:
+    return scenario.radio.whole_cell_snr(draw.data_snr_per_w, calls.left_w, calls.traffic_w + scenario.power.pilot_w)
+
+
+def data_cell(
+    scenario: Scenario, state: State, draw: Draw, snr: Array, solver: Any, up: Any, kind: type[Cell] = Cell
+) -> Cell:
+    """What the scheduler sees."""
+    return kind(
+        snr,
+        scenario.radio.bandwidth_hz,
+        scenario.share_bps,
+        solver,
+        up=up,
+        moment=draw.moment,
+        queue_bits=state.queues and state.queues.bits.value,
+        wait_s=state.queues and state.queues.front_oldest * scenario.period_s,
+        offered_bits=draw.offered_bits,
+    )
+
+
+def send(
+    scenario: Scenario, queues: Queues | None, cell: Cell, grant: Allocation, dropped_bits: Any
+) -> tuple[Allocation, Queues | None, Flow | None]:
+    """Take the grant's bits from the queues. A plug-in's own allocation may not have kept to them."""
+    if queues is None:
+        return grant, None, None
+    grant = grant if built_in(type(scenario.scheduler)) else cell._trimmed(grant)
+    sent = once(grant.rate * (cell.bandwidth_hz * scenario.period_s))
+    after = queues.send(sent)
+    ages = {"oldest": queues.front_oldest, "newest": queues.newest_sent(after)}
+    return grant, after, Flow(cell.offered_bits, dropped_bits, waiting=cell.queue_bits, sent=sent, **ages)
 
 
 def drawn_w(scenario: Scenario, budget: Budget, calls: Calls, grant: Allocation) -> Array:
@@ -206,6 +267,6 @@ def averages(scenario: Scenario, state: State) -> dict[str, Array]:
 def rehearse(scenario: Scenario, rule: Rule, seeds: int = 1) -> tuple[State, Draw, State, Period]:
     """A first period on made-up draws, to learn the shapes and the code of a scenario's parts."""
     state, ones = start(scenario, seeds), jnp.ones(seeds)
-    drawn = {"fading": ones, "harvest": ones, "alpha": ones}
+    drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls"), ones)
     draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
     return state, draw, *step(scenario, state, draw, rule)

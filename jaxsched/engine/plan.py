@@ -13,6 +13,7 @@ from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.engine import period, traces
 from jaxsched.engine.fingerprint import fingerprint
 from jaxsched.engine.rules import Model, rule_for
+from jaxsched.engine.sources import PLUGGABLE
 from jaxsched.engine.traces import Recording
 from jaxsched.model.draws import BLOCK
 from jaxsched.scenario.scenario import Scenario
@@ -75,7 +76,7 @@ def make_plan(
 
 def check_duration(scenario: Scenario, periods: int) -> None:
     """Raise ValueError if a series ends before the run does."""
-    for path in ("channel.fading", "harvest"):
+    for path in PLUGGABLE:
         try:
             most = scenario.get(path).duration(scenario.period_s)
         except (jax.errors.ConcretizationTypeError, TypeError):

@@ -23,8 +23,8 @@ from jaxsched.engine.carry import Carry
 from jaxsched.engine.metrics import measure
 from jaxsched.engine.period import State
 from jaxsched.engine.plan import Mode, signal_shapes
-from jaxsched.engine.rules import rule_for
-from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.rules import Model, rule_for
+from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
 from jaxsched.engine.traces import Tape
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -77,7 +77,7 @@ def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry,
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
     state = period.start(scenario, batch.lanes)
-    counts = tally.empty(scenario, state, batch.lanes)
+    counts = tally.empty(scenario, state, batch.lanes, exact=mode.model is not Model.GUIDED)
     carry = Carry(
         state,
         sources={name: source.init() for name, source in sources(batch, mode.model).items()},
@@ -104,7 +104,7 @@ def advance(
         (state, counts), (drawn, block, offset, live, counted) = inner, inputs
         draw = period.make_draw(scenario, Moment(keys, block, offset, scenario.period_s), mean_snr, drawn)
         after, happened = period.step(scenario, state, draw, rule)
-        counts = tally.add(counts, scenario, state, after, happened, live, counted)
+        counts = tally.add(counts, scenario, state, after, draw, happened, live, counted)
         counts = tally.flag(counts, audit.of_period(scenario, after, happened, live))
         return (select(live, after, state), counts), mode.recording.pick(scenario, state, draw, happened)
 
@@ -153,6 +153,13 @@ def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
     metrics = measure(scenario, carry, span.counted)
     swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
     checks = carry.tally.faults | ({} if swing is None else {audit.SWING: swing})
+    if carry.state.queues:
+        offered_bits = jnp.maximum(metrics["offered_bps"] * span.counted * scenario.period_s, 1)
+        checks[audit.GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
+    if scenario.channel.has_drops:
+        metrics["path_loss_db"], metrics["voice_path_loss_db"] = jnp.split(
+            path_loss_db(batch), [scenario.channel.data_users]
+        )
     return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
 
 

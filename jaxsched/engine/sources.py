@@ -1,5 +1,6 @@
 """What chance brings to a batch. Points that share a process and their seeds share its draws too."""
 
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,6 +10,7 @@ from jax import Array
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.rules import Model, rule_for
 from jaxsched.model.battery import DailyAlpha
+from jaxsched.model.calls import Lines
 from jaxsched.model.draws import BLOCK, Draws, Family
 from jaxsched.scenario.scenario import Scenario
 
@@ -58,7 +60,36 @@ STREAMS = {
         process=lambda scenario: DailyAlpha(scenario.battery) if jnp.ndim(scenario.battery.alpha) else None,
         also_reads=("battery.day_s",),
     ),
+    "traffic": Stream(
+        "traffic",
+        Family.TRAFFIC,
+        shape=lambda scenario: (scenario.channel.data_users,),
+        process=lambda scenario: scenario.traffic if scenario.has_queues else None,
+    ),
+    "calls": Stream(
+        "voice.load_erlangs",
+        Family.CALLS,
+        shape=lambda scenario: (scenario.channel.users - scenario.channel.data_users,),
+        process=lambda scenario: None if scenario.voice.load_erlangs is None else Lines(scenario.voice),
+        also_reads=("voice.call_s",),
+    ),
 }
+
+
+PLUGGABLE = ("channel.fading", "harvest", "traffic")
+"""The streams that a user's own process can fill."""
+
+
+def _draws(scenario: Scenario, keys: Array, family: int, model: Model, block: Array | int = 0) -> Draws:
+    return Draws(
+        keys,
+        jnp.asarray(block, jnp.int32),
+        period_s=scenario.period_s,
+        users=scenario.channel.users,
+        gates=rule_for(scenario, model).gates,
+        family=family,
+        data_users=scenario.channel.data_users,
+    )
 
 
 class Source:
@@ -71,14 +102,7 @@ class Source:
         )
 
     def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
-        return Draws(
-            keys,
-            jnp.asarray(block, jnp.int32),
-            period_s=scenario.period_s,
-            users=scenario.channel.users,
-            gates=rule_for(scenario, self._model).gates,
-            family=self._stream.family,
-        )
+        return _draws(scenario, keys, self._stream.family, self._model, block)
 
     def init(self) -> Any:
         return self._shared.call(lambda s, keys: self._stream.of(s).init(self._draws(s, keys)))
@@ -106,7 +130,24 @@ def sources(batch: Batch, model: Model) -> dict[str, Source]:
     return {name: Source(batch, stream, model) for name, stream in STREAMS.items() if stream.of(first) is not None}
 
 
+_PLACES = tuple(f"channel.{name}" for name in ("data_path_loss_db", "voice_path_loss_db", "shadowing_db", "placement"))
+
+
+def _path_loss_db(scenario: Scenario, keys: Array) -> Array:
+    return scenario.channel.path_loss_db(_draws(scenario, keys, Family.DROPS, Model.EXACT))
+
+
+def path_loss_db(batch: Batch) -> Array:
+    """``[user, lane]``."""
+    shared = Shared(batch, *_PLACES)
+    return jnp.broadcast_to(shared.lanes(shared.call(_path_loss_db)), (batch.scenario.channel.users, batch.lanes))
+
+
 def mean_snr_per_w(batch: Batch) -> Array:
-    """``[user, lane or 1]``: path gain over noise."""
-    shared = Shared(batch, "channel.data_path_loss_db", "channel.voice_path_loss_db", "radio.noise_w")
-    return shared.lanes(shared.call(lambda scenario, _: scenario.channel.mean_snr_per_w(scenario.radio.noise_w)))
+    """``[user, lane or 1]``: path gain over noise. Gain and noise alone are too small to differentiate."""
+
+    def snr(scenario: Scenario, keys: Array) -> Array:
+        return jnp.exp(-math.log(10) / 10 * _path_loss_db(scenario, keys) - jnp.log(scenario.radio.noise_w))
+
+    shared = Shared(batch, *_PLACES, "radio.noise_w")
+    return shared.lanes(shared.call(snr))

@@ -7,8 +7,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.engine import audit
-from jaxsched.engine.period import Period, State, averages
+from jaxsched.base.users import total
+from jaxsched.engine import audit, delays
+from jaxsched.engine.delays import Waits
+from jaxsched.engine.period import Draw, Period, State, averages
+from jaxsched.model.queues import Flow
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -21,6 +24,7 @@ class Tally(NamedTuple):
     peak_bits: Array
     faults: dict[str, Array]
     """1 for each of `audit.faults` that has happened, in the warm-up too."""
+    waits: Waits | None = None
 
 
 OWN = "own_"
@@ -29,14 +33,24 @@ SUMMED = ("battery_j", "down", "dropped", "degraded", "unconverged")
 LEDGER = ("harvested_j", "drawn_j", "spilled_j", "lost_j", "stored_j")
 
 
-def empty(scenario: Scenario, state: State, lanes: int) -> Tally:
+def empty(scenario: Scenario, state: State, lanes: int, *, exact: bool) -> Tally:
     zeros = jnp.zeros((scenario.channel.data_users, lanes))
     sums = {"rate_bps": zeros, **dict.fromkeys(SUMMED + LEDGER, zeros[0])}
+    if scenario.has_queues:
+        sums |= dict.fromkeys(delays.summed(scenario, Flow(*[zeros] * len(Flow._fields))), zeros)
+    if scenario.voice.load_erlangs is not None:
+        sums |= {"talking": zeros[0], "blocking": zeros[0]}
     for name, value in averages(scenario, state).items():
         if jnp.shape(value) not in ((lanes,), zeros.shape):
             raise ValueError(f"The metric {name!r} has shape {jnp.shape(value)}: give [seed] or [user, seed].")
         sums[OWN + name] = jnp.zeros(jnp.shape(value))
-    return Tally(sums, queue_bits=zeros, peak_bits=zeros, faults=dict.fromkeys(audit.faults(scenario), zeros[0]))
+    return Tally(
+        sums,
+        queue_bits=zeros,
+        peak_bits=zeros,
+        faults=dict.fromkeys(audit.faults(scenario), zeros[0]),
+        waits=Waits.empty(zeros, kept=exact) if scenario.has_queues else None,
+    )
 
 
 def flag(tally: Tally, found: dict[str, Array]) -> Tally:
@@ -47,21 +61,36 @@ def flag(tally: Tally, found: dict[str, Array]) -> Tally:
 
 
 def add(
-    tally: Tally, scenario: Scenario, state: State, after: State, period: Period, live: Array, counted: Array
+    tally: Tally,
+    scenario: Scenario,
+    state: State,
+    after: State,
+    draw: Draw,
+    period: Period,
+    live: Array,
+    counted: Array,
 ) -> Tally:
     """Count a period that began in ``state``. Queues also fill during the warm-up; nothing else does."""
     rate_bps = period.grant.rate * scenario.radio.bandwidth_hz
+    lines = scenario.channel.users - scenario.channel.data_users
+    talking = lines if draw.talking is None else total(draw.talking)
     values = {
         "rate_bps": rate_bps,
         "battery_j": state.charge.value,
         "down": 1 - period.budget.up,
-        "dropped": scenario.channel.users - scenario.channel.data_users - period.calls.served,
+        "dropped": talking - period.calls.served,
         "degraded": period.calls.degraded,
         "unconverged": jnp.where(period.grant.converged, 0.0, 1.0),
         **period.ledger._asdict(),
         **{OWN + name: value for name, value in averages(scenario, after).items()},
     }
+    if draw.talking is not None:
+        values |= {"talking": talking, "blocking": jnp.where(talking == lines, 1.0, 0.0)}
+    values |= delays.summed(scenario, period.flow) if period.flow else {}
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
+    if tally.waits and period.flow:
+        offered = tally.waits.offer(period.flow, sums["sent_bits"], draw.moment)
+        tally = tally._replace(waits=offered._replace(chosen=jnp.where(counted, offered.chosen, tally.waits.chosen)))
     inflow = jax.lax.stop_gradient((rate_bps - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
     peak = jnp.maximum(tally.peak_bits, jnp.where(counted, queue, 0))
@@ -71,4 +100,7 @@ def add(
 def flush(totals: dict[str, Sum], tally: Tally) -> tuple[dict[str, Sum], Tally]:
     """Move a block's sums into compensated totals, so that long runs do not stall in float32."""
     totals = {name: totals[name].add(value) for name, value in tally.sums.items()}
-    return totals, tally._replace(sums=jax.tree.map(jnp.zeros_like, tally.sums))
+    return totals, tally._replace(
+        sums=jax.tree.map(jnp.zeros_like, tally.sums),
+        waits=tally.waits and tally.waits.flushed(tally.sums["sent_bits"]),
+    )

@@ -32,6 +32,9 @@ def signals(scenario: Scenario, state: State, draw: Draw, period: Period) -> dic
         "up": period.budget.up,
         "voice_served": period.calls.served,
         "voice_power_w": period.calls.traffic_w - period.calls.left_w,
+        **({} if period.flow is None else {"offered_bits": period.flow.offered, "queue_bits": period.flow.waiting}),
+        **({} if period.flow is None else {"wait_s": period.flow.oldest * scenario.period_s}),
+        **({} if draw.talking is None else {"talking": draw.talking}),
         **averages(scenario, state),
         **scenario.scheduler.signals(state.scheduler, scenario.share_bps),
     }

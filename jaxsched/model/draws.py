@@ -34,6 +34,10 @@ class Family(enum.IntEnum):
     HARVEST = 1
     SCHEDULER = 2
     POLICY = 3
+    TRAFFIC = 4
+    CALLS = 5
+    DROPS = 6
+    WAITS = 7
 
 
 def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
@@ -69,7 +73,7 @@ def uniform(
 
 @dataclasses.dataclass(frozen=True)
 class Draws:
-    """What a fading or harvest process may use to make one block of periods."""
+    """What a fading, harvest or traffic process may use to make one block of periods."""
 
     keys: Array
     """uint32 ``[2, seed]``."""
@@ -80,6 +84,7 @@ class Draws:
     gates: Gates
     family: int
     """The `Family` of its random numbers."""
+    data_users: int = 0
 
     @property
     def period(self) -> Array:

@@ -7,13 +7,17 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.scipy.special import ndtri
 
 from jaxsched.base.checks import is_traced
-from jaxsched.base.parts import Number, Part, number, slot
+from jaxsched.base.parts import Number, Part, added, number, slot
+from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes
+from jaxsched.model.placement import Listed, Placement
 from jaxsched.units import from_db, show
 
 MAX_USERS = 4096
+_SHADOWING_STREAM = 63
 
 
 class Radio(Part):
@@ -46,6 +50,8 @@ class Channel(Part):
         (98.0, 101.0, 104.0), "dB", 0, 250, "Path loss of each voice user; may be empty", ndim=(1,)
     )
     fading: Fading = slot(Fading, Jakes, "Small-scale fading")
+    shadowing_db: Number = added(number(None, "dB", 0, 30, "Spread of log-normal shadowing, drawn once for each seed"))
+    placement: Placement = added(slot(Placement, Listed, "Where the users stand"))
 
     def check(self) -> None:
         if self.data_users == 0:
@@ -77,10 +83,18 @@ class Channel(Part):
     def users(self) -> int:
         return self.data_users + np.shape(self.voice_path_loss_db)[-1]
 
-    def mean_snr_per_w(self, noise_w: Array) -> Array:
-        """``[user, 1]``: path gain over noise. Gain and noise alone are too small to differentiate."""
-        loss_db = jnp.concatenate([self.data_path_loss_db, self.voice_path_loss_db])
-        return jnp.exp(-math.log(10) / 10 * loss_db - jnp.log(noise_w))[:, None]
+    @property
+    def has_drops(self) -> bool:
+        """Whether each seed has path losses of its own."""
+        return self.shadowing_db is not None or type(self.placement) is not Listed
+
+    def path_loss_db(self, draws: Draws) -> Array:
+        """``[user, seed or 1]``, data users first."""
+        listed_db = jnp.concatenate([self.data_path_loss_db, self.voice_path_loss_db])[:, None]
+        loss_db = self.placement.path_loss_db(listed_db, draws)
+        if self.shadowing_db is None:
+            return loss_db
+        return loss_db + self.shadowing_db * ndtri(draws.uniform_once(self.users, stream=_SHADOWING_STREAM))
 
 
 class Backhaul(Part):

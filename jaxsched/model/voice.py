@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.fusion import once
-from jaxsched.base.parts import Number, Part, choice, number
+from jaxsched.base.parts import Number, Part, added, choice, number
 from jaxsched.base.users import ahead, total
 from jaxsched.model.gates import Gates
 from jaxsched.model.power import Budget
@@ -33,11 +33,25 @@ class Voice(Part):
 
     sinr_target: Number = number(from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V")
     remedy: str = choice("drop", ("drop", "lower_sinr", "raise_alpha"), "What to do when voice does not fit")
+    load_erlangs: Number = added(
+        number(
+            None, "", 0, 1e4, "Offered calls; each voice user is then a line. Without it all always talk", smooth=False
+        )
+    )
+    call_s: Number = added(number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False))
 
     def admit(
-        self, budget: Budget, snr_per_w: Array, theta: Array, pilot_w: Array, gates: Gates, *, first: bool = False
+        self,
+        budget: Budget,
+        snr_per_w: Array,
+        theta: Array,
+        pilot_w: Array,
+        gates: Gates,
+        *,
+        first: bool = False,
+        talking: Array | float = 1.0,
     ) -> Calls:
-        """Serve the users whose channels are ``snr_per_w``, ``[user, seed]``.
+        """Serve the ``talking`` users, whose channels are ``snr_per_w``, ``[user, seed]``.
 
         If calls come ``first``, all are served that fit under the budget's ceiling.
         """
@@ -45,7 +59,7 @@ class Voice(Part):
         if len(snr_per_w) == 0:
             return Calls(served=none, degraded=none, traffic_w=power, left_w=power, data_share=none + 1)
         # A user's need is affine in the traffic budget P: fixed + slope × P.
-        fixed = once(self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(snr_per_w, 1e-9)))
+        fixed = once(self.sinr_target * (theta * pilot_w + 1 / jnp.maximum(talking * snr_per_w, 1e-9)))
         slope = self.sinr_target * theta
 
         def cheapest_first(limit_w: Array) -> Array:
@@ -60,8 +74,8 @@ class Voice(Part):
             least = total(served * fixed) / jnp.maximum(1 - slope * total(served), 1e-9)
             power = jnp.clip(least, power, budget.ceiling_w)
         else:
-            served, limit_w = jnp.broadcast_to(budget.up, fixed.shape), budget.ceiling_w if first else power
-            degraded = total(served) * (1 - gates.covers(limit_w, total(fixed + slope * limit_w)))
+            served, limit_w = jnp.broadcast_to(budget.up * talking, fixed.shape), budget.ceiling_w if first else power
+            degraded = total(served) * (1 - gates.covers(limit_w, total(talking * (fixed + slope * limit_w))))
         left = jnp.maximum(power - total(served * (fixed + slope * power)), 0)
         data_share = jnp.maximum(1 - slope * total(served), 1e-6)
         return Calls(served=total(served), degraded=degraded, traffic_w=power, left_w=left, data_share=data_share)

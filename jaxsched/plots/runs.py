@@ -5,11 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.base.checks import suggest, whole
-from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes
+from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes, spans_decades
 from jaxsched.results.result import Result
-from jaxsched.units import named_by
+from jaxsched.units import named_by, show
 
 _MOST_POINTS = 2000
+_CELL_EDGE = 0.05
 
 
 def _check_single(result: Result) -> None:
@@ -70,4 +71,21 @@ def trace(
         [np.median(line.get_ydata()) * 3 for line in ax.lines] if running else ax.get_ylim(),
     )
     label_axis(ax.xaxis, "time", "s", time_s)
+    return ax
+
+
+def distribution(result: Result, ax: Axes | None = None, *, metric: str = "rate_bps", label: str = "") -> Axes:
+    """The distribution of a metric over all users of all seeds, with its 5th percentile marked."""
+    _check_single(result)
+    about, ax = result._metric(metric), new_axes(ax)
+    values = np.sort(np.ravel(result.metrics[metric]))
+    kept = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))
+    edge = float(np.quantile(values, _CELL_EDGE))
+    text = f"{label}{': ' * bool(label)}5% below {show(edge, about.unit)}"
+    band(values[kept], (kept[None] + 1) / len(values), ax, label=text)
+    ax.plot(edge, _CELL_EDGE, "o", color=ax.lines[-1].get_color())
+    shown = np.concatenate([line.get_xdata() for line in ax.lines])
+    ax.set(xscale="log" if spans_decades(shown) else "linear", ylim=(0, 1))
+    label_axis(ax.xaxis, about.label, about.unit, np.quantile(shown, [0, 0.5]) if ax.get_xscale() == "log" else shown)
+    label_axis(ax.yaxis, "share of users" if about.by_user else "share of seeds", "%", 1)
     return ax

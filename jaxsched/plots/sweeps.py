@@ -11,9 +11,9 @@ from jaxsched.scenario.scenario import numeric_range
 
 
 def _by_seed(sweep: Sweep, metric: str) -> np.ndarray:
-    if sweep._metric(metric).by_user:
-        raise ValueError(f"metric = {metric!r} has a value for each user: plot one such as 'min_rate_bps'.")
-    return np.asarray(sweep.metrics[metric])
+    """A metric by user is averaged over the users."""
+    values = np.asarray(sweep.metrics[sweep._metric(metric).name])
+    return np.nanmean(values, -1) if sweep._metric(metric).by_user else values
 
 
 def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None:

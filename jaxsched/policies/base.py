@@ -40,6 +40,8 @@ class Supply(SeesMoment):
     """In all the periods before this one. On the grid it is vast too."""
     last_drawn_w: Array
     """In the period before this one."""
+    queue_bits: Any
+    """``[user, seed]``: what waits, or None with full buffers."""
     moment: Moment
     _links: Callable[[], Links]
     _weights: Callable[[Array], Array]
@@ -56,7 +58,7 @@ class Supply(SeesMoment):
 
     @functools.cached_property
     def weights(self) -> Array:
-        """``[user, seed]``: the weights that the scheduler would allocate by, at the most power."""
+        """``[user, seed]``: what the scheduler would allocate by, at the most power. An empty queue has 0."""
         return self._weights(self.links.snr(self.links.most_w))
 
     def after_calls(self, data_w: Array) -> AfterCalls:

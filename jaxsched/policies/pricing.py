@@ -18,4 +18,4 @@ def track_unit(unit: Array, supply: Supply) -> Array:
     usual_w = jnp.maximum(harvest_w - supply.idle_w, _LEAST_SHARE * harvest_w) * supply.radiated_per_w
     worth = jnp.maximum(largest(supply.weights * links.slope(once(jnp.minimum(usual_w, links.most_w)))), 0)
     newest = jnp.where(unit > 0, jnp.maximum(1 / (supply.moment.periods + 1), 1 / _MEAN_PERIODS), 1)
-    return once(unit + jnp.where(links.most_w > 0, newest, 0) * (worth - unit))
+    return once(unit + jnp.where((links.most_w > 0) & (worth > 0), newest, 0) * (worth - unit))

@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.engine.audit import MEANINGS, SWING
+from jaxsched.engine.audit import GROWTH, MEANINGS, SWING
 from jaxsched.results.estimate import estimate
 from jaxsched.scenario.scenario import Scenario
 
@@ -20,6 +20,8 @@ _SETTLED = 0.02
 """The drift of a settled multiplier, as a share of the mean rate."""
 _MOST_SWING = 0.04
 """With more, independent fading loses a few percent of the minimum rate, and slow fading a fifth."""
+_MOST_GROWTH, _PLAIN_GROWTH = 0.005, 0.2
+"""Of a queue's `GROWTH`: over all seeds, and in one alone."""
 _OR_ADAPTIVE = "or set scheduler.adaptive to true, which needs no step size"
 
 
@@ -58,8 +60,35 @@ def warn_of_faults(scenario: Scenario, metrics: Arrays, checks: Arrays) -> bool:
     return bool(broken or happened)
 
 
+def _beyond_noise(samples: Any) -> np.ndarray:
+    """The size of the mean over seeds, less its interval. Seeds precede users."""
+    mean, ci95 = estimate(samples, axis=-2)
+    return np.abs(mean) - np.where(np.isfinite(ci95), ci95, 0)
+
+
+def _warn_of_queues(metrics: Arrays, growth: np.ndarray) -> None:
+    # With drops, only some seeds' users may be overloaded.
+    steady = np.minimum(np.mean(growth, -2), _beyond_noise(growth)) <= _MOST_GROWTH
+    steady &= np.mean((growth > _PLAIN_GROWTH) & (metrics["queued_bits"] > metrics["mean_queue_bits"] / 2), -2) < 0.1
+    if not steady.all():
+        users = ", ".join(map(str, np.unique(np.nonzero(~steady)[-1])[:10]))
+        warn(
+            f"The queue of data user {users} grows without end, so its delay only tells the length of the run. Lower "
+            "the load, set traffic.limit_bits, or run for longer if the run holds only a few files.",
+            RuntimeWarning,
+        )
+    silent = metrics["offered_bps"] == 0
+    if (share := np.mean(silent & ~silent.all(-2, keepdims=True))) > 0.01:
+        warn(
+            f"In {share:.0%} of the runs a user got no data, and its delay counts as 0: raise periods.",
+            UnsettledWarning,
+        )
+
+
 def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
-    """Announce a step size that is too large for the rates, or too small for the run. Seeds precede users."""
+    """Announce a queue that grows, and a step size that is too large for the rates or too small for the run."""
+    if GROWTH in checks:
+        _warn_of_queues(metrics, checks[GROWTH])
     if (swing := np.max(np.median(checks[SWING], axis=-1)) if SWING in checks else 0) > _MOST_SWING:
         size = f"{swing:.0%}" if swing < 10 else "many times"
         warn(
@@ -71,8 +100,10 @@ def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
     rate = metrics["rate_bps"].mean(-1, keepdims=True)
     drift = np.where(rate > 0, metrics["drift_bps"] / np.maximum(rate, 1e-9), 0)
     # Seeds are judged one by one, as drifts of opposite sign cancel in a mean. Their mean shows one slow user of many.
-    by_seed, (shared, ci95) = np.sqrt(np.square(drift).mean(-1)).mean(-1), estimate(drift, axis=-2)
-    if (worst := max(by_seed.max(), np.max(np.abs(shared) - np.where(np.isfinite(ci95), ci95, 0)))) > _SETTLED:
+    by_seed = np.sqrt(np.square(drift).mean(-1)).mean(-1) * (
+        GROWTH not in checks
+    )  # with traffic they follow the queues
+    if (worst := max(by_seed.max(), _beyond_noise(drift).max())) > _SETTLED:
         warn(
             f"The multipliers have not settled: a user's rate is off its target by up to {worst:.0%} of the mean "
             "rate. For long-run averages, raise periods and warmup. With the paper's update you can also raise "

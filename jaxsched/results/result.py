@@ -163,10 +163,21 @@ class Result(_Report):
             for name, metric in metrics.items()
             if not metric.by_user and name not in hidden
         ]
-        names = ("rate_bps", "backhaul_excess_bps", "buffer_bits")
-        losses = np.asarray(self.scenario.channel.data_path_loss_db)
+        names = ["rate_bps", "backhaul_excess_bps", "buffer_bits"]
+        if "delay_s" in metrics:
+            names = [
+                x
+                for x in ("offered_bps", "rate_bps", "delay_s", "delay_p95_s", "file_time_s", "dropped")
+                if x in metrics
+            ]
+        names += [name for name, metric in metrics.items() if metric.by_user and name not in METRICS]
+        losses = (
+            found["path_loss_db"].mean
+            if "path_loss_db" in found
+            else np.asarray(self.scenario.channel.data_path_loss_db)
+        )
         users = [
-            [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(METRICS[n].unit) for n in names)]
+            [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(metrics[n].unit) for n in names)]
             for k, loss in enumerate(losses[:_MOST_ROWS])
         ]
         share = f"Data users ({_shown(len(losses))}backhaul share {show(float(self.scenario.share_bps), 'bit/s')} each)"
@@ -174,7 +185,7 @@ class Result(_Report):
             Table(
                 f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}", [["metric", "mean"], *overall]
             ),
-            Table(share, [["user", "path loss", *(METRICS[name].label for name in names)], *users]),
+            Table(share, [["user", "path loss", *(metrics[name].label for name in names)], *users]),
             *footnote(over),
         ]
 

@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 
 from jaxsched.base.backend import Layout
-from jaxsched.engine.batch import Batch, numpy_for
+from jaxsched.base.numerics import numpy_for
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.task import SLOPES
 

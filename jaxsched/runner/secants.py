@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 
 from jaxsched.base.checks import Range, is_traced, suggest
-from jaxsched.base.numerics import no_gradient
+from jaxsched.base.numerics import no_gradient, numpy_for
 from jaxsched.engine import differences
-from jaxsched.engine.batch import Batch, numpy_for
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.scan import Groups
 from jaxsched.scenario.leaves import Leaves, with_leaves

@@ -30,6 +30,7 @@ from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
 MAX_POINTS = 100_000
+_BY_VOICE_USER = "voice_path_loss_db"
 
 
 class _Job(NamedTuple):
@@ -65,8 +66,8 @@ def sweep(
     for point in points:
         check_duration(point, plan.periods)
     plans = [make_plan(points[group[0]], seeds, periods, warmup) for group in groups]
-    users = max(point.channel.data_users for point in points)
-    _check_size(len(points), seeds, users)
+    most_users = _users(points).max(1)
+    _check_size(len(points), seeds, most_users[0])
 
     team, folder = workers.Team.gather(max(point.channel.users for point in points)), None
     cut = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel)
@@ -87,7 +88,10 @@ def sweep(
         its_keys = keys.take(range(job.first_seed, job.first_seed + cut.width), axis=1, mode="clip")
         batch = Batch.of([points[i] for i in padded], its_keys, varied=grid)
         found = jax.device_get(host.run_chunk(batch, plans[job.group], lambda n: shown.update(n * size)))
-        found = {"metrics": {name: _pad_users(x, users) for name, x in found["metrics"].items()}, CHECKS: found[CHECKS]}
+        found = {
+            group: {name: _pad_users(x, most_users[int(name == _BY_VOICE_USER)]) for name, x in found[group].items()}
+            for group in ("metrics", CHECKS)
+        }
         if folder:
             folder.store(job.number, found)
         return found
@@ -146,6 +150,11 @@ def _jobs(groups: list[list[int]], seeds: int, cut: Cut) -> list[_Job]:
     return [_Job(number, group, points, first) for number, ((group, points), first) in enumerate(pieces)]
 
 
+def _users(points: list[Scenario]) -> np.ndarray:
+    """Each point's count of data users, and of voice users."""
+    return np.transpose([(point.channel.data_users, len(point.channel.voice_path_loss_db)) for point in points])
+
+
 def _pad_users(values: np.ndarray, users: int) -> np.ndarray:
     return np.pad(values, [(0, 0), (0, 0), (0, users - values.shape[2])]) if values.ndim == 3 else values
 
@@ -173,11 +182,14 @@ def _warn(points: list[Scenario], groups: list[list[int]], metrics: Arrays, chec
 
 def _mask_absent(metrics: Arrays, points: list[Scenario], jobs: list[_Job], done: list[Groups]) -> None:
     """Mark the users and the metrics that a point does not have."""
-    counts = np.array([point.channel.data_users for point in points])
-    if counts.min() < counts.max():
+    absent, counts = False, _users(points)
+    for name, values in metrics.items():
+        if values.ndim == 3:
+            missing = np.arange(values.shape[2]) >= counts[int(name == _BY_VOICE_USER)][:, None, None]
+            np.copyto(values, np.nan, where=missing)
+            absent |= missing.any()
+    if absent:
         warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
-        for values in (x for x in metrics.values() if x.ndim == 3):
-            np.copyto(values, np.nan, where=np.arange(counts.max()) >= counts[:, None, None])
     partial = set()
     for job, found in zip(jobs, done, strict=True):
         for name in metrics.keys() - found["metrics"].keys():

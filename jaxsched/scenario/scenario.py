@@ -10,6 +10,7 @@ from jaxsched.model.battery import Battery
 from jaxsched.model.harvest import Bernoulli, Harvest
 from jaxsched.model.power import Power
 from jaxsched.model.radio import Backhaul, Channel, Radio
+from jaxsched.model.traffic import FullBuffer, Traffic
 from jaxsched.model.voice import Voice
 from jaxsched.policies.base import Policy
 from jaxsched.policies.fixed_fraction import FixedFraction
@@ -40,6 +41,22 @@ class Scenario(Part):
     harvest: Harvest = slot(Harvest, Bernoulli, "The energy source")
     scheduler: Scheduler = slot(Scheduler, MaxMin, "The data scheduler")
     policy: Policy = added(slot(Policy, FixedFraction, "The energy policy"))
+    traffic: Traffic = added(slot(Traffic, FullBuffer, "The data that the users want"))
+
+    def check(self) -> None:
+        users = self.channel.data_users
+        for path, part in (("traffic", self.traffic), ("scheduler", self.scheduler)):
+            for name, count in part._by_user().items():
+                if count != users:
+                    raise ValueError(
+                        f"{path}.{name} speaks of {count} users: give one entry for each of the {users} data users."
+                    )
+        if self.voice.load_erlangs is not None and self.channel.users == users:
+            raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
+
+    @property
+    def has_queues(self) -> bool:
+        return not isinstance(self.traffic, FullBuffer)
 
     @property
     def share_bps(self) -> Number:

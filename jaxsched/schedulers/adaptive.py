@@ -13,7 +13,10 @@ from jax import Array
 from jaxsched.allocation.problem import Allocation, trim
 from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, total
+from jaxsched.schedulers import debt
 from jaxsched.schedulers.base import Cell
+from jaxsched.schedulers.claims import with_arrivals
+from jaxsched.schedulers.debt import TINY
 
 _FIRST_STEP = 0.01
 _HALVING_PERIODS = 300.0
@@ -21,7 +24,6 @@ LAST_STEP = 3e-4
 _MEAN_PERIODS = 500.0
 _LEAST_CREDIT = 200
 _CREDIT_PER_USER = 8
-_TINY = 1e-12
 _FEW_USERS = 6
 _MOST_JUMP = 3.5
 """Serving one of K users moves its level by about K η, which must stay within this."""
@@ -39,6 +41,8 @@ class Memory(NamedTuple):
     periods_up: Array
     lag: Array
     """``[user, seed]``: the sum of target less rate, in bit/s. It stops growing once the priorities have settled."""
+    unclaimed: Array | None = None
+    """With queues: the demand that no target has yet claimed."""
 
     @property
     def step(self) -> Array:
@@ -71,11 +75,6 @@ def credit_periods(users: int) -> int:
     return max(_LEAST_CREDIT, _CREDIT_PER_USER * users)
 
 
-def prices(memory: Memory, lam: Array) -> Array:
-    """μ: it takes a priority down to 0 as the debt nears its limit, and leaves a small debt almost alone."""
-    return memory.debt**2 * (largest(lam) if len(memory.debt) < len(lam) else lam)
-
-
 def step(
     memory: Memory,
     cell: Cell,
@@ -84,30 +83,32 @@ def step(
     learn: Callable[[Memory, Array, Any], tuple[Array, Array]],
 ) -> tuple[Allocation, Memory]:
     """One period. ``learn(memory, rate, up)`` gives the next level and the rate that it aimed at."""
-    users, pooled = len(cell.snr), len(memory.debt) < len(cell.snr)
-    share = cell.share_bps / cell.bandwidth_hz
-    allowance = share * (users if pooled else 1)
-    limit = credit_periods(users) * allowance
-    periods_up = jnp.minimum(memory.periods_up + cell.up, 1 / LAST_STEP**2)
-    newest = once(cell.up / jnp.maximum(periods_up, 1))
+    users, active = len(cell.snr), cell.up
+    if memory.unclaimed is not None:
+        active *= largest(cell.queue_bits) > 0
+        memory = memory._replace(
+            unclaimed=with_arrivals(memory.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz
+        )
+    periods_up = jnp.minimum(memory.periods_up + active, 1 / LAST_STEP**2)
+    newest = once(active / jnp.maximum(periods_up, 1))
     reach = memory.reach + newest * (cell.snr / (1 + cell.snr) - memory.reach)
     memory = memory._replace(reach=once(reach), periods_up=periods_up)
 
-    lam, sensitivity = once(priority(memory))
-    feedback = lam * (sensitivity + 2 * memory.debt / limit) / cell.bandwidth_hz
-    grant = allocate(lam - prices(memory, lam), cell, feedback)
-    sent = total(grant.rate)[None] if pooled else grant.rate
-    credit = (1 - memory.debt) * limit / (sent + _TINY * allowance)
-    # A near user could get more in one period than the others in thousands, and its priority would collapse.
-    burst = credit_periods(users) * (memory.mean_rate + _TINY) / (grant.rate + _TINY)
-    grant = trim(grant, once(jnp.minimum(jnp.minimum(credit, burst), 1)))
+    def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
+        """A near user could get more in one period than the others in thousands, and its priority would collapse."""
+        grant = allocate(weights, cell, feedback)
+        return trim(
+            grant, once(jnp.minimum(credit_periods(users) * (memory.mean_rate + TINY) / (grant.rate + TINY), 1))
+        )
 
-    sent = total(grant.rate)[None] if pooled else grant.rate
-    debt = jnp.maximum(memory.debt + (sent - allowance) * (1 / limit), 0)
-    recent = jnp.maximum(newest, cell.up / _MEAN_PERIODS)
+    grant, owed = debt.serve(memory.debt, credit_periods(users), cell, *once(priority(memory)), allocate_evenly)
+    recent = jnp.maximum(newest, active / _MEAN_PERIODS)
     memory = memory._replace(mean_rate=once(memory.mean_rate + recent * (total(grant.rate) / users - memory.mean_rate)))
-    level, target = learn(memory, grant.rate, cell.up)
-    lag = (
-        memory.lag + (target - grant.rate - (debt - memory.debt) * (credit_periods(users) * share)) * cell.bandwidth_hz
+    level, target = learn(memory, grant.rate, active)
+    borrowed_bps = (owed - memory.debt) * (credit_periods(users) * cell.share_bps)
+    return grant, memory._replace(
+        level=level,
+        debt=owed,
+        lag=memory.lag + (target - grant.rate) * cell.bandwidth_hz - borrowed_bps,
+        unclaimed=None if memory.unclaimed is None else jnp.maximum(memory.unclaimed - target, 0),
     )
-    return grant, memory._replace(level=level, debt=debt, lag=lag)

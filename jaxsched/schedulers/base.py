@@ -9,9 +9,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.allocate import NO_CAPPED_GRADIENT
-from jaxsched.allocation.problem import Allocation
+from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, trim
+from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import rough_log1p
 from jaxsched.base.parts import Part, choice
 from jaxsched.model.moment import Moment, SeesMoment
+
+_PATIENT_PERIODS = 50
 
 
 @dataclasses.dataclass(frozen=True)
@@ -28,9 +32,15 @@ class Cell(SeesMoment):
     up: Array | float = 1.0
     """``[seed]``: 1 while the cell is up and 0 while it is down. The relaxed model also passes between them."""
     moment: Moment = None  # type: ignore[assignment]
+    queue_bits: Any = None
+    """``[user, seed]``: what waits, new arrivals included. With full buffers it is None, as are the next two."""
+    wait_s: Any = None
+    """How long each user's oldest bit has waited."""
+    offered_bits: Any = None
+    """This period's arrivals, those that were dropped included."""
 
     def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
-        """Maximise the weighted sum of rates.
+        """Maximise the weighted sum of rates. Nobody is sent more than is queued.
 
         Args:
             weights: ``[user, seed]``, anything that broadcasts to it, or ``[user]``.
@@ -43,7 +53,26 @@ class Cell(SeesMoment):
         if cap not in caps:
             raise ValueError(f"cap = {cap!r} is not an option: give 'user', 'sum' or None.")
         weights = jnp.broadcast_to(self._by_user("weights", weights), self.snr.shape).astype(self.snr.dtype)
-        return self.solver(weights, self.snr, self._by_user("feedback", feedback) * self.bandwidth_hz, **caps[cap])
+        feedback = self._by_user("feedback", feedback) * self.bandwidth_hz
+        return self._within_queues(lambda w: self.solver(w, self.snr, feedback, **caps[cap]), weights)
+
+    def _within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
+        """``solve`` for the users who have data. One who cannot fill the period counts for less at first."""
+        if self.queue_bits is None:
+            return solve(weights)
+        alone = once(BITS_PER_NAT * rough_log1p(self.snr))
+        filled = self._queued / (alone + 1e-15) + self.wait_s * (1 / (_PATIENT_PERIODS * self.moment.period_s))
+        return self._trimmed(solve(once(jnp.where(self.queue_bits > 0, weights * jnp.minimum(filled, 1), 0))), alone)
+
+    @property
+    def _queued(self) -> Array:
+        """The rate, in bit/s/Hz, that would empty each queue."""
+        return self.queue_bits * (1 / (self.bandwidth_hz * self.moment.period_s))
+
+    def _trimmed(self, grant: Allocation, alone: Array | float = 0.0) -> Allocation:
+        """``grant``, stopped when a queue is empty. The rates ``alone`` matter only to derivatives."""
+        rate = jnp.where(grant.rate > 0, grant.rate, alone) + 1e-15
+        return trim(grant, once(jnp.where(self._queued >= rate, 1, self._queued / rate)))
 
     def _by_user(self, name: str, values: Any) -> Array:
         array, (users, seeds) = jnp.asarray(values), self.snr.shape
@@ -62,6 +91,13 @@ class Scheduler(Part, abc.ABC):
     def init(self, users: int, seeds: int) -> Any:
         """The state before the first period."""
         return None
+
+    def _init_with_queues(self, users: int, seeds: int) -> Any:
+        return self.init(users, seeds)
+
+    def _by_user(self) -> dict[str, int]:
+        """How many users each of its lists speaks of."""
+        return {}
 
     @abc.abstractmethod
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:

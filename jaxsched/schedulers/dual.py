@@ -8,10 +8,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import Allocation
+from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.base.users import total
 from jaxsched.schedulers import adaptive
 from jaxsched.schedulers.base import Cell, Scheduler
+from jaxsched.schedulers.claims import with_arrivals
+from jaxsched.schedulers.debt import prices
 
 MEGA = 1e6
 """The multipliers work on rates in Mbit/s, which gives the step size its unit."""
@@ -26,6 +29,8 @@ def adaptive_choice() -> Any:
 class Multipliers(NamedTuple):
     lam: Array
     mu: Array
+    unclaimed: Array | None = None
+    """With queues: the demand that no target has yet claimed, in bit/s."""
 
 
 class DualScheduler(Scheduler):
@@ -75,19 +80,33 @@ class DualScheduler(Scheduler):
         mu = jnp.full((1 if self.pooled else users, seeds), self.initial_mu)
         return Multipliers(jnp.full((users, seeds), self.initial_lambda), mu)
 
+    def _init_with_queues(self, users: int, seeds: int) -> Any:
+        state = self.init(users, seeds)
+        return state._replace(unclaimed=jnp.zeros((users, seeds))) if hasattr(state, "unclaimed") else state
+
+    def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
+        """`target`, held to the demand."""
+        return jnp.minimum(self.target(lam, share), unclaimed)
+
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         if isinstance(state, adaptive.Memory):
             return adaptive.step(state, cell, self._priority, self._allocate_adaptively, self._learn)
         grant = self.allocate(state.lam - state.mu, cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
         excess = total(rate - share) if self.pooled else rate - share
-        lam = jnp.maximum(state.lam + self.step_size * (self.target(state.lam, share) - rate), 0)
-        return grant, Multipliers(lam, jnp.maximum(state.mu + self.step_size * excess, 0))
+        if state.unclaimed is None:
+            target, unclaimed = self.target(state.lam, share), None
+        else:
+            unclaimed = with_arrivals(state.unclaimed, cell)
+            target = once(self._claimed(state.lam, share, unclaimed / MEGA))
+            unclaimed = jnp.maximum(unclaimed - MEGA * target, 0)
+        lam = jnp.maximum(state.lam + self.step_size * (target - rate), 0)
+        return grant, Multipliers(lam, jnp.maximum(state.mu + self.step_size * excess, 0), unclaimed)
 
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
         if isinstance(state, adaptive.Memory):
             lam = self._priority(state).weight
-            return {"lambda": lam, "mu": adaptive.prices(state, lam)}
+            return {"lambda": lam, "mu": prices(state.debt, lam)}
         return {"lambda": state.lam, "mu": state.mu, "target_bps": MEGA * self.target(state.lam, share_bps / MEGA)}
 
     def backlog_bps(self, before: Any, after: Any) -> Array:
@@ -98,7 +117,7 @@ class DualScheduler(Scheduler):
         return MEGA * moved / jnp.maximum(self.step_size, 1e-12)
 
     def swing(self, state: Any, rate_bps: Array, share_bps: Array) -> Array | None:
-        if isinstance(state, adaptive.Memory):
+        if isinstance(state, adaptive.Memory) or state.unclaimed is not None:
             return None
         moved = self.step_size / MEGA * rate_bps.sum(0) / (state.lam.mean(0) + 1e-30)
         return jnp.where(rate_bps.min(0) < _FULL_SHARE * share_bps, moved, 0)

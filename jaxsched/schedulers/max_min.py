@@ -9,6 +9,7 @@ from jaxsched.base.parts import choice
 from jaxsched.base.users import total
 from jaxsched.schedulers.adaptive import Memory, Priority
 from jaxsched.schedulers.base import Cell
+from jaxsched.schedulers.claims import share_out
 from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
 
 _WIDEST_LEVEL = 20.0
@@ -28,18 +29,22 @@ class MaxMin(DualScheduler):
     def target(self, lam: Array, share: Array) -> Array:
         return self.demand(total(lam), share)
 
+    def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
+        """Only the users who could use their whole share bid for the common target."""
+        return jnp.minimum(self.target(jnp.minimum(unclaimed / share, 1) ** 2 * lam, share), unclaimed)
+
     def _priority(self, memory: Memory) -> Priority:
         return Priority(jnp.exp(memory.level) / (memory.reach + 1e-12), memory.step / (memory.mean_rate + 1e-15))
 
     def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
         """``level ← level + η (r̄ − r) / m``: towards the users' mean rate r̄, in units of its running mean m."""
-        target = total(rate) / len(rate)
+        target = total(rate) / len(rate) if memory.unclaimed is None else share_out(total(rate), memory.unclaimed)
         level = memory.level + memory.step / (memory.mean_rate + 1e-15) * (target - rate)
         return jnp.clip(level, -_WIDEST_LEVEL, _WIDEST_LEVEL), target
 
     def allocate(self, weights: Array, cell: Cell) -> Allocation:
         if self.solver == "paper":
-            return supergradient.solve(weights, cell.snr)
+            return cell._within_queues(lambda w: supergradient.solve(w, cell.snr), weights)
         return super().allocate(weights, cell)
 
     def why_no_gradient(self) -> str | None:

@@ -20,6 +20,8 @@ class MaxRate(Scheduler):
         grant = cell.allocate(jnp.ones(()), cap=self.cap)
         # Stronger users have all that a cap allows, so only those level with the weakest served can differ.
         tied = cell.snr == -largest(jnp.where(grant.rate > 0, -cell.snr, -jnp.inf))
+        if cell.queue_bits is not None:
+            tied &= cell._queued >= largest(grant.rate)  # those who could take the winner's place
         per_tied = 1 / jnp.maximum(total(jnp.where(tied, 1.0, 0.0)), 1)
 
         def evenly(shares: Array) -> Array:

@@ -113,6 +113,11 @@ def size(
             f"policy = {type(scenario.policy).__name__} with battery.reconnect = {scenario.battery.reconnect} "
             "cannot be sized, as the year's shortcut knows only FixedFraction() with no reconnect level: use those."
         )
+    if scenario.has_queues or scenario.channel.has_drops:
+        raise ValueError(
+            "Traffic and random drops cannot be sized, as the year's shortcut needs one steady load: use "
+            "traffic = FullBuffer() and listed path losses, with no channel.shadowing_db."
+        )
     if scenario.power.idle_w <= 0:
         raise ValueError("power.circuit_w = 0 and no pilot make a cell that is never down: give its real idle power.")
     if goal.min_rate_bps > scenario.share_bps:

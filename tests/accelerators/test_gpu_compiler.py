@@ -29,3 +29,15 @@ def test_a_mapped_rollout_takes_at_most_15_kb_a_seed():
 
 def test_its_gradient_never_waits_either():
     assert accelerators.mapped("t4", gradient=True).waiting_loops == 0
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy": "EnergyPrice", "scheduler.adaptive": True, "battery.reconnect": 0.2, "channel.shadowing_db": 8},
+        {"traffic": "Files", "scheduler": "MLWDF", "voice.load_erlangs": 2, "channel.placement": "Ring"},
+    ],
+    ids=["policy", "traffic"],
+)
+def test_the_optional_parts_never_wait_either(changes):
+    assert accelerators.segment("t4", accelerators.PAPER.set(changes)).waiting_loops == 0

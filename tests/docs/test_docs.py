@@ -107,7 +107,7 @@ def test_imports_follow_the_layout():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("site", 1)]
+    ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("traffic", 2), ("site", 1)]
 )
 def test_studies(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])

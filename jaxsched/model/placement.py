@@ -1,0 +1,60 @@
+"""Where the users stand, which each seed may draw anew."""
+
+import abc
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsched.base.checks import is_traced
+from jaxsched.base.parts import Number, Part, choice, number
+from jaxsched.model import path_loss
+from jaxsched.model.draws import Draws
+
+_MODELS = ("rma", "rma_line_of_sight", "hata_open", "hata_suburban", "hata_small_city", "hata_large_city")
+
+
+class Placement(Part, abc.ABC):
+    """Base of placements."""
+
+    @abc.abstractmethod
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+        """``[user, seed or 1]``, data users first, given the channel's own lists as ``[user, 1]``."""
+
+
+class Listed(Placement):
+    """The users have the path losses of the channel's lists."""
+
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+        return listed_db
+
+
+class Ring(Placement):
+    """Each seed drops the users evenly over a ring around the mast. The channel's lists only count them."""
+
+    inner_m: Number = number(300.0, "m", 1, 1e5, "Inner radius")
+    outer_m: Number = number(1500.0, "m", 1, 1e5, "Outer radius")
+    model: str = choice("rma", _MODELS, "Path loss model")
+    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency")
+    mast_m: Number = number(35.0, "m", 1, 1e3, "Height of the mast")
+    handset_m: Number = number(1.5, "m", 0.1, 100, "Height of the handsets")
+    antenna_gain_db: Number = number(0.0, "dB", -100, 100, "Gain of both antennas, taken off the path loss")
+
+    def check(self) -> None:
+        if is_traced(self):
+            return
+        if self.inner_m > self.outer_m:
+            raise ValueError(
+                f"channel.placement.inner_m = {self.inner_m:g} is beyond outer_m = {self.outer_m:g}: swap them."
+            )
+        self._loss_db(np.array([self.inner_m, self.outer_m]))  # warns if the model is out of its range
+
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+        area = draws.uniform_once(draws.users)
+        return self._loss_db(jnp.sqrt(self.inner_m**2 + area * (self.outer_m**2 - self.inner_m**2)))
+
+    def _loss_db(self, distance_m: Array | np.ndarray) -> Array:
+        (family, _, variant), site = self.model.partition("_"), (self.carrier_hz, self.mast_m, self.handset_m)
+        if family == "hata":
+            return path_loss.hata(distance_m, *site, area=variant) - self.antenna_gain_db
+        return path_loss.rma(distance_m, *site, line_of_sight=bool(variant)) - self.antenna_gain_db

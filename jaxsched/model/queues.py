@@ -1,0 +1,92 @@
+"""Each data user's queue of bits, served in order.
+
+The queue's length is exact. The age of its oldest bit takes constant memory: the bits are kept as two batches,
+and those of a batch are taken to have come evenly between its first and its last. That is exact for a steady
+stream, and for up to two files.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.fusion import once
+from jaxsched.base.numerics import Sum
+
+_DUST = 1e-5
+"""What rounding may leave of a queue that was sent whole, as a share of it."""
+
+
+class Queues(NamedTuple):
+    """``[user, seed]``. Ages are in periods."""
+
+    bits: Sum
+    front_bits: Array
+    front_oldest: Array
+    front_newest: Array
+    back_oldest: Array
+    back_newest: Array
+
+    @staticmethod
+    def empty(users: int, seeds: int) -> "Queues":
+        zeros = jnp.zeros((users, seeds))
+        return Queues(Sum.of(zeros), *[zeros] * 5)
+
+    def admit(self, offered: Array, limit: Array | None, file_bits: Array | None) -> tuple["Queues", Array]:
+        """The queues with a period's arrivals, and the bits that did not fit. A file fits whole or not at all."""
+        admitted = offered
+        if limit is not None:
+            room = jnp.maximum(limit - self.bits.value, 0)
+            room = room if file_bits is None else jnp.floor(room / file_bits + _DUST) * file_bits
+            admitted = once(jnp.minimum(offered, room))
+        before, new = jax.lax.stop_gradient((self.bits.value, admitted))
+        queues = self._replace(
+            bits=once(self.bits.add(admitted)),
+            front_bits=jnp.where(before > 0, self.front_bits, new),
+            back_oldest=jnp.where(self.front_bits < before, self.back_oldest, 0),
+            back_newest=jnp.where(new > 0, 0, self.back_newest),
+        )
+        return queues, offered - admitted
+
+    def newest_sent(self, after: "Queues") -> Array:
+        """The age of the last bit that left between these queues and those ``after`` them."""
+        last = jnp.where(self.bits.value > self.front_bits, self.back_newest, self.front_newest)
+        return jnp.where(after.bits.value > 0, after.front_oldest - 1, last)
+
+    def send(self, sent: Array) -> "Queues":
+        """The queues a period later, less the bits ``sent``."""
+        rest = self.bits.add(-sent)
+        left = once(rest.value > _DUST * sent)
+        bits = once(Sum(*(jnp.where(left, x, 0) for x in rest)))
+
+        sent, whole = jax.lax.stop_gradient((sent, bits.value))
+        in_front = sent < self.front_bits * (1 - _DUST)
+        # The batch at the front after sending, and the share of it that has gone.
+        size = jnp.where(in_front, self.front_bits, whole + sent - self.front_bits)
+        front_bits = once(jnp.where(in_front, jnp.minimum(self.front_bits - sent, whole), whole))
+        oldest = jnp.where(in_front, self.front_oldest, self.back_oldest)
+        newest = jnp.where(in_front, self.front_newest, self.back_newest)
+        has_back = jax.lax.stop_gradient(self.bits.value) > self.front_bits
+        return Queues(
+            bits,
+            front_bits=jnp.where(has_back, front_bits, whole),
+            front_oldest=jnp.where(left, 1 + newest + (oldest - newest) * front_bits / (size + 1e-30), 0),
+            front_newest=jnp.where(left, 1 + newest, 0),
+            back_oldest=self.back_oldest + 1,
+            back_newest=self.back_newest + 1,
+        )
+
+
+class Flow(NamedTuple):
+    """What passed through the queues in one period, in bits."""
+
+    offered: Array
+    dropped: Array
+    waiting: Array
+    """After the arrivals, and before anything is sent."""
+    sent: Array
+    oldest: Array
+    """The periods that the oldest waiting bit has waited."""
+    newest: Array
+    """The same, of the last bit sent."""

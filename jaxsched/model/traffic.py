@@ -1,0 +1,134 @@
+"""The bits that arrive for each data user."""
+
+import math
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.scipy.special import ndtri
+
+from jaxsched.base.parts import Number, added, choice, number
+from jaxsched.model.draws import BLOCK, Draws, Process
+from jaxsched.units import DAY_S
+
+_MANY_FILES = 40.0
+"""From this many files a period, their number is drawn from a normal law."""
+
+
+class Traffic(Process):
+    """Base of traffic. `step` gives bits that broadcast to ``[period, data user, seed]``."""
+
+    def _queue_limit_bits(self) -> Array | None:
+        return getattr(self, "limit_bits", None)
+
+    def _file_bits(self) -> Array | None:
+        """The size of every file, where the bits come as files."""
+        return None
+
+    def _by_user(self) -> dict[str, int]:
+        """How many users each of its lists speaks of."""
+        return {}
+
+
+class FullBuffer(Traffic):
+    """Every user always has data, so there are no queues."""
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return jnp.full((BLOCK, 1, 1), jnp.inf), state
+
+
+def _limit_field() -> Any:
+    return added(number(None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped"))
+
+
+def _profile_field() -> Any:
+    return added(number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,)))
+
+
+def _day_field() -> Any:
+    return added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
+
+
+def _daily(load: Array, profile: Array, day_s: Array, draws: Draws) -> Array:
+    """``[period, user or 1, 1]``: a load in each period."""
+    if not len(profile):
+        raise ValueError("traffic.profile = [] is empty: give one factor, or one for each hour.")
+    return draws.held(profile, day_s / len(profile))[:, None] * jnp.reshape(load, (-1, 1)) * draws.period_s
+
+
+class Files(Traffic):
+    """Files of one size arrive at random, as a Poisson process: 3GPP's FTP model 3."""
+
+    rate_per_s: Number = number(0.2, "1/s", 0, 1e9, "Files a second for each user, or a list by user", ndim=(0, 1))
+    size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file")
+    limit_bits: Number = _limit_field()
+    profile: Number = _profile_field()
+    day_s: Number = _day_field()
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        mean = _daily(self.rate_per_s, self.profile, self.day_s, draws)
+        return self.size_bits * _poisson(draws.uniform(draws.data_users), mean), state
+
+    def _file_bits(self) -> Array:
+        return self.size_bits
+
+    def _by_user(self) -> dict[str, int]:
+        return {"rate_per_s": len(self.rate_per_s)} if np.ndim(self.rate_per_s) else {}
+
+
+def _poisson(uniform: Array, mean: Array) -> Array:
+    """The count whose tail holds ``uniform``. Working from the tail keeps a tiny mean's chance exact."""
+
+    def count_one_more(loop: tuple[Array, ...]) -> tuple[Array, ...]:
+        k, chance, tail, count = loop
+        chance = chance * few / (k + 1)
+        return k + 1, chance, tail - chance, count + (uniform < tail)
+
+    def any_more(loop: tuple[Array, ...]) -> Array:
+        k, chance, tail, _ = loop
+        return jnp.any((tail > least) & (chance * few > 1e-9 * (k >= few)))
+
+    few, least = jnp.where(mean < _MANY_FILES, mean, 0), 2.0**-24
+    start: tuple[Array, ...] = (jnp.zeros(()), jnp.exp(-few), -jnp.expm1(-few), jnp.zeros_like(uniform))
+    count = jax.lax.while_loop(any_more, count_one_more, start)[-1]
+
+    def with_many() -> Array:
+        return jnp.where(mean < _MANY_FILES, count, jnp.maximum(jnp.round(mean - jnp.sqrt(mean) * ndtri(uniform)), 0))
+
+    return jax.lax.cond(jnp.any(mean >= _MANY_FILES), with_many, lambda: count)
+
+
+class SteadyRate(Traffic):
+    """Bits arrive evenly, as from a stream."""
+
+    differentiable: ClassVar[bool] = True
+    rate_bps: Number = number(50e3, "bit/s", 0, 1e13, "Rate for each user, or a list by user", ndim=(0, 1))
+    limit_bits: Number = _limit_field()
+    profile: Number = _profile_field()
+    day_s: Number = _day_field()
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return _daily(self.rate_bps, self.profile, self.day_s, draws), state
+
+    def _by_user(self) -> dict[str, int]:
+        return {"rate_bps": len(self.rate_bps)} if np.ndim(self.rate_bps) else {}
+
+
+class TrafficSeries(Traffic):
+    """Your own arrivals, the same for every seed."""
+
+    differentiable: ClassVar[bool] = True
+    bits: Number = number(unit="bit", low=0, high=1e15, doc="[period, data user]", ndim=(2,))
+    repeat: bool = choice(False, (False, True), "Start again at the end")
+    limit_bits: Number = _limit_field()
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return self.bits[draws.position(len(self.bits)), :, None], state
+
+    def duration(self, period_s: float) -> float:
+        return math.inf if self.repeat and len(self.bits) else len(self.bits)
+
+    def _by_user(self) -> dict[str, int]:
+        return {"bits": self.bits.shape[1]}

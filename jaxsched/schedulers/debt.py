@@ -1,0 +1,47 @@
+"""An average backhaul limit, kept by a bounded debt: a user may run some periods ahead of its share, and no more.
+
+The debt is held as a share of its limit, for each user, or in one row for a pooled backhaul.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.allocation.problem import Allocation, trim
+from jaxsched.base.fusion import once
+from jaxsched.base.users import largest, total
+from jaxsched.schedulers.base import Cell
+
+TINY = 1e-12
+"""In bit/s/Hz, a rate that is nothing."""
+
+
+def prices(debt: Array, weights: Array) -> Array:
+    """μ: it takes a weight down to 0 as the debt nears its limit, and leaves a small debt almost alone."""
+    return debt**2 * (largest(weights) if len(debt) < len(weights) else weights)
+
+
+def serve(
+    debt: Array,
+    credit_periods: Any,
+    cell: Cell,
+    weights: Array,
+    sensitivity: Array,
+    allocate: Callable[[Array, Array], Allocation],
+) -> tuple[Allocation, Array]:
+    """The grant of ``allocate(weights, feedback)`` within the credit, and the next debt.
+
+    ``sensitivity`` is how far ln(weight) falls for each bit/s/Hz served.
+    """
+    pooled = len(debt) < len(weights)
+    allowance = cell.share_bps / cell.bandwidth_hz * (len(weights) if pooled else 1)
+    limit = credit_periods * allowance
+
+    def sent(grant: Allocation) -> Array:
+        return total(grant.rate)[None] if pooled else grant.rate
+
+    grant = allocate(weights - prices(debt, weights), weights * (sensitivity + 2 * debt / limit) / cell.bandwidth_hz)
+    grant = trim(grant, once(jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * allowance), 1)))
+    return grant, jnp.maximum(debt + (sent(grant) - allowance) * (1 / limit), 0)
