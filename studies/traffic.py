@@ -1,0 +1,66 @@
+"""Delay against load for the schedulers, on the grid and on a harvest, and the spread of rates over random drops."""
+
+import warnings
+from collections.abc import Sequence
+
+import numpy as np
+
+import jaxsched as js
+from jaxsched import plots
+from studies.common import Study
+
+FILE_BITS = 1e5
+CELL = js.scenarios.paper().set({"traffic": js.Files(size_bits=FILE_BITS), "backhaul.capacity_bps": 1e7})
+SCHEDULERS: dict[str, js.Scheduler] = {
+    "max-min, adaptive": js.MaxMin(adaptive=True),
+    "proportional fair": js.ProportionalFair(),
+    "MaxWeight": js.MaxWeight(),
+    "M-LWDF": js.MLWDF(),
+    "round robin": js.RoundRobin(),
+}
+SUPPLIES: dict[str, dict] = {
+    "on the grid": {"harvest": js.Grid()},
+    "on a harvest, p = 0.5": {"harvest.probability": 0.5},
+}
+STABLE = 0.97
+"""A load counts as carried while every user gets this share of it."""
+
+
+def delay_against_load(study: Study) -> None:
+    loads_bps, periods = np.linspace(10e3, 130e3, study.pick(13, 2)), study.pick(100_000, 400)
+    with study.figure("delay", 1, 2, one_legend=True, sharey=True) as axes:
+        for ax, (title, supply) in zip(axes, SUPPLIES.items(), strict=True):
+            for name, scheduler in list(SCHEDULERS.items())[: study.pick(None, 1)]:
+                with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # those loads are left out
+                    cell, axis = (
+                        CELL.set({"scheduler": scheduler, **supply}),
+                        {"traffic.rate_per_s": loads_bps / FILE_BITS},
+                    )
+                    grid = js.sweep(cell, axis, 16, periods, warmup=periods // 5)
+                carried = (grid.rate_bps.mean(1) >= study.pick(STABLE, 0) * grid.offered_bps.mean(1)).all(1)
+                delay_s = grid.delay_s.mean(-1)[carried]
+                plots.band(loads_bps[carried] / 1e3, delay_s.T, ax, markers=True, label=name)
+                print(f"{title}, {name}: carries {loads_bps[carried].max() / 1e3:g} kbit/s;", delay_s.mean(1).round(2))
+            ax.set(title=title, xlabel="load for each user (kbit/s)", yscale="log")
+        axes[0].set_ylabel("mean delay of a bit (s)")
+
+
+def drops(study: Study) -> None:
+    places = {"channel.placement": js.Ring(200, 1500, antenna_gain_db=10), "channel.shadowing_db": 8}
+    cell = js.scenarios.paper().set({"harvest": js.Grid(), "backhaul.capacity_bps": 1e8, **places})
+    with study.figure("drops", 1, 1) as (ax,):
+        for name in ("max-min, adaptive", "proportional fair", "round robin")[: study.pick(None, 1)]:
+            seeds, periods = study.pick((1000, 30_000), (16, 400))
+            run = js.simulate(cell.set({"scheduler": SCHEDULERS[name]}), seeds, periods, warmup=periods // 2)
+            plots.distribution(run, ax, label=name)
+            print(name, "5th and 50th percentile:", np.quantile(run.rate_bps, [0.05, 0.5]).round(-2))
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    study = Study(__doc__, argv)
+    delay_against_load(study)
+    drops(study)
+
+
+if __name__ == "__main__":
+    main()
