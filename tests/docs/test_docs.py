@@ -35,6 +35,7 @@ LAYERS = [
 MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jaxsched.") if "__main__" not in module.name]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
@@ -88,7 +89,14 @@ def path_table():
     owners = {}
     for row, owner in rows(js.Scenario, ""):
         owners.setdefault(row, []).append(owner)
-    varies = ("| `harvest.", "| `scheduler.", "| `channel.fading.")
+    varies = (
+        "| `harvest.",
+        "| `scheduler.",
+        "| `channel.fading.",
+        "| `channel.placement.",
+        "| `policy.",
+        "| `traffic.",
+    )
     return [f"{row} {', '.join(names) * row.startswith(varies)} |" for row, names in owners.items()]
 
 
