@@ -104,9 +104,7 @@ def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: 
         harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
         offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
-        talking=None
-        if scenario.voice.load_erlangs is None
-        else jnp.broadcast_to(drawn["calls"], everyone[users:].shape),
+        talking=jnp.broadcast_to(drawn["calls"], everyone[users:].shape) if scenario.has_calls else None,
     )
 
 

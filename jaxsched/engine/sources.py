@@ -70,7 +70,7 @@ STREAMS = {
         "voice.load_erlangs",
         Family.CALLS,
         shape=lambda scenario: (scenario.channel.users - scenario.channel.data_users,),
-        process=lambda scenario: None if scenario.voice.load_erlangs is None else Lines(scenario.voice),
+        process=lambda scenario: Lines(scenario.voice) if scenario.has_calls else None,
         also_reads=("voice.call_s",),
     ),
 }

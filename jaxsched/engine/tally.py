@@ -38,7 +38,7 @@ def empty(scenario: Scenario, state: State, lanes: int, *, exact: bool) -> Tally
     sums = {"rate_bps": zeros, **dict.fromkeys(SUMMED + LEDGER, zeros[0])}
     if scenario.has_queues:
         sums |= dict.fromkeys(delays.summed(scenario, Flow(*[zeros] * len(Flow._fields))), zeros)
-    if scenario.voice.load_erlangs is not None:
+    if scenario.has_calls:
         sums |= {"talking": zeros[0], "blocking": zeros[0]}
     for name, value in averages(scenario, state).items():
         if jnp.shape(value) not in ((lanes,), zeros.shape):

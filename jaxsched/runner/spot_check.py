@@ -26,7 +26,7 @@ from jaxsched.scenario.leaves import Leaves, with_leaves
 
 _PROBES = 4
 """The most directions that are checked."""
-_WATCHED = ("min_rate_bps", "downtime")
+_WATCHED = ("min_rate_bps", "downtime", "delay_s")
 """In forward mode, which cannot know what its caller wants."""
 _STEPS = (0.04, 0.1)
 """The half-widths of two secants. The model's metrics are staircases, and any slope between the two is right."""
@@ -154,13 +154,16 @@ class SpotCheck:
             )
 
     def _of_push(self, found: Groups) -> _Claim:
-        batch, tangents = self._batch, self._given[SLOPES]
+        tangents = self._given[SLOPES]
         chosen = np.linspace(0, tangents[self._task.paths[0]].shape[1] - 1, self._probes).round().astype(int)
         direction, factor = self._unit({path: x[:, chosen].swapaxes(0, 1) for path, x in tangents.items()})
-        by_lane = np.stack([np.moveaxis(found["metrics"][name][:, :, chosen], -1, 0) for name in _WATCHED])
-        means = np.broadcast_to(np.eye(len(_WATCHED)) / batch.lanes, (batch.points, batch.seeds, *[len(_WATCHED)] * 2))
-        weights = {"metrics": {name: means[..., i] for i, name in enumerate(_WATCHED)}}
-        return _Claim(direction, weights, *estimate((by_lane * factor[..., None]).reshape(*by_lane.shape[:2], -1), -1))
+        watched = {name: found["metrics"][name][:, :, chosen] for name in _WATCHED if name in found["metrics"]}
+        by_lane = np.stack([np.moveaxis(x.mean(tuple(range(3, x.ndim))), -1, 0) for x in watched.values()])
+        weights = {name: np.zeros((*x.shape[:2], len(watched), *x.shape[3:])) for name, x in watched.items()}
+        for function, weight in enumerate(weights.values()):
+            weight[:, :, function] = 1 / weight[:, :, function].size
+        slopes = estimate((by_lane * factor[..., None]).reshape(*by_lane.shape[:2], -1), axis=-1)
+        return _Claim(direction, {"metrics": weights}, *slopes)
 
     def _of_pull(self, found: Groups) -> _Claim:
         """Few numbers are probed one by one, and many in groups, each along its own gradient."""

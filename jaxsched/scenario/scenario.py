@@ -51,8 +51,13 @@ class Scenario(Part):
                     raise ValueError(
                         f"{path}.{name} speaks of {count} users: give one entry for each of the {users} data users."
                     )
-        if self.voice.load_erlangs is not None and self.channel.users == users:
+        if self.has_calls and self.channel.users == users:
             raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
+
+    @property
+    def has_calls(self) -> bool:
+        """Whether calls come and go."""
+        return self.voice.load_erlangs is not None
 
     @property
     def has_queues(self) -> bool:

@@ -29,8 +29,13 @@ def adaptive_choice() -> Any:
 class Multipliers(NamedTuple):
     lam: Array
     mu: Array
-    unclaimed: Array | None = None
-    """With queues: the demand that no target has yet claimed, in bit/s."""
+
+
+class QueuedMultipliers(NamedTuple):
+    lam: Array
+    mu: Array
+    unclaimed: Array
+    """The demand that no target has yet claimed, in bit/s."""
 
 
 class DualScheduler(Scheduler):
@@ -81,8 +86,10 @@ class DualScheduler(Scheduler):
         return Multipliers(jnp.full((users, seeds), self.initial_lambda), mu)
 
     def _init_with_queues(self, users: int, seeds: int) -> Any:
-        state = self.init(users, seeds)
-        return state._replace(unclaimed=jnp.zeros((users, seeds))) if hasattr(state, "unclaimed") else state
+        state, unclaimed = self.init(users, seeds), jnp.zeros((users, seeds))
+        if isinstance(state, adaptive.Memory):
+            return state._replace(unclaimed=unclaimed)
+        return QueuedMultipliers(state.lam, state.mu, unclaimed) if isinstance(state, Multipliers) else state
 
     def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
         """`target`, held to the demand."""
@@ -94,14 +101,14 @@ class DualScheduler(Scheduler):
         grant = self.allocate(state.lam - state.mu, cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
         excess = total(rate - share) if self.pooled else rate - share
-        if state.unclaimed is None:
-            target, unclaimed = self.target(state.lam, share), None
-        else:
+        if isinstance(state, QueuedMultipliers):
             unclaimed = with_arrivals(state.unclaimed, cell)
             target = once(self._claimed(state.lam, share, unclaimed / MEGA))
-            unclaimed = jnp.maximum(unclaimed - MEGA * target, 0)
+            state = state._replace(unclaimed=jnp.maximum(unclaimed - MEGA * target, 0))
+        else:
+            target = self.target(state.lam, share)
         lam = jnp.maximum(state.lam + self.step_size * (target - rate), 0)
-        return grant, Multipliers(lam, jnp.maximum(state.mu + self.step_size * excess, 0), unclaimed)
+        return grant, state._replace(lam=lam, mu=jnp.maximum(state.mu + self.step_size * excess, 0))
 
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
         if isinstance(state, adaptive.Memory):
@@ -117,7 +124,7 @@ class DualScheduler(Scheduler):
         return MEGA * moved / jnp.maximum(self.step_size, 1e-12)
 
     def swing(self, state: Any, rate_bps: Array, share_bps: Array) -> Array | None:
-        if isinstance(state, adaptive.Memory) or state.unclaimed is not None:
+        if not isinstance(state, Multipliers):
             return None
         moved = self.step_size / MEGA * rate_bps.sum(0) / (state.lam.mean(0) + 1e-30)
         return jnp.where(rate_bps.min(0) < _FULL_SHARE * share_bps, moved, 0)

@@ -38,3 +38,8 @@ def test_new_fields_move_no_positional_argument():
         extra: float = js.number(0.0)
 
     assert Mine(0.1, 1, 1, 0, True, "paper", 7).extra == 7 and js.MaxMin(0.1, 1, 1, 0, True, "paper").solver == "paper"
+
+
+def test_a_subclass_still_sees_two_multipliers():
+    lam, mu = js.MaxMin().init(6, 4)
+    assert lam.shape == mu.shape == (6, 4)
