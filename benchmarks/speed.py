@@ -80,7 +80,7 @@ def schedulers() -> None:
     parts: dict[str, dict[str, Any]] = {
         "": {},
         "MaxMin(adaptive=True)": {"scheduler.adaptive": True},
-        "Files": {"traffic": js.Files()},
+        "Files": {"traffic": js.Files(rate_per_s=2, size_bits=4e4)},
         **{kind: {"policy": kind} for kind in ("EnergyPrice", "Lyapunov", "ConstantPower")},
     }
     took = race({name: functools.partial(js.simulate, PAPER.set(x), SEEDS, 4096) for name, x in parts.items()})

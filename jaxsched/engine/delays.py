@@ -1,11 +1,11 @@
 """The metrics of the queues. Means follow from Little's law, and the percentile from a histogram."""
 
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.model.draws import Family, uniform
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow
@@ -17,46 +17,33 @@ _WHOLE_FILE = 1e-3
 """What rounding may add to a whole number of files."""
 
 
-class Waits(NamedTuple):
-    """Each block adds one of its bits, chosen at random, to the histogram, with the weight of them all."""
+def blank_histogram(users: int, lanes: int) -> Array:
+    """``[bin, user, lane]``: the bits sent, by their wait on a log scale.
 
-    chosen: Array
-    """The periods that this block's chosen bit has waited."""
-    histogram: Array
-    """``[bin, user, lane]``, on a log scale."""
+    Each block adds one of its bits, chosen at random, with the weight of them all.
+    """
+    return jnp.zeros((_BINS, users, lanes))
 
-    @staticmethod
-    def empty(like: Array, *, kept: bool) -> "Waits":
-        return Waits(like, jnp.zeros((_BINS if kept else 1, *like.shape)))
 
-    def offer(self, flow: Flow, block_bits: Array, moment: Moment) -> "Waits":
-        """Choose this period's bits with their share of the block's so far. One number a period serves all lanes."""
-        chance = uniform(
-            jnp.zeros((2, 1), jnp.uint32),
-            moment.block,
-            moment.offset.astype(jnp.uint32),
-            (),
-            Family.WAITS,
-            0,
-            once=False,
-        )
-        place = chance * block_bits / (flow.sent + 1e-30)
-        age = flow.oldest + place * (flow.newest - flow.oldest)
-        return self._replace(chosen=jnp.where((flow.sent > 0) & (place < 1), age, self.chosen))
+def choose(chosen: Array, flow: Flow, block_bits: Array, moment: Moment) -> Array:
+    """The wait of the block's chosen bit. This period's bits take over with their share of the block's so far."""
+    keys, offset = jnp.zeros((2, 1), jnp.uint32), moment.offset.astype(jnp.uint32)
+    chance = uniform(keys, moment.block, offset, (), Family.WAITS, 0, once=False)  # one number serves all lanes
+    place = once(once(chance) * block_bits / (flow.sent + 1e-30))
+    return jnp.where((flow.sent > 0) & (place < 1), flow.oldest + place * (flow.newest - flow.oldest), chosen)
 
-    def flushed(self, block_bits: Array) -> "Waits":
-        place = jnp.minimum(jnp.floor(_BINS_PER_DOUBLING * jnp.log2(self.chosen + 1)), _BINS - 1)
-        bins = jnp.arange(len(self.histogram))[:, None, None]
-        return self._replace(histogram=self.histogram + jnp.where(bins == place, jax.lax.stop_gradient(block_bits), 0))
 
-    def percentile(self) -> Array:
-        """In periods, up to the end of the one in which the bit is sent."""
-        below = jnp.cumsum(self.histogram, axis=0) - self.histogram
-        wanted = _PERCENTILE * self.histogram.sum(0)
-        passed = jnp.where(
-            self.histogram > 0, jnp.clip((wanted - below) / (self.histogram + 1e-30), 0, 1), below < wanted
-        )
-        return jnp.where(wanted > 0, jnp.exp2(passed.sum(0) / _BINS_PER_DOUBLING), 0)
+def with_block(histogram: Array, chosen: Array, block_bits: Array) -> Array:
+    bins = jnp.clip(jnp.floor(_BINS_PER_DOUBLING * jnp.log2(chosen + 1)), 0, _BINS - 1).astype(jnp.int32)
+    users, lanes = jnp.indices(chosen.shape, sparse=True)
+    return histogram.at[bins, users, lanes].add(block_bits, unique_indices=True, mode="promise_in_bounds")
+
+
+def _percentile(histogram: Array) -> Array:
+    """In periods, up to the end of the one in which the bit is sent."""
+    below, wanted = jnp.cumsum(histogram, axis=0) - histogram, _PERCENTILE * histogram.sum(0)
+    passed = jnp.where(histogram > 0, jnp.clip((wanted - below) / (histogram + 1e-30), 0, 1), below < wanted)
+    return jnp.where(wanted > 0, jnp.exp2(passed.sum(0) / _BINS_PER_DOUBLING), 0)
 
 
 def summed(scenario: Scenario, flow: Flow) -> dict[str, Array]:
@@ -71,7 +58,7 @@ def summed(scenario: Scenario, flow: Flow) -> dict[str, Array]:
     return values
 
 
-def measure(scenario: Scenario, sums: dict[str, Array], waits: Waits, periods: Array) -> dict[str, Array]:
+def measure(scenario: Scenario, sums: dict[str, Array], histogram: Array | None, periods: Array) -> dict[str, Array]:
     offered, sent, period_s = sums["offered_bits"], sums["sent_bits"], scenario.period_s
     dropped, mean_bits = sums.get("dropped_bits", 0 * offered), sums["waiting_bits"] / periods
     # Where nothing was sent, what waits has waited for the whole run.
@@ -82,7 +69,8 @@ def measure(scenario: Scenario, sums: dict[str, Array], waits: Waits, periods: A
         "queued_bits": offered - dropped - sent,
         "mean_queue_bits": mean_bits,
         "delay_s": sums["waiting_bits"] * per_sent * period_s,
-        "delay_p95_s": waits.percentile() * period_s + 0 * sent,
+        "delay_p95_s": 0 * sent
+        + (0 if histogram is None else jax.lax.stop_gradient(_percentile(histogram)) * period_s),
     }
     if (size := scenario.traffic._file_bits()) is not None:
         metrics["file_time_s"] = sums["waiting_files"] * size * per_sent * period_s

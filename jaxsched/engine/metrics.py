@@ -136,8 +136,8 @@ def measure(scenario: Scenario, carry: Carry, periods: Array) -> dict[str, Array
     for name in own:
         if not name.isidentifier() or hasattr(Metrics, name) or name in ("seed", "user", "period"):
             raise ValueError(f"A plug-in's metric cannot be called {name!r}: use a Python name that no result has yet.")
-    if carry.tally.waits:
-        own |= delays.measure(scenario, sums, carry.tally.waits.flushed(carry.tally.sums["sent_bits"]), periods)
+    if scenario.has_queues:
+        own |= delays.measure(scenario, sums, carry.waits_with_block(), periods)
     if "talking" in sums:
         own["call_blocking"], calls = sums["blocking"] / periods, jnp.maximum(sums["talking"], 1)
     return own | {

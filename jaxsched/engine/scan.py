@@ -20,6 +20,7 @@ from jaxsched.base.users import select
 from jaxsched.engine import audit, period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
+from jaxsched.engine.delays import blank_histogram
 from jaxsched.engine.metrics import measure
 from jaxsched.engine.period import State
 from jaxsched.engine.plan import Mode, signal_shapes
@@ -77,13 +78,15 @@ def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry,
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
     state = period.start(scenario, batch.lanes)
-    counts = tally.empty(scenario, state, batch.lanes, exact=mode.model is not Model.GUIDED)
+    counts = tally.empty(scenario, state, batch.lanes)
+    keeps_waits = scenario.has_queues and mode.model is not Model.GUIDED
     carry = Carry(
         state,
         sources={name: source.init() for name, source in sources(batch, mode.model).items()},
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
+        waits=blank_histogram(scenario.channel.data_users, batch.lanes) if keeps_waits else None,
     )
     tape = mode.recording.blank(signal_shapes(batch.first) if mode.recording.names else {}, rows, batch.lanes, wait)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, tape))  # no weak types
@@ -125,9 +128,10 @@ def advance(
 
         opens = (block <= span.warmup[0]) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
+        waits, paused = paused.waits_with_block(ended=live[-1]), paused._replace(waits=None)
         totals, counts = tally.flush(carry.totals, counts)
         done = paused._replace(sources=moved_on, tally=counts, totals=totals)
-        return select(live[-1], done, paused), mode.recording.write(tape, samples, live)
+        return select(live[-1], done, paused)._replace(waits=waits), mode.recording.write(tape, samples, live)
 
     if blocks is None:
         return jax.lax.fori_loop(span.start[0], span.end_block, run_block, (carry, tape))

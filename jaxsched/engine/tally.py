@@ -9,7 +9,6 @@ from jax import Array
 from jaxsched.base.numerics import Sum
 from jaxsched.base.users import total
 from jaxsched.engine import audit, delays
-from jaxsched.engine.delays import Waits
 from jaxsched.engine.period import Draw, Period, State, averages
 from jaxsched.model.queues import Flow
 from jaxsched.scenario.scenario import Scenario
@@ -24,7 +23,8 @@ class Tally(NamedTuple):
     peak_bits: Array
     faults: dict[str, Array]
     """1 for each of `audit.faults` that has happened, in the warm-up too."""
-    waits: Waits | None = None
+    chosen_wait: Array | None = None
+    """With queues: the wait of the bit that stands for this block."""
 
 
 OWN = "own_"
@@ -33,7 +33,7 @@ SUMMED = ("battery_j", "down", "dropped", "degraded", "unconverged")
 LEDGER = ("harvested_j", "drawn_j", "spilled_j", "lost_j", "stored_j")
 
 
-def empty(scenario: Scenario, state: State, lanes: int, *, exact: bool) -> Tally:
+def empty(scenario: Scenario, state: State, lanes: int) -> Tally:
     zeros = jnp.zeros((scenario.channel.data_users, lanes))
     sums = {"rate_bps": zeros, **dict.fromkeys(SUMMED + LEDGER, zeros[0])}
     if scenario.has_queues:
@@ -49,7 +49,7 @@ def empty(scenario: Scenario, state: State, lanes: int, *, exact: bool) -> Tally
         queue_bits=zeros,
         peak_bits=zeros,
         faults=dict.fromkeys(audit.faults(scenario), zeros[0]),
-        waits=Waits.empty(zeros, kept=exact) if scenario.has_queues else None,
+        chosen_wait=zeros if scenario.has_queues else None,
     )
 
 
@@ -88,9 +88,9 @@ def add(
         values |= {"talking": talking, "blocking": jnp.where(talking == lines, 1.0, 0.0)}
     values |= delays.summed(scenario, period.flow) if period.flow else {}
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
-    if tally.waits and period.flow:
-        offered = tally.waits.offer(period.flow, sums["sent_bits"], draw.moment)
-        tally = tally._replace(waits=offered._replace(chosen=jnp.where(counted, offered.chosen, tally.waits.chosen)))
+    if tally.chosen_wait is not None and period.flow:
+        chosen = delays.choose(tally.chosen_wait, *jax.lax.stop_gradient((period.flow, sums["sent_bits"])), draw.moment)
+        tally = tally._replace(chosen_wait=jnp.where(counted, chosen, tally.chosen_wait))
     inflow = jax.lax.stop_gradient((rate_bps - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
     peak = jnp.maximum(tally.peak_bits, jnp.where(counted, queue, 0))
@@ -100,7 +100,4 @@ def add(
 def flush(totals: dict[str, Sum], tally: Tally) -> tuple[dict[str, Sum], Tally]:
     """Move a block's sums into compensated totals, so that long runs do not stall in float32."""
     totals = {name: totals[name].add(value) for name, value in tally.sums.items()}
-    return totals, tally._replace(
-        sums=jax.tree.map(jnp.zeros_like, tally.sums),
-        waits=tally.waits and tally.waits.flushed(tally.sums["sent_bits"]),
-    )
+    return totals, tally._replace(sums=jax.tree.map(jnp.zeros_like, tally.sums))

@@ -1,7 +1,7 @@
 """The bits that arrive for each data user."""
 
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import DAY_S
@@ -69,7 +70,7 @@ class Files(Traffic):
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         mean = _daily(self.rate_per_s, self.profile, self.day_s, draws)
-        return self.size_bits * _poisson(draws.uniform(draws.data_users), mean), state
+        return self.size_bits * _poisson(once(draws.uniform(draws.data_users)), mean), state
 
     def _file_bits(self) -> Array:
         return self.size_bits
@@ -78,21 +79,30 @@ class Files(Traffic):
         return {"rate_per_s": len(self.rate_per_s)} if np.ndim(self.rate_per_s) else {}
 
 
+class _Counting(NamedTuple):
+    k: Array
+    chance: Array
+    """Of exactly k."""
+    tail: Array
+    """The chance of more than k."""
+    count: Array
+
+
 def _poisson(uniform: Array, mean: Array) -> Array:
     """The count whose tail holds ``uniform``. Working from the tail keeps a tiny mean's chance exact."""
 
-    def count_one_more(loop: tuple[Array, ...]) -> tuple[Array, ...]:
-        k, chance, tail, count = loop
-        chance = chance * few / (k + 1)
-        return k + 1, chance, tail - chance, count + (uniform < tail)
+    few = jnp.where(mean < _MANY_FILES, mean, 0)
 
-    def any_more(loop: tuple[Array, ...]) -> Array:
-        k, chance, tail, _ = loop
-        return jnp.any((tail > least) & (chance * few > 1e-9 * (k >= few)))
+    def count_one_more(loop: _Counting) -> _Counting:
+        chance = loop.chance * few / (loop.k + 1)
+        return _Counting(loop.k + 1, chance, loop.tail - chance, loop.count + (uniform < loop.tail))
 
-    few, least = jnp.where(mean < _MANY_FILES, mean, 0), 2.0**-24
-    start: tuple[Array, ...] = (jnp.zeros(()), jnp.exp(-few), -jnp.expm1(-few), jnp.zeros_like(uniform))
-    count = jax.lax.while_loop(any_more, count_one_more, start)[-1]
+    def any_more(loop: _Counting) -> Array:
+        left = (loop.k < few) | (loop.chance > 1e-9)  # rounding may leave a tail that no later count would use up
+        return jnp.any((uniform < loop.tail) & left)
+
+    first = count_one_more(_Counting(jnp.zeros(()), jnp.exp(-few), -jnp.expm1(-few), jnp.zeros_like(uniform)))
+    count = jax.lax.while_loop(any_more, count_one_more, first).count
 
     def with_many() -> Array:
         return jnp.where(mean < _MANY_FILES, count, jnp.maximum(jnp.round(mean - jnp.sqrt(mean) * ndtri(uniform)), 0))
