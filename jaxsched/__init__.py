@@ -45,7 +45,7 @@ from jaxsched.schedulers.mlwdf import MLWDF
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.schedulers.round_robin import RoundRobin
 from jaxsched.site.size import Sizing, size
-from jaxsched.site.weather import Weather, read_weather
+from jaxsched.weather.weather import Weather, read_weather
 
 __version__ = importlib.metadata.version("jaxsched")
 

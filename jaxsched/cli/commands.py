@@ -23,7 +23,7 @@ from jaxsched.runner.sweep import sweep as sweep_grid
 from jaxsched.scenario.files import save_scenario, to_toml
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.size import size as size_site
-from jaxsched.site.weather import read_weather
+from jaxsched.weather.weather import read_weather
 
 Args = argparse.Namespace
 _PICTURES = (".png", ".pdf", ".svg")

@@ -18,9 +18,9 @@ from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import search
 from jaxsched.site.curve import Curve, measure_curve, with_adaptive_step
 from jaxsched.site.search import HORIZON_H, Goal
-from jaxsched.site.weather import Weather, read_weather
 from jaxsched.site.year import Site, System, Year, operate, resample, score
 from jaxsched.units import HOUR_S, show
+from jaxsched.weather.weather import Weather, read_weather
 
 EXAMPLE_PANEL_PRICE = 1.0
 EXAMPLE_BATTERY_PRICE = 0.4

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from pvlib import iotools
 
-from jaxsched.site import cells, stamps, table
-from jaxsched.site.table import Readings
+from jaxsched.weather import delimited, stamps, table
+from jaxsched.weather.table import Readings
 
 Rows = list[list[str]]
 
@@ -24,10 +24,10 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
     try:
         if text.lstrip().startswith("{"):
             return name, _pvgis_json(text)
-        rows = cells.split(text)
+        rows = delimited.split(text)
         for at, row in enumerate(rows[:30]):
             names = [cell.lower() for cell in row]
-            if names[0] == "location" and len(row) >= 9 and cells.is_number(row[8]):
+            if names[0] == "location" and len(row) >= 9 and delimited.is_number(row[8]):
                 return (name := "EPW"), _epw(rows[at:])
             if at and "ghi source" in names and len(rows[at - 1]) >= 7:
                 return (name := "TMY3"), _tmy3(rows[at - 1 :], dayfirst)
@@ -57,7 +57,7 @@ def _floats(series: pd.Series) -> np.ndarray:
 def _epw(rows: Rows) -> Readings:
     body = [row for row in rows[1:] if row[0].isdigit() and len(row) > 13]
     padded = [(row + [""] * 35)[:35] for row in body]
-    frame, meta = iotools.read_epw(cells.plain_csv([rows[0], *[["header"]] * 7, *padded]))
+    frame, meta = iotools.read_epw(delimited.plain_csv([rows[0], *[["header"]] * 7, *padded]))
     year, month, day, hour, minute = (_floats(frame[name]) for name in ("year", "month", "day", "hour", "minute"))
     # Hours run from 1 to 24. Minutes count only in files with several rows an hour.
     minute = np.where(minute == 0, 60, minute) if len(set(minute)) > 1 else np.full_like(minute, 60)
@@ -73,9 +73,9 @@ def _tmy3(rows: Rows, dayfirst: bool | None) -> Readings:
     except ValueError:
         times = table.read_times(header, body, False)[0]  # the format's own order
     # pvlib moves the last hour of 28 February in leap years, so it is given no real times.
-    plain = [["01/01/2001", "01:00", str(x)] for x in cells.numbers(cells.column(body, at))]
+    plain = [["01/01/2001", "01:00", str(x)] for x in delimited.numbers(delimited.column(body, at))]
     names = ["Date (MM/DD/YYYY)", "Time (HH:MM)", "GHI (W/m^2)"]
-    frame, meta = iotools.read_tmy3(cells.plain_csv([rows[0][:7], names, *plain]), map_variables=True)
+    frame, meta = iotools.read_tmy3(delimited.plain_csv([rows[0][:7], names, *plain]), map_variables=True)
     times = times._replace(utc_offset_s=3600 * meta["TZ"])
     return Readings(times, _floats(frame["ghi"]), header[at], meta["latitude"], meta["longitude"], position=1)
 
@@ -87,10 +87,10 @@ def _nsrdb(rows: Rows, column: str | None) -> Readings:
     names = ["Year", "Month", "Day", "Hour", "Minute", wanted]
     if missing := [name for name in names if name not in header]:
         raise ValueError(f"it has no column {missing[0]!r}: download it again with that, or set column (--column).")
-    body = [row for row in rows[3:] if cells.column([row], header.index("Year"))[0].isdigit()]
-    values = map(str, cells.numbers(cells.column(body, header.index(wanted))))
-    plain = zip(*(cells.column(body, header.index(name)) for name in names[:5]), values, strict=True)
-    text = cells.plain_csv([list(about), list(about.values()), names, *plain])
+    body = [row for row in rows[3:] if delimited.column([row], header.index("Year"))[0].isdigit()]
+    values = map(str, delimited.numbers(delimited.column(body, header.index(wanted))))
+    plain = zip(*(delimited.column(body, header.index(name)) for name in names[:5]), values, strict=True)
+    text = delimited.plain_csv([list(about), list(about.values()), names, *plain])
     frame, meta = iotools.read_nsrdb_psm4(text, map_variables=False)
     times = stamps.Stamps(frame.index.tz_localize(None).to_numpy("datetime64[s]"), 3600 * meta["Time Zone"])
     unit = about.get(f"{wanted} Units", "W/m2")

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsched.base.checks import suggest
-from jaxsched.site import cells, stamps
+from jaxsched.weather import delimited, stamps
 
 # Names of the irradiance column, the most specific first, and names that rule a column out.
 _NAMES = (
@@ -34,7 +34,7 @@ class Readings(NamedTuple):
 
 def _is_data(row: list[str]) -> bool:
     dated = any(map(stamps.is_stamp, row[:4])) or (
-        stamps.is_serial(row[0]) and len(row) > 1 and cells.is_number(row[1])
+        stamps.is_serial(row[0]) and len(row) > 1 and delimited.is_number(row[1])
     )
     wholes = [cell for cell in row if re.fullmatch(r"\d{1,4}([.,]0+)?", cell)]
     split = len(wholes) >= 4 and any(re.match(r"(19|20)\d\d", cell) for cell in wholes)
@@ -64,7 +64,7 @@ def locate(rows: list[list[str]]) -> tuple[int, list[str], list[list[str]]]:
     ]
     top = (named or above or [first])[0]
     header = [
-        " ".join(cells.column(rows[top:first], k)).strip() for k in range(max([width, *map(len, rows[top:first])]))
+        " ".join(delimited.column(rows[top:first], k)).strip() for k in range(max([width, *map(len, rows[top:first])]))
     ]
     if top < first and sum(len(row) > len(rows[top]) and row[-1].isdigit() for row in rows[first:]) and not header[-1]:
         raise ValueError("some rows have more cells than the header: if decimals use commas, separate cells with ';'.")
@@ -78,13 +78,13 @@ def read_times(header: list[str], body: list[list[str]], dayfirst: bool | None) 
     ]
     if None not in parts[:3]:
         zeros = np.zeros(len(body))
-        columns = [zeros if i is None else cells.numbers(cells.column(body, i)) for i in parts]
+        columns = [zeros if i is None else delimited.numbers(delimited.column(body, i)) for i in parts]
         return stamps.from_parts(*columns), {i for i in parts if i is not None}
     at = next((i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)), 0)
-    text, used = cells.column(body, at), {at}
+    text, used = delimited.column(body, at), {at}
     clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), parts[3])
     if clock is not None and ":" not in text[0] + text[1]:
-        times = (cell if ":" in cell else f"{cell}:00" for cell in cells.column(body, clock))
+        times = (cell if ":" in cell else f"{cell}:00" for cell in delimited.column(body, clock))
         text, used = [f"{date} {time}" for date, time in zip(text, times, strict=True)], {at, clock}
     found = stamps.parse(text, dayfirst)
     if found.utc_offset_s is None and re.search(r"(?<![a-z])(utc|gmt)(?!\s*[-+])", header[at].lower()):
@@ -94,7 +94,7 @@ def read_times(header: list[str], body: list[list[str]], dayfirst: bool | None) 
 
 def _has_nights(body: list[list[str]], at: int) -> bool:
     """Whether a column with an unknown name could be sunlight."""
-    values = cells.numbers(cells.column(body, at))
+    values = delimited.numbers(delimited.column(body, at))
     values = values[np.abs(values) < 9999]
     return bool((np.abs(values) <= 0.01 * values.max(initial=0)).mean() > 0.1) if values.size else False
 
@@ -119,4 +119,4 @@ def read(header: list[str], body: list[list[str]], column: str | None, dayfirst:
         raise ValueError(
             f"it is unclear which column is global horizontal irradiance ({names}): set column (--column)."
         )
-    return Readings(times, cells.numbers(cells.column(body, found[0])), header[found[0]])
+    return Readings(times, delimited.numbers(delimited.column(body, found[0])), header[found[0]])

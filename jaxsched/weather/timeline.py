@@ -9,8 +9,8 @@ import zoneinfo
 import numpy as np
 import pandas as pd
 
-from jaxsched.site.stamps import Stamps
 from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.weather.stamps import Stamps
 
 _LONGEST_FILL_S = 3 * HOUR_S
 _MOST_STEPS = 20_000_000

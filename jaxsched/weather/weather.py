@@ -126,7 +126,7 @@ def read_weather(
         fill_gaps: fill gaps over three hours too, from the same time of day on the days around them.
     """
     shipped = Path(str(_pvlib().__file__)).parent / "data" / "723170TYA.CSV"
-    from jaxsched.site import formats, timeline  # these import pandas
+    from jaxsched.weather import formats, timeline  # these import pandas
 
     text = read_text(shipped if path is None else path, MAX_BYTES)
     try:

@@ -28,6 +28,7 @@ LAYERS = [
     "results",
     "runner",
     "design",
+    "weather",
     "site",
     "plots",
     "cli",

@@ -10,7 +10,7 @@ import pvlib
 import pytest
 
 import jaxsched as js
-from jaxsched.site import weather
+from jaxsched.weather import weather
 
 TIMES = pd.date_range("2021-02-01", periods=72, freq="h")
 GHI = np.round(np.maximum(np.sin((TIMES.hour.to_numpy() - 5.5) / 12 * np.pi), 0) * (700 + np.arange(72)), 1)

@@ -1,0 +1,1 @@
+"""From a weather file to sunlight on a panel."""
