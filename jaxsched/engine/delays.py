@@ -1,6 +1,5 @@
 """The metrics of the queues. Means follow from Little's law, and the percentile from a histogram."""
 
-
 import jax
 import jax.numpy as jnp
 from jax import Array

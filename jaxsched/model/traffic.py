@@ -85,7 +85,7 @@ class _Counting(NamedTuple):
     """Of exactly k."""
     tail: Array
     """The chance of more than k."""
-    count: Array
+    files: Array
 
 
 def _poisson(uniform: Array, mean: Array) -> Array:
@@ -95,14 +95,14 @@ def _poisson(uniform: Array, mean: Array) -> Array:
 
     def count_one_more(loop: _Counting) -> _Counting:
         chance = loop.chance * few / (loop.k + 1)
-        return _Counting(loop.k + 1, chance, loop.tail - chance, loop.count + (uniform < loop.tail))
+        return _Counting(loop.k + 1, chance, loop.tail - chance, loop.files + (uniform < loop.tail))
 
     def any_more(loop: _Counting) -> Array:
         left = (loop.k < few) | (loop.chance > 1e-9)  # rounding may leave a tail that no later count would use up
         return jnp.any((uniform < loop.tail) & left)
 
     first = count_one_more(_Counting(jnp.zeros(()), jnp.exp(-few), -jnp.expm1(-few), jnp.zeros_like(uniform)))
-    count = jax.lax.while_loop(any_more, count_one_more, first).count
+    count = jax.lax.while_loop(any_more, count_one_more, first).files
 
     def with_many() -> Array:
         return jnp.where(mean < _MANY_FILES, count, jnp.maximum(jnp.round(mean - jnp.sqrt(mean) * ndtri(uniform)), 0))
