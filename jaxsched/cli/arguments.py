@@ -89,7 +89,7 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="save the tuned scenario as TOML")
 
     add = simulating("size", "Find the cheapest panel and battery for a site.", 32, 100_000, "village")
-    add("--weather", metavar="FILE", help="TMY3, EPW, PVGIS, NSRDB, NASA POWER or CSV (default: an example year)")
+    add("--weather", metavar="FILE", help="a provider's file or a CSV (default: an example year)")
     add("--max-downtime", default="0.01", metavar="SHARE", help="such as 0.01 or 1%% (default: 0.01)")
     add("--min-rate", default="0", metavar="RATE", help="for every data user, such as '100 kbps'")
     add("--panel-price", default=EXAMPLE_PANEL_PRICE, metavar="PRICE", help="per W (default: %(default)s, an example)")
@@ -104,7 +104,8 @@ def parser() -> argparse.ArgumentParser:
     add("--column", help="the weather's column of global horizontal irradiance")
     add("--unit", help="that column's unit, such as W/m2 or MJ/m2")
     add("--dayfirst", action=argparse.BooleanOptionalAction, help="whether 01/02 is the first of February")
-    add("--timezone", help="of times without an offset, such as America/Lima")
+    add("--timezone", help="of times without an offset, such as America/Lima or UTC-5")
+    add("--stamp", help="whether a time marks the start, centre or end of its step")
     add("--latitude", type=float, help="of the site, if the weather file gives none")
     add("--longitude", type=float, help="likewise")
     add("--fill-gaps", action="store_true", help="fill gaps longer than three hours too")

@@ -91,7 +91,7 @@ def tune(args: Args, scenario: Scenario) -> None:
 
 def size(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
-    options = ("column", "unit", "dayfirst", "timezone", "latitude", "longitude", "fill_gaps")
+    options = ("column", "unit", "dayfirst", "timezone", "latitude", "longitude", "fill_gaps", "stamp")
     weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
     if args.weather is None:
         warnings.warn(f"No --weather was given, so this uses {weather.source}.", stacklevel=1)

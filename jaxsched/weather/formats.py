@@ -1,29 +1,61 @@
-"""Recognising a provider's file, and what its stamps, units and location mean.
+"""Recognising a provider's file, and what its stamps mean where the file does not say.
 
-pvlib reads TMY3, EPW, NSRDB and PVGIS JSON, from text that has been put back into plain form. PVGIS CSV
-goes through `table`, as pvlib's reader needs an untouched full year; so does NASA POWER.
+pvlib reads EPW, TMY3, NSRDB and PVGIS JSON, from text that has been put back into plain form. The rest go
+through `table`, whose few rules serve all of them and also survive a spreadsheet.
 """
 
 import io
 import json
 import re
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from pvlib import iotools
 
-from jaxsched.weather import delimited, stamps, table
-from jaxsched.weather.table import Readings
+from jaxsched.units import HOUR_S
+from jaxsched.weather import delimited, notes, stamps, table
+from jaxsched.weather.columns import Column
+from jaxsched.weather.notes import CENTRE, END, START, Notes
+from jaxsched.weather.table import Readings, Rows
 
-Rows = list[list[str]]
+# What marks a provider's title rows or header, and its conventions.
+_PROVIDERS = {
+    "PVGIS CSV": (r"g\(h\)|gb?\(i\)", Notes(utc_offset_s=0.0, position=CENTRE)),
+    "NASA POWER": (r"nasa/power|allsky.sfc", Notes(position=START)),
+    "Open-Meteo, instants": (r"^(?!.*radiation(?!_instant)).*radiation_instant", Notes(position=CENTRE)),
+    "Open-Meteo": (r"utc_offset_seconds", Notes(position=END)),
+    "ERA5": (r"\bssrd\b", Notes(utc_offset_s=0.0, position=END)),
+    "INMET": (r"hora \(?utc.*radia", Notes(utc_offset_s=0.0, position=END)),
+    "renewables.ninja": (r"renewables.ninja|\bswgdn\b", Notes(utc_offset_s=0.0, position=START)),
+    "CAMS": (r"observation period", Notes(position=START)),
+    "Solargis": (r"solargis", Notes(position=CENTRE)),
+    "SolarAnywhere": (r"solaranywhere|observationtime", Notes(position=END)),
+    "PVsyst": (r"pvsyst|globhor", Notes(position=START)),
+    "Campbell TOA5": (r"^toa5", Notes(position=END)),
+    "TMY3": (r"date \(mm/dd/yyyy\)", Notes(position=END)),
+    "SAM": (r"time zone: .*year month day hour", Notes()),
+}
+_BROKEN = (
+    KeyError,
+    StopIteration,
+    IndexError,
+    TypeError,
+    AttributeError,
+    RecursionError,
+    json.JSONDecodeError,
+    pd.errors.ParserError,
+)
 
 
 def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Readings]:
     """The name of the file's format, and its readings."""
-    name = "PVGIS JSON"
+    name = "JSON"
     try:
         if text.lstrip().startswith("{"):
-            return name, _pvgis_json(text)
+            if "outputs" in (source := json.loads(text)):
+                return (name := "PVGIS JSON"), _pvgis_json(source)
+            return _table(_json_rows(source), column, dayfirst)
         rows = delimited.split(text)
         for at, row in enumerate(rows[:30]):
             names = [cell.lower() for cell in row]
@@ -31,20 +63,11 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
                 return (name := "EPW"), _epw(rows[at:])
             if at and "ghi source" in names and len(rows[at - 1]) >= 7:
                 return (name := "TMY3"), _tmy3(rows[at - 1 :], dayfirst)
-            if {"source", "latitude", "time zone"} <= set(names):
+            if {"source", "latitude", "time zone"} <= set(names) and "nsrdb" in map(str.lower, rows[at + 1]):
                 return (name := "NSRDB"), _nsrdb(rows[at:], column)
-        name = "table"
+        name = "a table"
         return _table(rows, column, dayfirst)
-    except (
-        KeyError,
-        StopIteration,
-        IndexError,
-        TypeError,
-        AttributeError,
-        RecursionError,
-        json.JSONDecodeError,
-        pd.errors.ParserError,
-    ) as error:
+    except _BROKEN as error:
         raise ValueError(
             f"it looks like {name} but is not whole ({type(error).__name__}: {error}): download it again."
         ) from None
@@ -61,12 +84,19 @@ def _epw(rows: Rows) -> Readings:
     year, month, day, hour, minute = (_floats(frame[name]) for name in ("year", "month", "day", "hour", "minute"))
     # Hours run from 1 to 24. Minutes count only in files with several rows an hour.
     minute = np.where(minute == 0, 60, minute) if len(set(minute)) > 1 else np.full_like(minute, 60)
-    times = stamps.from_parts(year, month, day, hour - 1, minute)._replace(utc_offset_s=3600 * meta["TZ"])
-    return Readings(times, _floats(frame["ghi"]), "W/m2", meta["latitude"], meta["longitude"], position=1)
+    about = Notes(meta["latitude"], meta["longitude"], HOUR_S * meta["TZ"], position=END)
+    comments = [row for row in rows[1:9] if row[0].lower().startswith("comments")]
+    if (
+        "time offset" in (remarks := notes.read(comments)).text.lower()
+    ):  # PVGIS's rows are in UTC, whatever it says above
+        about = about._replace(utc_offset_s=0.0, position=CENTRE, shift_s=remarks.shift_s)
+    names = {"ghi": "ghi", "dni": "dni", "dhi": "dhi", "air_c": "temp_air", "wind_m_s": "wind_speed"}
+    found = {role: Column(_floats(frame[name]), "W/m2") for role, name in names.items()}
+    return Readings(stamps.from_parts(year, month, day, hour - 1, minute)._replace(ending=False), found, about)
 
 
 def _tmy3(rows: Rows, dayfirst: bool | None) -> Readings:
-    header, body = rows[1], [row for row in rows[2:] if stamps.is_stamp(row[0])]
+    header, body = rows[1], [row for row in rows[2:] if any(map(stamps.is_stamp, row))]
     at = next(i for i, name in enumerate(header) if name.lower().startswith("ghi ("))
     try:
         times = table.read_times(header, body, dayfirst)[0]
@@ -76,29 +106,33 @@ def _tmy3(rows: Rows, dayfirst: bool | None) -> Readings:
     plain = [["01/01/2001", "01:00", str(x)] for x in delimited.numbers(delimited.column(body, at))]
     names = ["Date (MM/DD/YYYY)", "Time (HH:MM)", "GHI (W/m^2)"]
     frame, meta = iotools.read_tmy3(delimited.plain_csv([rows[0][:7], names, *plain]), map_variables=True)
-    times = times._replace(utc_offset_s=3600 * meta["TZ"])
-    return Readings(times, _floats(frame["ghi"]), header[at], meta["latitude"], meta["longitude"], position=1)
+    about = Notes(meta["latitude"], meta["longitude"], HOUR_S * meta["TZ"], position=END)
+    return Readings(
+        times, table.beside_ghi(header, body, about) | {"ghi": Column(_floats(frame["ghi"]), header[at])}, about
+    )
 
 
 def _nsrdb(rows: Rows, column: str | None) -> Readings:
-    about = {name.title(): value for name, value in zip(rows[0], rows[1], strict=False)}
-    about.setdefault("Local Time Zone", about["Time Zone"])
+    site = {name.title(): value for name, value in zip(rows[0], rows[1], strict=False)}
+    site.setdefault("Local Time Zone", site["Time Zone"])
     header, wanted = [name.title() for name in rows[2]], (column or "GHI").title()
     names = ["Year", "Month", "Day", "Hour", "Minute", wanted]
-    if missing := [name for name in names if name not in header]:
-        raise ValueError(f"it has no column {missing[0]!r}: download it again with that, or set column (--column).")
+    if not set(names) <= set(header):
+        return _table(rows, column, None)[1]
     body = [row for row in rows[3:] if delimited.column([row], header.index("Year"))[0].isdigit()]
     values = map(str, delimited.numbers(delimited.column(body, header.index(wanted))))
     plain = zip(*(delimited.column(body, header.index(name)) for name in names[:5]), values, strict=True)
-    text = delimited.plain_csv([list(about), list(about.values()), names, *plain])
-    frame, meta = iotools.read_nsrdb_psm4(text, map_variables=False)
-    times = stamps.Stamps(frame.index.tz_localize(None).to_numpy("datetime64[s]"), 3600 * meta["Time Zone"])
-    unit = about.get(f"{wanted} Units", "W/m2")
-    return Readings(times, _floats(frame[wanted]), unit, meta["Latitude"], meta["Longitude"], position=0.5)
+    frame, meta = iotools.read_nsrdb_psm4(
+        delimited.plain_csv([list(site), list(site.values()), names, *plain]), map_variables=False
+    )
+    about = Notes(meta["Latitude"], meta["Longitude"], HOUR_S * meta["Time Zone"], position=CENTRE)
+    ghi = Column(_floats(frame[wanted]), site.get(f"{wanted} Units", "W/m2"))
+    times = stamps.Stamps(frame.index.tz_localize(None).to_numpy("datetime64[s]"))
+    return Readings(times, table.beside_ghi(header, body, about) | {"ghi": ghi}, about)
 
 
-def _pvgis_json(text: str) -> Readings:
-    inputs = (source := json.loads(text))["inputs"]
+def _pvgis_json(source: dict[str, Any]) -> Readings:
+    inputs = source["inputs"]
     reader = iotools.read_pvgis_tmy if "tmy_hourly" in source["outputs"] else iotools.read_pvgis_hourly
     for row in source["outputs"].get("hourly", ()):  # pvlib insists on fields that an edited file may lack
         row.setdefault("Int", 0)
@@ -106,46 +140,69 @@ def _pvgis_json(text: str) -> Readings:
     source["meta"] = {"inputs": {}, "outputs": {}} | source.get("meta", {})
     frame = reader(io.StringIO(json.dumps(source)), pvgis_format="json", map_variables=False)[0]
     parts = [name for name in ("G(h)", "G(i)") if name in frame][:1] or ["Gb(i)", "Gd(i)", "Gr(i)"]
-    times = stamps.Stamps(frame.index.tz_convert(None).to_numpy("datetime64[s]"), 0.0)
-    mounting = inputs.get("mounting_system", {})
-    tilted = bool(mounting) and mounting.get("fixed", {}).get("slope", {}).get("value") != 0
-    place = inputs["location"]
-    values = np.sum([_floats(frame[name]) for name in parts], axis=0)
-    return Readings(times, values, "W/m2", place["latitude"], place["longitude"], 0.5, tilted)
+    names = {"dni": "Gb(n)", "dhi": "Gd(h)", "air_c": "T2m", "wind_m_s": "WS10m"}
+    found = {role: Column(_floats(frame[name]), "W/m2") for role, name in names.items() if name in frame}
+    found["ghi"] = Column(np.sum([_floats(frame[name]) for name in parts], axis=0), "W/m2")
+    mounting, place = inputs.get("mounting_system", {}), inputs["location"]
+    shift_s = HOUR_S * place.get("irradiance_time_offset", 0)
+    return Readings(
+        stamps.Stamps(frame.index.tz_convert(None).to_numpy("datetime64[s]")),
+        found,
+        Notes(place["latitude"], place["longitude"], utc_offset_s=0.0, position=CENTRE, shift_s=shift_s),
+        tilted=bool(mounting) and mounting.get("fixed", {}).get("slope", {}).get("value") != 0,
+    )
+
+
+def _json_rows(source: dict[str, Any]) -> Rows:
+    """An answer of NASA POWER or of Open-Meteo, as the rows of its CSV."""
+    if "parameter" in source.get("properties", {}):
+        series, head, (longitude, latitude) = (
+            source["properties"]["parameter"],
+            source["header"],
+            source["geometry"]["coordinates"][:2],
+        )
+        facts = {
+            "latitude": latitude,
+            "longitude": longitude,
+            "time": head.get("time_standard"),
+            "fill": head.get("fill_value"),
+        }
+        facts["NASA/POWER"], keys = head.get("title"), list(next(iter(series.values())))
+        units = {name: about.get("units", "") for name, about in source.get("parameters", {}).items()}
+        times = [f"{key[:4]}-{key[4:6]}-{key[6:8] or '01'} {key[8:] or '00'}:00" for key in keys]
+        found = {"time": times, **{name: [values.get(key) for key in keys] for name, values in series.items()}}
+    elif step := next((step for step in ("minutely_15", "hourly", "daily") if step in source), None):
+        facts = {key: source[key] for key in ("latitude", "longitude", "utc_offset_seconds")}
+        found, units = source[step], source.get(f"{step}_units", {})
+    else:
+        raise ValueError("it is JSON, but not that of PVGIS, NASA POWER or Open-Meteo: download the data as CSV.")
+    body = [["" if value is None else str(value) for value in row] for row in zip(*found.values(), strict=False)]
+    return [
+        *([f"{key}: {value}"] for key, value in facts.items()),
+        [f"{x} {units.get(x, '')}".strip() for x in found],
+        *body,
+    ]
 
 
 def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, Readings]:
     top, header, body = table.locate(rows)
-    names, notes = (
-        [name.lower().partition(" ")[0] for name in header],
-        "\n".join(" ".join(row) for row in rows[:top]).lower(),
-    )
-
-    def noted(word: str) -> float | None:
-        match = re.search(rf"{word}(?: ?\([^)]*\))?[\s:=]*(-?\d+(?:[.,]\d+)?)", notes)
-        return float(match[1].replace(",", ".")) if match else None
-
-    place = {"latitude": noted("latitude"), "longitude": noted("longitude")}
-    if column is None and {"g(h)", "g(i)", "gb(i)"} & set(names):
-        parts = [name for name in names if name in ("g(h)", "g(i)")][:1] or ["gb(i)", "gd(i)", "gr(i)"]
-        found = [table.read(header, body, name, dayfirst) for name in parts]
-        tilted = parts != ["g(h)"] and noted("slope") != 0
-        values = np.sum([part.values for part in found], axis=0)
-        return "PVGIS CSV", Readings(
-            found[0].stamps._replace(utc_offset_s=0.0),
-            values,
-            "W/m2",
-            place["latitude"],
-            place["longitude"],
-            0.5,
-            tilted,
+    about, names = notes.read(rows[:top]), [name.lower().partition(" ")[0] for name in header]
+    whole = f"{about.text} {' '.join(header)}".lower()
+    provider = next((name for name, (mark, _) in _PROVIDERS.items() if re.search(mark, whole, re.S)), "CSV")
+    parts: list[str | None] = [column]
+    if provider == "PVGIS CSV" and column is None:
+        parts = [*([name for name in names if name in ("g(h)", "g(i)")][:1] or ["gb(i)", "gd(i)", "gr(i)"])]
+    found, *more = (table.read(header, body, about, part, dayfirst) for part in parts)
+    if more:
+        total = sum(x.columns["ghi"].values for x in (found, *more))
+        found = found._replace(columns=found.columns | {"ghi": Column(np.asarray(total), "W/m2")})
+    usual = _PROVIDERS.get(provider, ("", Notes()))[1]
+    if provider == "NASA POWER" and found.notes.longitude is not None:  # its other standard, local solar time
+        usual = usual._replace(utc_offset_s=HOUR_S * round(found.notes.longitude / 15))
+    if provider == "SAM":  # without minutes an hour starts its step, and with them a stamp is its middle
+        usual = usual._replace(
+            position=CENTRE if (found.stamps.times.astype("datetime64[m]").astype(int) % 60).all() else START
         )
-    found_one = table.read(header, body, column, dayfirst)._replace(**place)  # type: ignore[arg-type]
-    if "nasa/power" not in notes:
-        return "CSV", found_one
-    name = "[ _]".join(re.findall(r"[a-z0-9]+", found_one.unit.lower())[:4])
-    described = re.findall(rf"^{name}\s.*", notes, re.M)  # the line that gives its unit
-    # Local solar time, the other standard that POWER offers, follows the longitude.
-    offset = 0.0 if "utc" in notes else 3600.0 * round((place["longitude"] or 0) / 15)
-    times = found_one.stamps._replace(utc_offset_s=offset)
-    return "NASA POWER", found_one._replace(stamps=times, unit=" ".join([*described, found_one.unit]))
+    level = re.search(r"slope\W+0(\.0+)? ", about.text.lower())
+    tilted = provider == "PVGIS CSV" and parts not in (["g(h)"], [column]) and not level
+    return provider, found._replace(notes=found.notes.over(usual), tilted=tilted)

@@ -17,7 +17,7 @@ _ZONE = r"(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? (?=\d\d? [a-z]|[a-z]))?({_DATE})(?:[t:_ ,]*{_CLOCK}\s*{_ZONE})?", re.I)
 _EPOCH = re.compile(r"1\d{9}(\.\d+)?|1\d{12}")
 _SERIAL = re.compile(r"[2-5]\d{4}([.,]\d+)?")
-CLOCK = re.compile(r"\d{1,2}:\d\d(:\d\d)?\s*([ap]\.?m\.?)?\s*" + _ZONE, re.I)
+CLOCK = re.compile(r"(?:\d{1,2}:\d\d(:\d\d)?\s*([ap]\.?m\.?)?|\d{4}(?= ?(?:utc|gmt)))\s*" + _ZONE, re.I)
 
 
 class Stamps(NamedTuple):
@@ -28,8 +28,23 @@ class Stamps(NamedTuple):
     """Whether a 24:00 shows that stamps mark the end of their interval."""
 
 
+def start_of(cell: str) -> str:
+    """The first stamp of an interval such as ``2024-01-31T13:00/2024-01-31T14:00``, or else the cell itself."""
+    return re.sub(r"(?<=\d\d:\d\d)([^/]*)/\d{4}-.*", r"\1", cell)
+
+
+def step_of(times: np.ndarray) -> int:
+    """The commonest spacing, in seconds."""
+    seconds: np.ndarray = times.astype("datetime64[s]").astype(np.int64)
+    gaps = np.diff(np.unique(seconds))
+    if not gaps.size:
+        raise ValueError("it has fewer than two different times: give a series of readings.")
+    spacings, counts = np.unique(np.where(gaps > 45, np.round(gaps / 30) * 30, gaps), return_counts=True)
+    return int(spacings[counts.argmax()])
+
+
 def is_stamp(cell: str) -> bool:
-    return bool(_STAMP.fullmatch(cell) or _EPOCH.fullmatch(cell))
+    return bool(_STAMP.fullmatch(start_of(cell)) or _EPOCH.fullmatch(cell))
 
 
 def is_serial(cell: str) -> bool:

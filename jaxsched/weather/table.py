@@ -6,117 +6,156 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsched.base.checks import suggest
-from jaxsched.weather import delimited, stamps
+from jaxsched.units import HOUR_S
+from jaxsched.weather import columns, delimited, notes, stamps
+from jaxsched.weather.columns import Column
+from jaxsched.weather.notes import START, Notes, utc_offset_s
 
-# Names of the irradiance column, the most specific first, and names that rule a column out.
-_NAMES = (
-    r"(?<![a-z])ghi(?![a-z])|allsky.sfc.sw.dwn|g\(h\)|global.?hor",
-    r"global|^g\(i\)|shortwave|swdown",
-    r"irradia|radia|solar|strahlung|rayonnement|pyran|w/m",
-)
-_NOT = r"cl(ea)?r.?sky|dni|dhi|diffus|direct|(?<![a-z])(poa|gni|etr|qc)|tilt|flag|source|uncert|zenith|azimuth|illum"
-_PARTS = ("year|yr|yyyy", "month|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn")
+Rows = list[list[str]]
+
+_PARTS = ("year|yr|yyyy", "month|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn", "doy|day.of.year")
+_HEADER_ROWS = 4
+_LONGEST_STEP_S = 3 * HOUR_S
 
 
 class Readings(NamedTuple):
-    """Irradiance as a file gives it."""
+    """Weather as a file gives it."""
 
     stamps: stamps.Stamps
-    values: np.ndarray
-    unit: str
-    """Any text that names the unit."""
-    latitude: float | None = None
-    longitude: float | None = None
-    position: float = 0.0
-    """Where a stamp lies in its interval: 0 at the start, 0.5 in the middle, 1 at the end."""
+    columns: dict[str, Column]
+    """By role. There is global irradiance, or else direct and diffuse."""
+    notes: Notes
     tilted: bool = False
 
 
 def _is_data(row: list[str]) -> bool:
-    dated = any(map(stamps.is_stamp, row[:4])) or (
-        stamps.is_serial(row[0]) and len(row) > 1 and delimited.is_number(row[1])
-    )
+    has_reading = any(map(delimited.is_number, row[1:]))
+    dated = any(map(stamps.is_stamp, row)) or (stamps.is_serial(row[0]) and has_reading)
     wholes = [cell for cell in row if re.fullmatch(r"\d{1,4}([.,]0+)?", cell)]
-    split = len(wholes) >= 4 and any(re.match(r"(19|20)\d\d", cell) for cell in wholes)
-    return dated or split or any(map(stamps.is_stamp, row[4:]))
+    numeric = all(map(delimited.is_number, row))
+    return dated or (
+        len(wholes) >= (2 if numeric and len(row) > 2 else 4) and any(re.match(r"(19|20)\d\d", x) for x in wholes)
+    )
 
 
-def _candidates(header: list[str]) -> list[int]:
-    usable = {i: name.lower() for i, name in enumerate(header) if not re.search(_NOT, name.lower())}
-    return next((found for names in _NAMES if (found := [i for i in usable if re.search(names, usable[i])])), [])
-
-
-def locate(rows: list[list[str]]) -> tuple[int, list[str], list[list[str]]]:
+def locate(rows: Rows) -> tuple[int, list[str], Rows]:
     """Where the header is, the header joined with any rows of units below it, and the data rows."""
     data = [_is_data(row) for row in rows]
-    # A date in a title block is not data: data has a reading beside it, and more data below.
-    first = next((i for i in range(len(rows) - 1) if data[i] and data[i + 1] and not _candidates(rows[i])), None)
+    # A date in a title block is not data: data has more data below it, with its stamps in the same place.
+    shapes = [tuple(i for i, cell in enumerate(row) if stamps.is_stamp(cell))[:1] for row in rows[:1000]]
+    usual = max(
+        set(shapes), key=lambda shape: sum(x and its == shape for x, its in zip(data, shapes, strict=False)), default=()
+    )
+    first = next(
+        (i for i in range(len(shapes) - 1) if data[i] and data[i + 1] and shapes[i] == shapes[i + 1] == usual), None
+    )
     if first is None:
+        if step := re.search(r"\b(daily|monthly|annual|climatology)\b", " ".join(map(" ".join, rows[:30])).lower()):
+            raise ValueError(f"it holds {step[1]} data, which hide the nights: give hourly or finer data.")
         raise ValueError(
             "it has no rows of times and irradiance: give a weather file, or a CSV with those two columns."
         )
     width = max(len(row) for row in rows[first : first + 200])
-    above = [i for i in range(first - 1, max(first - 4, -1), -1) if len(rows[i]) > 1]
-    named = [
-        i
-        for i in above
-        if any(not re.fullmatch(r"\W*[a-z]{1,3}/m\^?.\W*", rows[i][k].lower()) for k in _candidates(rows[i]))
-    ]
-    top = (named or above or [first])[0]
-    header = [
-        " ".join(delimited.column(rows[top:first], k)).strip() for k in range(max([width, *map(len, rows[top:first])]))
-    ]
+    above = [i for i in range(first - 1, max(first - 1 - _HEADER_ROWS, -1), -1) if len(rows[i]) > 1]
+
+    def names_light(row: list[str]) -> bool:
+        found = columns.candidates(row) or columns.candidates(row, "dhi")
+        return any(not re.fullmatch(r"\W*[a-z]{1,3}[/ ]c?m\W*\d?\W*", row[k].lower()) for k in found)
+
+    top = ([i for i in above if names_light(rows[i])] or above or [first])[0]
+    count = max([width, *map(len, rows[top:first])])
+    header = [" ".join(delimited.column(rows[top:first], k)).strip("# ") for k in range(count)]
     if top < first and sum(len(row) > len(rows[top]) and row[-1].isdigit() for row in rows[first:]) and not header[-1]:
         raise ValueError("some rows have more cells than the header: if decimals use commas, separate cells with ';'.")
     return top, header, [row for row, is_data in zip(rows[first:], data[first:], strict=True) if is_data]
 
 
-def read_times(header: list[str], body: list[list[str]], dayfirst: bool | None) -> tuple[stamps.Stamps, set[int]]:
+def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[stamps.Stamps, set[int]]:
     """The rows' times, and the columns that hold them."""
-    parts = [
+    year, month, day, hour, minute, of_year = parts = [
         next((i for i, name in enumerate(header) if re.fullmatch(rf"({p})( .*)?", name.lower())), None) for p in _PARTS
     ]
-    if None not in parts[:3]:
-        zeros = np.zeros(len(body))
-        columns = [zeros if i is None else delimited.numbers(delimited.column(body, i)) for i in parts]
-        return stamps.from_parts(*columns), {i for i in parts if i is not None}
+
+    def numbers(at: int | None, otherwise: int = 0) -> np.ndarray:
+        return np.full(len(body), float(otherwise)) if at is None else delimited.numbers(delimited.column(body, at))
+
+    if year is not None and (month is not None or of_year is not None):
+        by_month = month is not None and (day is not None or of_year is None)
+        date = numbers(year), numbers(month if by_month else None, 1), numbers(day if by_month else None, 1)
+        found = stamps.from_parts(*date, numbers(hour), numbers(minute))
+        days = np.zeros(len(body)) if by_month else np.nan_to_num(numbers(of_year)) - 1
+        return found._replace(times=found.times + days.astype("timedelta64[D]")), {i for i in parts if i is not None}
     at = next((i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)), 0)
-    text, used = delimited.column(body, at), {at}
-    clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), parts[3])
+    text, used = [stamps.start_of(cell) for cell in delimited.column(body, at)], {at}
+    clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), hour)
     if clock is not None and ":" not in text[0] + text[1]:
-        times = (cell if ":" in cell else f"{cell}:00" for cell in delimited.column(body, clock))
+        times = (cell if len(cell) > 2 else f"{cell}:00" for cell in delimited.column(body, clock))
         text, used = [f"{date} {time}" for date, time in zip(text, times, strict=True)], {at, clock}
-    found = stamps.parse(text, dayfirst)
-    if found.utc_offset_s is None and re.search(r"(?<![a-z])(utc|gmt)(?!\s*[-+])", header[at].lower()):
-        found = found._replace(utc_offset_s=0.0)
-    return found, used
+    return stamps.parse(text, dayfirst), used
 
 
-def _has_nights(body: list[list[str]], at: int) -> bool:
+def _check_step(times: np.ndarray) -> None:
+    if (step_s := stamps.step_of(times)) > _LONGEST_STEP_S:
+        kind = {1: "daily", 7: "weekly", 30: "monthly", 31: "monthly"}.get(step_s // 86400 * (step_s % 86400 == 0))
+        what = f"it holds {kind} data, and that step" if kind else f"its step of {step_s / HOUR_S:g} hours"
+        raise ValueError(f"{what} hides the nights: give hourly or finer data.")
+
+
+def _has_nights(body: Rows, at: int) -> bool:
     """Whether a column with an unknown name could be sunlight."""
     values = delimited.numbers(delimited.column(body, at))
     values = values[np.abs(values) < 9999]
     return bool((np.abs(values) <= 0.01 * values.max(initial=0)).mean() > 0.1) if values.size else False
 
 
-def read(header: list[str], body: list[list[str]], column: str | None, dayfirst: bool | None) -> Readings:
-    """The times and the irradiance of a table."""
+def column_at(header: list[str], body: Rows, at: int, about: Notes) -> Column:
+    values = delimited.numbers(delimited.column(body, at))
+    return Column(np.where(values == about.fill, np.nan, values), columns.unit_of(header[at], about.text))
+
+
+def beside_ghi(header: list[str], body: Rows, about: Notes) -> dict[str, Column]:
+    """The direct and diffuse light, the temperature and the wind, as far as the table has them."""
+    return {role: column_at(header, body, at, about) for role, at in columns.beside_ghi(header).items()}
+
+
+def _notes_in_columns(header: list[str], body: Rows, time_columns: set[int]) -> Notes:
+    place: dict[str, float] = {}
+    for key in ("latitude", "longitude"):
+        for at in (i for i, name in enumerate(header) if re.fullmatch(rf"({key}|{key[:3]})\b.*", name.lower())):
+            cells = set(delimited.column(body, at)) - {""}
+            if len(cells) > 1:
+                raise ValueError(f"it holds {len(cells)} different values of {key}: keep the rows of one place.")
+            place[key] = getattr(notes.read([[f"{header[at]}: {cell}"] for cell in cells]), key)
+    names = "\n".join(f"time {header[at]}" for at in time_columns).lower()
+    spans = any(stamps.start_of(body[0][at]) != body[0][at] for at in time_columns)
+    position = START if spans else notes.position_in(names)
+    return Notes(place.get("latitude"), place.get("longitude"), utc_offset_s(names), position=position)
+
+
+def read(header: list[str], body: Rows, about: Notes, column: str | None, dayfirst: bool | None) -> Readings:
+    """The times and the weather of a table. ``about`` is what its title rows say."""
     times, used = read_times(header, body, dayfirst)
+    _check_step(times.times)
+    about = _notes_in_columns(header, body, used).over(about)._replace(shift_s=about.shift_s)
+    found = beside_ghi(header, body, about)
     rest = [i for i in range(len(header)) if i not in used]
+    numeric = [i for i in rest if any(map(delimited.is_number, delimited.column(body, i)))] or rest
     if column is not None:
         wanted = column.strip().lower()
-        found = [i for i in rest if header[i].lower() == wanted] or [
+        chosen = [i for i in rest if header[i].lower() == wanted] or [
             i for i in rest if header[i].lower().startswith(wanted)
         ]
-        if not found:
+        if not chosen:
             raise ValueError(f"column = {column!r} is not in the file. {suggest(column, [header[i] for i in rest])}")
     else:
-        found = [i for i in _candidates(header) if i in rest] or [
-            i for i in rest if len(rest) > 1 or not header[i] or _has_nights(body, i)
-        ]
-    if len(found) != 1 or (column is None and re.search(_NOT, header[found[0]].lower())):
-        names = ", ".join(repr(header[i]) for i in (found or rest)[:12]) or "none"
+        chosen = [i for i in columns.candidates(header) if i in numeric]
+        if not chosen and "dhi" in found and found.keys() & {"dni", "bhi"}:
+            return Readings(times, found, about)
+        chosen = [i for i in chosen if "instant" not in header[i].lower()] or chosen
+        chosen = chosen or [i for i in numeric if len(numeric) > 1 or not header[i] or _has_nights(body, i)]
+    if len(chosen) != 1 or (column is None and columns.is_other_light(header[chosen[0]])):
+        names = ", ".join(repr(header[i]) for i in (chosen or rest)[:12]) or "none"
         raise ValueError(
             f"it is unclear which column is global horizontal irradiance ({names}): set column (--column)."
         )
-    return Readings(times, delimited.numbers(delimited.column(body, found[0])), header[found[0]])
+    return Readings(times, found | {"ghi": column_at(header, body, chosen[0], about)}, about)

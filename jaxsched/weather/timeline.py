@@ -1,8 +1,8 @@
-"""From a file's readings to an even series in W/m², with no gaps."""
+"""From a file's readings to an even series on standard time, with no gaps."""
 
 import calendar
+import contextlib
 import itertools
-import re
 import warnings
 import zoneinfo
 
@@ -10,11 +10,16 @@ import numpy as np
 import pandas as pd
 
 from jaxsched.units import DAY_S, HOUR_S
-from jaxsched.weather.stamps import Stamps
+from jaxsched.weather.notes import utc_offset_s
+from jaxsched.weather.stamps import Stamps, step_of
+from jaxsched.weather.sun import noon_s, wrapped
 
 _LONGEST_FILL_S = 3 * HOUR_S
 _MOST_STEPS = 20_000_000
-_BRIGHTEST_W_M2 = 2000
+_NEARBY_DAYS, _LONGEST_NIGHT_S = 3, 20 * HOUR_S
+_NIGHT_SHARE, _TWILIGHT_SHARE = 0.05, 0.4
+"""Of the brightest reading."""
+_NIGHT_HEIGHT = 0.02
 # Between them these zones have the clock changes of most places that have any.
 _SUMMER_TIMES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney")
 _SUMMER_TIMES += ("Pacific/Auckland", "America/Santiago")  # type: ignore[assignment]
@@ -24,42 +29,45 @@ def _seconds(times: np.ndarray) -> np.ndarray:
     return times.astype("datetime64[s]").astype(np.int64)
 
 
-def undo_clock_changes(stamps: Stamps, timezone: str | None) -> Stamps:
-    """Stamps on standard time. Without ``timezone``, a skipped or repeated hour must match a known rule."""
-    if timezone is None and stamps.utc_offset_s is not None:
-        return stamps
-    local = pd.DatetimeIndex(stamps.times)
+def on_standard_time(
+    stamps: Stamps, light: np.ndarray, timezone: str | None, declared_s: float | None
+) -> tuple[np.ndarray, float | None]:
+    """The times without daylight saving, and their offset from UTC if anything gives it.
+
+    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. With none of them, a skipped or
+    repeated hour must match a known rule, and the daylight must move with it.
+    """
+    fixed_s = utc_offset_s(f"time zone {timezone.lower()}") if timezone and "/" not in timezone else None
+    if (offset_s := next((x for x in (stamps.utc_offset_s, fixed_s, declared_s) if x is not None), None)) is not None:
+        return stamps.times, offset_s
+    if timezone:
+        return _in_zone(stamps.times, timezone)
+    for zone in _SUMMER_TIMES:
+        with contextlib.suppress(ValueError):
+            standard = _in_zone(stamps.times, zone)[0]
+            if _irregular(standard) < _irregular(stamps.times) and _daylight_moves(stamps.times, standard, light):
+                warnings.warn("The times follow daylight saving, and were put back on standard time.", stacklevel=4)
+                return standard, None
+    return stamps.times, None
+
+
+def _in_zone(times: np.ndarray, zone: str) -> tuple[np.ndarray, float]:
+    local = pd.DatetimeIndex(times)
     summer = ~local.duplicated(keep="first" if local[0] <= local[-1] else "last")  # a repeated hour's first pass
-    for zone in [timezone] if timezone else _SUMMER_TIMES:
-        try:
-            aware = local.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous=summer, nonexistent="NaT")
-        except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
-            if timezone:
-                raise ValueError(f"timezone = {zone!r} is not known: give a name such as 'America/Lima'.") from None
-            continue
-        if aware.hasnans:
-            if timezone:
-                raise ValueError(
-                    f"{local[aware.isna()][0]} does not exist in timezone = {zone!r}: give the file's own zone."
-                )
-            continue
-        offset = _seconds(stamps.times) - _seconds(aware.tz_convert(None).to_numpy())
-        standard = stamps.times - (offset - offset.min()).astype("timedelta64[s]")
-        if timezone:
-            return stamps if stamps.utc_offset_s is not None else Stamps(standard, float(offset.min()), stamps.ending)
-        if _irregular(standard) < _irregular(stamps.times):
-            warnings.warn("The times follow daylight saving, and were put back on standard time.", stacklevel=3)
-            return stamps._replace(times=standard)
-    return stamps
+    try:
+        aware = local.tz_localize(zoneinfo.ZoneInfo(zone), ambiguous=summer, nonexistent="NaT")
+    except (zoneinfo.ZoneInfoNotFoundError, ValueError, OSError):
+        raise ValueError(f"timezone = {zone!r} is not known: give a name such as 'America/Lima', or 'UTC-5'.") from None
+    if aware.hasnans:
+        raise ValueError(f"{local[aware.isna()][0]} does not exist in timezone = {zone!r}: give the file's own zone.")
+    offset = _seconds(times) - _seconds(aware.tz_convert(None).to_numpy())
+    return times - (offset - offset.min()).astype("timedelta64[s]"), float(offset.min())
 
 
-def step_of(times: np.ndarray) -> int:
-    """The commonest spacing, in seconds."""
-    gaps = np.diff(np.unique(_seconds(times)))
-    if not gaps.size:
-        raise ValueError("it has fewer than two different times: give a series of readings.")
-    spacings, counts = np.unique(np.where(gaps > 45, np.round(gaps / 30) * 30, gaps), return_counts=True)
-    return int(spacings[counts.argmax()])
+def _daylight_moves(times: np.ndarray, standard: np.ndarray, light: np.ndarray) -> bool:
+    """Whether noon comes later by the file's clock in the rows that would be summer time."""
+    summer, winter = (noon_s(times[rows], light[rows]) for rows in (times != standard, times == standard))
+    return summer is not None and winter is not None and wrapped(summer - winter) > HOUR_S / 2
 
 
 def _irregular(times: np.ndarray) -> int:
@@ -76,33 +84,9 @@ def as_one_year(times: np.ndarray) -> np.ndarray:
     return nominal if distinct and np.ptp(_seconds(times)) > np.ptp(_seconds(nominal)) + 2 * DAY_S else times
 
 
-def to_watts(values: np.ndarray, unit: str, step_s: float, assumed_ok: bool) -> np.ndarray:
-    """Readings in W/m², with NaN for fill values and 0 for a sensor's small offset at night."""
-    text = unit.lower().replace("²", "2").replace("^", "").replace("-hr", "h")
-    match = re.search(r"(?<![a-z])([km]?)(wh|w|j)(?:[ _/.·*]|per)*(c?m)-?2(?:/(day|d|hr|h))?", text)
-    match = match or re.search(r"(?<![a-z])(m)(j)()/(hr)", text)
-    factor = 1.0
-    if match:
-        prefix, quantity, area, per = match.groups()
-        factor = {"": 1, "k": 1e3, "m": 1e6 if quantity == "j" else 1e-3}[prefix] * (1e4 if area == "cm" else 1)
-        span_s = {"d": DAY_S, "h": HOUR_S}[per[0]] if per else step_s
-        factor *= {"w": 1, "wh": HOUR_S / span_s, "j": 1 / span_s}[quantity]
-    elif not assumed_ok or re.search(r"lux|mol|\[.+\]", text):
-        raise ValueError(
-            f"the unit in {unit!r} is not one of irradiance: set unit (--unit), such as 'W/m2' or 'MJ/m2'."
-        )
-    filler = np.isin(np.floor(values), (9999, 99999, 999999)) | (values <= -99)
-    watts = np.where(filler, np.nan, values * factor)
-    valid = watts[np.isfinite(watts)]
-    too_dim = not match and len(valid) * step_s >= DAY_S / 2 and 0 < valid.max(initial=0) < 5
-    if too_dim or (valid > _BRIGHTEST_W_M2).sum() > 0.02 * len(valid):
-        raise ValueError(
-            f"read as {unit!r}, its peak is {valid.max():g} W/m², which is not sunlight: set unit (--unit)."
-        )
-    return np.where((watts > _BRIGHTEST_W_M2) | (watts < -50), np.nan, np.maximum(watts, 0) + 0.0)
-
-
-def on_grid(times: np.ndarray, values: np.ndarray, step_s: int) -> tuple[np.ndarray, np.ndarray]:
+def on_grid(
+    times: np.ndarray, readings: dict[str, np.ndarray], step_s: int
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
     """Evenly spaced times, and the readings at them or NaN. A leap day that the file omits is no gap."""
     slots = np.round((_seconds(times) - _seconds(times).min()) / step_s).astype(np.int64)
     if slots.max() > _MOST_STEPS:
@@ -110,26 +94,53 @@ def on_grid(times: np.ndarray, values: np.ndarray, step_s: int) -> tuple[np.ndar
             f"its times run from {times.min()} to {times.max()} in steps of {step_s} s: correct the stray one."
         )
     grid = times.min() + np.arange(slots.max() + 1) * np.timedelta64(step_s, "s")
-    series, known = np.full(len(grid), np.nan), np.isfinite(values)
-    series[slots[known]] = values[known]
-    if (clash := known & (series[slots] != values)).any():
-        raise ValueError(f"{times[clash][0]} has two different readings: remove one, or set timezone (--timezone).")
+    series = {role: np.full(len(grid), np.nan) for role in readings}
+    for role, values in readings.items():
+        known = np.isfinite(values)
+        series[role][slots[known]] = values[known]
+        if role == "ghi" and (clash := known & (series[role][slots] != values)).any():
+            raise ValueError(f"{times[clash][0]} has two different readings: remove one, or set timezone (--timezone).")
     keep, days = np.ones(len(grid), bool), grid.astype("datetime64[D]")
     for year in range(days[0].item().year, days[-1].item().year + 1):
         if calendar.isleap(year) and not (leap := days == np.datetime64(f"{year}-02-29"))[slots].any():
             keep &= ~leap
-    return grid[keep], series[keep]
+    return grid[keep], {role: values[keep] for role, values in series.items()}
 
 
-def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Trim missing ends and fill gaps, with a warning for each kind."""
+def missing_at_night(light: np.ndarray, step_s: int, height: np.ndarray | None) -> np.ndarray:
+    """Which missing readings are dark. ``height`` is the sine of the sun's elevation, where the place is known.
+
+    Elsewhere, a gap is a night if no nearby day has light at its hours and it begins and ends in twilight.
+    """
+    missing, day = ~np.isfinite(light), round(DAY_S / step_s)
+    if missing.all():
+        return ~missing
+    peak, dark = np.nanmax(light), np.zeros_like(missing)
+    padded = np.pad(light, _NEARBY_DAYS * day, constant_values=np.nan)
+    nearby = np.fmax.reduce([padded[k * day :][: len(light)] for k in range(2 * _NEARBY_DAYS + 1)])
+    edges = np.flatnonzero(np.diff(np.r_[False, missing, False]))
+    for start, stop in zip(edges[::2], edges[1::2], strict=True):
+        at_an_end = start == 0 or stop == len(light)
+        if height is not None:
+            night = height[start:stop] < _NIGHT_HEIGHT
+            dark[start:stop] = night & (night.all() or not at_an_end)
+        elif (stop - start) * step_s < _LONGEST_NIGHT_S:
+            sides, others = light[[i for i in (start - 1, stop) if 0 <= i < len(light)]], nearby[start:stop]
+            unlit = np.isnan(others).all() if at_an_end else not (others > _NIGHT_SHARE * peak).any()
+            dark[start:stop] = unlit and sides.max() < _TWILIGHT_SHARE * peak
+    return dark
+
+
+def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bool) -> tuple[slice, np.ndarray]:
+    """What is left without the missing ends, and its values with the gaps filled. Each kind has a warning."""
     known = np.flatnonzero(np.isfinite(values))
     if len(known) < 2:
         raise ValueError("it has fewer than two valid readings: check the file, or set column (--column).")
     if trimmed := len(values) - (known[-1] + 1 - known[0]):
         span = f"{_when(times[known[0]])} to {_when(times[known[-1]])}"
-        warnings.warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.", stacklevel=3)
-    times, values, known = times[known[0] : known[-1] + 1], values[known[0] : known[-1] + 1], known - known[0]
+        warnings.warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.", stacklevel=4)
+    kept = slice(known[0], known[-1] + 1)
+    times, values, known = times[kept], values[kept], known - known[0]
     gaps = [(a + 1, b) for a, b in itertools.pairwise(known) if b > a + 1]
     long = [(a, b) for a, b in gaps if (b - a) * step_s > _LONGEST_FILL_S]
     if long and not fill_long:
@@ -147,9 +158,9 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
         count = len(values) - len(known)
         warnings.warn(
             f"Filled {count:,} missing rows in {len(gaps):,} gaps, the first at {_when(times[gaps[0][0]])}.",
-            stacklevel=3,
+            stacklevel=4,
         )
-    return times, filled
+    return kept, filled
 
 
 def _when(time: np.datetime64) -> str:

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.checks import Range, suggest
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.units import DAY_S, HOUR_S
 
 MAX_BYTES = 100 * 10**6
+_BESIDE_GHI = {"dni_w_m2": (0, 2000), "dhi_w_m2": (0, 2000), "air_c": (-90, 70), "wind_m_s": (0, 75)}
+_LEAST_TILT_DEG = 10
 
 
 def _pvlib() -> ModuleType:
@@ -37,6 +39,11 @@ class Weather:
     latitude: float | None = None
     longitude: float | None = None
     source: str = "an array"
+    dni_w_m2: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    """Direct normal irradiance. Like the next three, it is None unless the file has it."""
+    dhi_w_m2: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    air_c: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    wind_m_s: np.ndarray | None = dataclasses.field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         self.__dict__["ghi_w_m2"] = Range("W/m2", 0, 2000, (1,)).read("ghi_w_m2", self.ghi_w_m2)
@@ -44,6 +51,11 @@ class Weather:
         for name, most in (("latitude", 90), ("longitude", 180)):
             if getattr(self, name) is not None:
                 self.__dict__[name] = Range("degrees", -most, most).read(name, getattr(self, name))
+        for name, (low, high) in _BESIDE_GHI.items():
+            if getattr(self, name) is not None:
+                self.__dict__[name] = values = Range("", low, high, (1,)).read(name, getattr(self, name))
+                if len(values) != len(self.ghi_w_m2):
+                    raise ValueError(f"{name} has {len(values)} values: give one for each of ghi_w_m2's.")
         if not len(self.ghi_w_m2) or (self.times is not None and len(self.times) != len(self.ghi_w_m2)):
             raise ValueError(f"ghi_w_m2 has {len(self.ghi_w_m2)} values: give one or more, and as many as times.")
 
@@ -55,30 +67,20 @@ class Weather:
         """Watts for each rated watt of a panel that faces the equator, in every step.
 
         The tilt defaults to the latitude, and to at least 10° so that rain cleans the panel. Without a
-        location the panel lies flat. pvlib splits the light (Erbs), tilts it (Hay-Davies), warms the
-        cell (Faiman, in air at 25 °C) and converts it (PVWatts, −0.4% a kelvin), before ``losses``.
+        location the panel lies flat. pvlib tilts the light (Perez), warms the cell (Faiman) and converts it
+        (PVWatts, −0.4% a kelvin), before ``losses``. Where the file does not say, the light is split by Erbs's
+        model, the air is at 25 °C and the wind is 1 m/s.
         """
-        pvlib, light = _pvlib(), self.ghi_w_m2
-        kept = 1 - Range("", 0, 0.99).read("losses", losses)
-        if self.latitude is None or self.longitude is None or self.times is None:
-            if tilt_deg:
-                raise ValueError(f"tilt_deg = {tilt_deg} needs the sun's position: give latitude and longitude.")
-        else:
-            import pandas as pd
+        _pvlib()
+        from jaxsched.weather import panel
 
-            tilt = (
-                max(abs(self.latitude), 10) if tilt_deg is None else Range("degrees", 0, 90).read("tilt_deg", tilt_deg)
-            )
-            offset = HOUR_S * round(self.longitude / 15) if self.utc_offset_s is None else self.utc_offset_s
-            middle = pd.DatetimeIndex(self.times + np.timedelta64(round(self.step_s / 2 - offset), "s"), tz="UTC")
-            sun = pvlib.solarposition.get_solarposition(middle, self.latitude, self.longitude)
-            zenith, azimuth, day = sun["zenith"].to_numpy(), sun["azimuth"].to_numpy(), middle.day_of_year.to_numpy()
-            split, space = pvlib.irradiance.erbs(light, zenith, day), pvlib.irradiance.get_extra_radiation(day)
-            facing, direct = (180 if self.latitude >= 0 else 0), np.minimum(split["dni"], space)
-            light = pvlib.irradiance.get_total_irradiance(
-                tilt, facing, zenith, azimuth, direct, light, split["dhi"], dni_extra=space, model="haydavies"
-            )["poa_global"]
-        return kept * np.asarray(pvlib.pvsystem.pvwatts_dc(light, pvlib.temperature.faiman(light, 25.0), 1.0, -0.004))
+        kept, light = 1 - Range("", 0, 0.99).read("losses", losses), self.ghi_w_m2
+        if self.latitude is not None and self.longitude is not None and self.times is not None:
+            tilt = max(abs(self.latitude), _LEAST_TILT_DEG) if tilt_deg is None else tilt_deg
+            light = panel.on_plane(self, Range("degrees", 0, 90).read("tilt_deg", tilt))
+        elif tilt_deg:
+            raise ValueError(f"tilt_deg = {tilt_deg} needs the sun's position: give latitude and longitude.")
+        return kept * panel.per_rated_watt(self, light)
 
     def harvest(
         self, panel_w: Any, start_s: Any = 0.0, duration_s: Any = None, *, tilt_deg: float | None = None
@@ -110,8 +112,9 @@ def read_weather(
     latitude: float | None = None,
     longitude: float | None = None,
     fill_gaps: bool = False,
+    stamp: str | None = None,
 ) -> Weather:
-    """Read TMY3, EPW, PVGIS, NSRDB, NASA POWER, or a plain CSV of times and irradiance.
+    """Read a provider's or a logger's file, or a plain table of times and irradiance. `docs/weather.md` lists them.
 
     The options settle what a file leaves unclear; an error names the one that is needed.
 
@@ -120,33 +123,32 @@ def read_weather(
         column: the column of global horizontal irradiance.
         unit: its unit, such as "W/m2", "kWh/m2" or "MJ/m2".
         dayfirst: whether 01/02 is the first of February.
-        timezone: the zone of times that carry no offset, such as "Europe/Madrid".
+        timezone: the zone of times that carry no offset, such as "Europe/Madrid" or "UTC-5".
         latitude: the site's, in degrees north. With ``longitude``, it lets the panel tilt.
         longitude: the site's, in degrees east.
         fill_gaps: fill gaps over three hours too, from the same time of day on the days around them.
+        stamp: whether a stamp marks the "start", the "centre" or the "end" of its step.
     """
     shipped = Path(str(_pvlib().__file__)).parent / "data" / "723170TYA.CSV"
-    from jaxsched.weather import formats, timeline  # these import pandas
+    from jaxsched.weather import assemble, formats, sun  # these import pandas
 
+    stamp = "centre" if stamp == "center" else stamp
+    if stamp is not None and stamp not in sun.POSITIONS:
+        raise ValueError(f"stamp = {stamp!r} is not an option. {suggest(str(stamp), sun.POSITIONS)}")
+    given = {"latitude": (latitude, 90), "longitude": (longitude, 180)}
+    place = {name: Range("degrees", -most, most).read(name, x) for name, (x, most) in given.items() if x is not None}
     text = read_text(shipped if path is None else path, MAX_BYTES)
     try:
         kind, found = formats.read(text, column, dayfirst)
-        stamps = timeline.undo_clock_changes(found.stamps, timezone)
-        step_s = timeline.step_of(stamps.times)
-        if step_s > 3 * HOUR_S:
-            raise ValueError(f"its step of {step_s / HOUR_S:g} hours hides the nights: give hourly or finer data.")
-        position = 1 if stamps.ending else found.position
-        marks = timeline.as_one_year(stamps.times - np.timedelta64(step_s * int(position), "s"))
-        watts = timeline.to_watts(found.values, unit or found.unit, step_s, assumed_ok=unit is None)
-        marks, watts = timeline.close_gaps(*timeline.on_grid(marks, watts, step_s), step_s, fill_gaps)
+        found = found._replace(notes=found.notes._replace(**place))
+        fields = assemble.fields(found, unit, timezone, stamp, fill_gaps)
+        if found.tilted:
+            warnings.warn(
+                "The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.", stacklevel=2
+            )
+        else:
+            fields |= {"latitude": found.notes.latitude, "longitude": found.notes.longitude}
+        source = f"{Path(path).name} ({kind})" if path else "pvlib's example TMY3 year of Greensboro, North Carolina"
+        return Weather(**fields, source=source)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-    place = (found.latitude if latitude is None else latitude, found.longitude if longitude is None else longitude)
-    if found.tilted:
-        warnings.warn(
-            "The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.", stacklevel=2
-        )
-        place = (None, None)
-    source = f"{Path(path).name} ({kind})" if path else "pvlib's example TMY3 year of Greensboro, North Carolina"
-    times = marks - np.timedelta64(round(step_s * (position % 1)), "s")
-    return Weather(watts, step_s, times, stamps.utc_offset_s, *place, source)

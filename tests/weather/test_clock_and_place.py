@@ -1,0 +1,132 @@
+"""Files give their true light, at their true time and place, and a panel makes of it what pvlib's own chain does."""
+
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pvlib
+import pytest
+from conftest import DATA, reference
+
+import jaxsched as js
+
+CASES = reference("weather/expected")
+UTC = pd.date_range("2023-06-10", periods=96, freq="h")
+
+
+def start_utc(weather):
+    return weather.times[0] - np.timedelta64(int(weather.utc_offset_s), "s")
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_each_providers_layout(name):
+    case, path = CASES[name], DATA / "weather" / name
+    if "refuse" in case:
+        with pytest.raises(ValueError, match="daily data.*hourly"):
+            js.read_weather(path)
+        return
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        found = js.read_weather(path, **case.get("options", {}))
+    assert [str(x.message)[:15] for x in seen] == ["By its daylight"] * ("options" in case)
+    assert found.ghi_w_m2.mean() == pytest.approx(case["mean_w_m2"], rel=3e-3) and found.step_s == case["step_s"]
+    if case["latitude"] is not None:
+        assert (found.latitude, found.longitude) == (case["latitude"], case["longitude"])
+    if found.latitude is not None:
+        assert abs(start_utc(found) - np.datetime64(case["first_start_utc"][:-1])) < np.timedelta64(5, "s")
+    elif case["first_start_utc"]:
+        assert found.times[0] == np.datetime64("2019-09-06T01:00") and len(found.times) == 95
+
+
+@pytest.fixture
+def read(tmp_path):
+    """Clear days at a place, under ``title``, with stamps that are ``ahead_h`` of each step's start in UTC."""
+
+    def go(title="", ahead_h=0.0, place=(-15.5, -70.1), suffix="", blank_nights=False, **options):
+        zenith = pvlib.solarposition.get_solarposition((UTC + pd.Timedelta("30min")).tz_localize("UTC"), *place).zenith
+        light = np.maximum(1000 * np.cos(np.radians(zenith.to_numpy())), 0).round(1)
+        cells = ["" if blank_nights and not x else x for x in light]
+        rows = (
+            f"{t:%Y-%m-%d %H:%M}{suffix},{x}" for t, x in zip(UTC + pd.Timedelta(hours=ahead_h), cells, strict=True)
+        )
+        (tmp_path / "sun.csv").write_text("\n".join([title, "time,ghi", *rows]), encoding="utf-8")
+        found = js.read_weather(tmp_path / "sun.csv", **options)
+        np.testing.assert_array_equal(found.ghi_w_m2, light)
+        return found
+
+    return go
+
+
+@pytest.mark.parametrize(
+    ("ahead_h", "place", "suffix"),
+    [
+        (0, (-15.5, -70.1), ""),
+        (-5, (-15.5, -70.1), ""),
+        (5.5, (20, 78), ""),
+        (13, (-18, -175), ""),
+        (1, (50, 10), "Z"),
+        (0.5, (50, 10), "Z"),
+    ],
+)
+def test_the_daylight_settles_the_clock_and_says_so(read, ahead_h, place, suffix):
+    with pytest.warns(UserWarning, match="By its daylight"):
+        found = read(ahead_h=ahead_h, place=place, suffix=suffix, latitude=place[0], longitude=place[1])
+    assert (start_utc(found) - UTC[0].to_datetime64()) % np.timedelta64(1, "D") == np.timedelta64(0)
+
+
+def test_a_header_that_the_sun_contradicts_is_announced_and_options_overrule_it(read):
+    title = "Latitude: -15.5\nLongitude: -70.1\nTime zone: -5"
+    with pytest.warns(UserWarning, match=r"UTC-5.*6\.0 h late.*timezone.*stamp"):
+        read(title, ahead_h=1)
+    with warnings.catch_warnings(action="error"):
+        assert start_utc(read(title, ahead_h=1, timezone="UTC", stamp="end")) == UTC[0]
+    with pytest.raises(ValueError, match="Did you mean 'centre'"):
+        read(stamp="centr")
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize(
+    "title",
+    [
+        "Lat: 15°30' S\nLong: 70°06' W\nTimes are UTC",
+        "Site 15° 30' 00\" S 70° 6' 0\" W\nTimezone: GMT+0",
+        "latitude = S15.5\nlongitude = 289.9\nTZ: 0",
+        "Latitude (deg S): 15.5\nLongitude (positive West): 70.1\nTime reference: UTC, start of the interval",
+    ],
+)
+def test_places_however_they_are_written(read, title):
+    found = read(title, blank_nights=True)
+    assert (found.latitude, found.longitude) == pytest.approx((-15.5, -70.1)) and start_utc(found) == UTC[0]
+
+
+@pytest.mark.filterwarnings("error")
+def test_blank_nights_are_dark_even_without_a_place(read):
+    assert read(ahead_h=-5, blank_nights=True).days == 4
+
+
+def test_a_declared_fill_value_is_missing(tmp_path):
+    text = (DATA / "weather" / "solargis_utc.csv").read_text(encoding="utf-8").splitlines()
+    noon = next(i for i, line in enumerate(text) if line.startswith("10.06.2023;16:30"))
+    text[noon] = "10.06.2023;16:30;-9;-9;-9;9.5"
+    (tmp_path / "gap.csv").write_text("\n".join(text), encoding="utf-8")
+    with pytest.warns(UserWarning, match="Filled 1 "):
+        assert js.read_weather(tmp_path / "gap.csv").ghi_w_m2[16] > 500
+
+
+def test_the_panel_at_55_degrees_north_matches_pvlibs_own_chain():
+    path = Path(pvlib.__file__).parent / "data" / "703165TY.csv"
+    data, site = pvlib.iotools.read_tmy3(path, coerce_year=2001, map_variables=True)
+    data.index -= pd.Timedelta("30min")
+    system = pvlib.pvsystem.PVSystem(
+        surface_tilt=site["latitude"],
+        module_parameters={"pdc0": 1, "gamma_pdc": -0.004},
+        inverter_parameters={"pdc0": 1},
+        temperature_model_parameters={"u0": 25.0, "u1": 6.84},
+    )
+    models = {"transposition_model": "perez", "aoi_model": "no_loss", "spectral_model": "no_loss"}
+    chain = pvlib.modelchain.ModelChain(system, pvlib.location.Location(site["latitude"], site["longitude"]), **models)
+    theirs = chain.run_model(data[["ghi", "dni", "dhi", "temp_air", "wind_speed"]]).results.dc.fillna(0).to_numpy()
+    ours = js.read_weather(path).panel_yield(losses=0)
+    assert ours.mean() == pytest.approx(theirs.mean(), rel=0.03)
+    assert ours[-744:].mean() == pytest.approx(theirs[-744:].mean(), rel=0.06)
