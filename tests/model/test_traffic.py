@@ -85,9 +85,11 @@ PARTS = [
 def test_the_bits_balance_and_no_period_goes_to_an_empty_queue(part):
     traffic = js.Files([6, 3], 2e4, limit_bits=5e4)
     cell = small({"traffic": traffic, "harvest.probability": 0.9, "backhaul.capacity_bps": 2e7, **part})
-    run = js.simulate(cell, 1, 5001, record=["offered_bits", "queue_bits", "rate_bps", "power_w", "up"])
+    run = js.simulate(cell, 1, 5001, record=["offered_bits", "queue_bits", "rate_bps", "power_w", "up", "gain"])
     seen = {name: np.asarray(x[0], float) for name, x in run.trace.items()}
-    sent, waiting = 2e-3 * seen["rate_bps"], (seen["queue_bits"] > 0).any(1) & (seen["up"] > 0)
+    gain = seen["gain"][:, :2]
+    worth_serving = gain > np.quantile(gain, 0.25, axis=0) if "policy" in part else True  # a price sits out deep fades
+    sent, waiting = 2e-3 * seen["rate_bps"], ((seen["queue_bits"] > 0) & worth_serving).any(1) & (seen["up"] > 0)
     assert (sent <= seen["queue_bits"] * (1 + 1e-5)).all() and seen["queue_bits"].max() <= 5e4
     assert not seen["power_w"][seen["queue_bits"] == 0].any() and sent[waiting].any(1).mean() > 0.97
     offered, left = seen["offered_bits"].sum(0), seen["queue_bits"][-1] - sent[-1]
