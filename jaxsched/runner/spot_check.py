@@ -255,8 +255,9 @@ def warn_if_not_finite(found: Groups) -> bool:
     """Announce a derivative that is NaN or infinite, and say whether it is."""
     broken = [name for arrays in found.values() for name, x in arrays.items() if not np.isfinite(x).all()]
     if broken:
+        names = ", ".join(name for name in broken if name != SLOPES)
         warn(
-            f"This gradient is not finite, at {', '.join(broken)}. Either the relaxed decisions overshoot, or your own "
+            f"This gradient is not finite, at {names}. Either the relaxed decisions overshoot, or your own "
             f"function or plug-in has no slope there. {_MEND}, or raise relaxation_width.",
             GradientWarning,
         )

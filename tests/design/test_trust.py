@@ -81,7 +81,7 @@ def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations
     differences = slopes(cell, "min_rate_bps", paths, periods=3000, gradient="differences")
     assert np.linalg.norm(found - differences) < 0.05 * np.linalg.norm(differences)
     with pytest.warns(js.GradientWarning, match="wild seeds|not finite"):
-        slopes(small({"scheduler": Unstable()}), "min_rate_bps", [paths[0], *paths[2:], "power.pilot_w"], periods=300)
+        slopes(small({"scheduler": Unstable()}), "min_rate_bps", [paths[0], *paths[2:], "power.pilot_w"], periods=3000)
 
 
 def test_a_gradient_compiles_once_for_all_lengths(rayleigh, compilations):
