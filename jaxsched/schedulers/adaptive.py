@@ -7,6 +7,7 @@ bounded debt, so an outage winds nothing up.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +26,8 @@ _MEAN_PERIODS = 500.0
 _LEAST_CREDIT = 200
 _CREDIT_PER_USER = 8
 _FEW_USERS = 6
+_STARTING_PERIODS = 32
+"""In these the rates grow from nothing, by factors that would swamp a derivative. It leaves them out."""
 _MOST_JUMP = 3.5
 """Serving one of K users moves its level by about K η, which must stay within this."""
 
@@ -92,7 +95,10 @@ def step(
     periods_up = jnp.minimum(memory.periods_up + active, 1 / LAST_STEP**2)
     newest = once(active / jnp.maximum(periods_up, 1))
     reach = memory.reach + newest * (cell.snr / (1 + cell.snr) - memory.reach)
-    memory = memory._replace(reach=once(reach), periods_up=periods_up)
+    level, mean_rate = (
+        jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (memory.level, memory.mean_rate)
+    )
+    memory = memory._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up)
 
     def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
         """A near user could get more in one period than the others in thousands, and its priority would collapse."""

@@ -1,5 +1,6 @@
 """Long-term α-fairness under the same average backhaul limit as `MaxMin`."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -27,9 +28,12 @@ class AlphaFair(DualScheduler):
     def _priority(self, memory: Memory) -> Priority:
         """``U′(T)``, over the highest, where the level T is the user's average rate."""
         average = memory.level + 1e-4 * memory.reach * jnp.minimum(memory.mean_rate, 1) + 1e-15
-        log_slope = -self.fairness * jnp.log(average)
+        once_served = average + self._pace(memory) * memory.reach
+        # Before a user is first served, the logarithm's own slope is all but infinite. A service follows its secant.
+        held, secant = jax.lax.stop_gradient((average, 1 / once_served))
+        log_slope = -self.fairness * (jnp.log(held) + secant * (average - held))
         weight = jnp.exp(jnp.maximum(log_slope - largest(log_slope), -40))
-        return Priority(weight, self.fairness * self._pace(memory) / (average + self._pace(memory) * memory.reach))
+        return Priority(weight, self.fairness * self._pace(memory) / once_served)
 
     def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
         target = up * memory.level

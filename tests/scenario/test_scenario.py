@@ -37,7 +37,7 @@ def test_quantities(paper, path, given, expected):
         ({"battery.alpha": float("nan")}, "battery.alpha = nan"),
         ({"battery.alpha": None}, "battery.alpha = None"),
         ({"battery.alpha": True}, "battery.alpha = True"),
-        ({"battery.alpha": [0.1, 0.2]}, "give one number"),
+        ({"battery.capacity_j": [0.1, 0.2]}, "give one number"),
         ({"battery.alpha": "0,3"}, "decimals with a point"),
         ({"battery.alpah": 0.1}, "Did you mean 'battery.alpha'"),
         ({"batery.alpha": 0.1}, "Did you mean 'battery.alpha'"),

@@ -1,5 +1,6 @@
 """The adaptive update reaches the optimum at any scale with no tuning, and keeps the backhaul limit."""
 
+import jax
 import numpy as np
 import pytest
 
@@ -101,3 +102,11 @@ def test_drifts_of_opposite_sign_do_not_cancel():
     drift = np.array([[1e4, -1e4], [-1e4, 1e4]])
     with pytest.warns(js.UnsettledWarning, match="10%"):
         js.results.health.warn_if_unsettled({"drift_bps": drift, "rate_bps": np.full((2, 2), 1e5)}, {})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("scheduler", [js.MaxMin(adaptive=True), js.AlphaFair(adaptive=True, pooled=True)])
+def test_the_start_from_nothing_gives_no_seed_a_wild_slope(rayleigh, scheduler):
+    cell = rayleigh.set({"scheduler": scheduler, "harvest.probability": 0.6, "battery.capacity_j": 1e-4})
+    rates, slopes = jax.jvp(lambda a: js.simulate(cell.set({"battery.alpha": a}), 64, 100).min_rate_bps, (0.3,), (0.3,))
+    assert abs(slopes).max() < 2 * rates.mean()
