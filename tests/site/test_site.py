@@ -7,7 +7,7 @@ import pytest
 
 import jaxsched as js
 from jaxsched.base.numerics import as_floats
-from jaxsched.site.curve import measure_curve
+from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.year import Site, System, operate, resample, score
 
 pytestmark = pytest.mark.filterwarnings("ignore:The weather")
@@ -41,7 +41,7 @@ def test_the_shortcut_matches_the_2_ms_simulator(january, loss_db, system):
         "initial": min(float(year.charge[0]), 1),
     }
     shrunk = village.set({"battery": battery, "harvest": js.PowerSeries(system.panel_w * sun, 3600 / shrink)})
-    full = js.simulate(shrunk, 1, 96 * 3600 * 500 // shrink)
+    full = js.simulate(with_adaptive_step(shrunk), 1, 96 * 3600 * 500 // shrink)
     assert 0.05 < full.downtime[0] == pytest.approx(year.down.mean(), abs=0.01)
     assert full.voice_outage[0] == pytest.approx(year.voice_outage.mean(), abs=0.01)
     assert full.min_rate_bps[0] == pytest.approx(year.rate_bps.mean(0).min(), rel=0.03)
