@@ -8,7 +8,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from jaxsched.base import backend, internals
 from jaxsched.base.backend import Layout
@@ -51,9 +50,10 @@ def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, 
 def accepts(function: Any, *args: Any) -> bool:
     """Whether the CPU's compiler takes a jitted function. It spends no time on making it fast."""
     try:
-        place = NamedSharding(Mesh(jax.local_devices(backend="cpu")[:1], "cpu"), PartitionSpec())
-        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=place), args)
-        function.lower(*shapes).compile(_QUICK_TO_COMPILE)
+        # The shapes carry no sharding: with one, XLA would inline the very kernel that is on trial.
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
+        with jax.default_device(jax.local_devices(backend="cpu")[0]):
+            function.lower(*shapes).compile(_QUICK_TO_COMPILE)
     except RuntimeError:
         return False
     return True
