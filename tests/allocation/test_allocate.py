@@ -80,6 +80,7 @@ def test_caps_match_cvxpy_and_use_least_power(caps):
 
 
 @pytest.mark.parametrize("weights", [[1.0, 0.3, 0.1], [1.0, 6.5, 0.5]])
+@pytest.mark.slow
 def test_implicit_derivative(weights):
     with x64(True):
         point = np.array(weights), np.array([20.0, 0.5, 2.0])

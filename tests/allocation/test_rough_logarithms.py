@@ -22,6 +22,7 @@ def test_the_spelt_out_logarithms_are_right_to_three_roundings():
 
 
 @pytest.mark.parametrize("caps", [{}, {"user_cap": 0.2}])
+@pytest.mark.slow
 def test_allocations_survive_an_error_of_4030_units_in_the_last_place(caps, monkeypatch):
     weights, snr = (x.T.astype("f4") for x in problems(300, 6, 2))
 

@@ -24,6 +24,7 @@ def episode(env, key, act, steps=PERIODS):
     ("action", "changes"),
     [("power", {"channel.fading": js.Jakes(), "harvest": js.Markov(0.2, 0.2)}), ("both", {"policy": js.EnergyPrice()})],
 )
+@pytest.mark.slow
 def test_replaying_the_built_in_parts_gives_simulates_numbers(action, changes):
     cell = small({"channel.voice_path_loss_db": [104], "battery.capacity_j": 1e-4, **changes})
     env, expected = js.Env(cell, action, PERIODS), js.simulate(cell, 3, PERIODS)

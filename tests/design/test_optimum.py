@@ -9,11 +9,13 @@ def grid(paper):
     return paper.set({"harvest": js.Grid()})
 
 
+@pytest.mark.slow
 def test_few_seeds_still_make_a_large_sample(grid):
     few, usual = js.optimum(grid, 64), js.optimum(grid)
     assert abs(few.min_rate_bps - usual.min_rate_bps) < few.ci95 + usual.ci95 < 0.01 * usual.min_rate_bps
 
 
+@pytest.mark.slow
 def test_the_interval_matches_the_spread_between_samples(grid):
     bounds = [js.optimum(grid, 64, 256, seed=seed) for seed in range(30)]
     spread = np.std([x.min_rate_bps for x in bounds], ddof=1)
@@ -42,6 +44,7 @@ def test_the_bound_on_a_harvest_matches_cvxpy(paper):
     assert js.optimum(cell).min_rate_bps == pytest.approx(3.6e6 * best / np.log(2), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_every_harvest_is_bounded_by_its_mean(rayleigh):
     class Gusts(js.Harvest):
         def step(self, fixed, state, draws):

@@ -65,6 +65,7 @@ class Unstable(js.Scheduler):
 
 
 @pytest.mark.parametrize("periods", [300, 20_000])
+@pytest.mark.slow
 def test_a_wild_or_infinite_slope_is_never_quiet(periods):
     with pytest.warns(js.GradientWarning, match="wild seeds|not finite"):
         slopes(small({"scheduler": Unstable()}), "min_rate_bps", ["battery.alpha"], seeds=16, periods=periods)

@@ -72,8 +72,9 @@ class Everything(js.Scheduler):
         return js.Allocation(shares, shares, shares * jnp.log2(1 + cell.snr), jnp.ones(shares.shape[1], bool)), state
 
 
-SCHEDULERS = [js.MaxMin(), js.MaxMin(adaptive=True), js.RoundRobin(), js.MLWDF(), Everything()]
-SLOWER = [js.AlphaFair(), js.AlphaFair(adaptive=True), js.MaxMin(solver="paper"), js.MaxRate(), js.MaxWeight()]
+SCHEDULERS = [js.MaxMin(), js.MLWDF()]
+SLOWER = [js.MaxMin(adaptive=True), js.MaxMin(solver="paper"), js.AlphaFair(), js.AlphaFair(adaptive=True)]
+SLOWER += [js.RoundRobin(), js.MaxRate(), js.MaxWeight(), Everything()]
 PARTS = [
     *({"scheduler": x} for x in SCHEDULERS),
     *(pytest.param({"scheduler": x}, marks=pytest.mark.slow) for x in [*SLOWER, js.ProportionalFair("user")]),
@@ -102,6 +103,7 @@ def test_the_bits_balance_and_no_period_goes_to_an_empty_queue(part):
 @pytest.mark.parametrize(
     "light", [js.SteadyRate([2e6, 2e4], limit_bits=1e6), js.Files([100, 1], 2e4, limit_bits=1e6)], ids=type
 )
+@pytest.mark.slow
 def test_under_max_min_a_light_user_holds_nobody_back(scheduler, light):
     cell = small({"harvest": js.Grid(), "scheduler": scheduler, "backhaul.capacity_bps": 2e7})
     alone = js.simulate(cell.set({"channel.data_path_loss_db": [115]}), 16, 2000).rate_bps.mean()
@@ -156,6 +158,7 @@ def test_calls_are_blocked_as_erlang_says(erlangs, lines, blocking):
     np.testing.assert_allclose(run.trace["talking"].mean((0, 1)), erlangs * (1 - blocking) / lines, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_shadowing_is_drawn_once_a_seed_and_bounded_drop_by_drop():
     cell = small(
         {"harvest": js.Grid(), "channel.shadowing_db": 8, "scheduler.adaptive": True, "backhaul.capacity_bps": 2e7}
@@ -180,6 +183,7 @@ def test_a_ring_is_filled_evenly(model, loss):
     assert jax.grad(loss)(2000.0) == pytest.approx(loss(2000.5) - loss(1999.5), rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_new_parts_save_resume_and_sweep(tmp_path):
     changes = {"traffic": {"kind": "Files", "rate_per_s": "300 /min", "size_bits": "2 kB"}, "scheduler": "MLWDF"}
     cell = small(changes | {"voice.load_erlangs": 1, "voice.call_s": 0.1, "channel.voice_path_loss_db": [90] * 3})

@@ -77,6 +77,7 @@ CELLS = {
 
 
 @pytest.mark.parametrize("changes", CELLS.values(), ids=CELLS)
+@pytest.mark.slow
 def test_energy_price_reaches_90_percent_of_the_bound(rayleigh, changes):
     cell = rayleigh.set({"policy": js.EnergyPrice(), "scheduler.adaptive": True}).set(changes)
     run, bound = js.simulate(cell, 16, 40_000, warmup=20_000), js.optimum(cell, 128, 256).min_rate_bps
@@ -93,6 +94,7 @@ class OwnShares(js.Scheduler):
 @pytest.mark.parametrize(
     "scheduler", [js.MaxMin(0.03), js.ProportionalFair(), js.RoundRobin(), js.MaxRate("sum"), OwnShares()], ids=type
 )
+@pytest.mark.slow
 def test_energy_price_works_with_every_scheduler(scheduler):
     cell = small({"scheduler": scheduler, "backhaul.capacity_bps": 3e6})
     fixed, priced = (

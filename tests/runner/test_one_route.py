@@ -43,6 +43,7 @@ def test_every_nesting_of_vmap_is_simulate(expected):
     np.testing.assert_allclose(jax.vmap(one)(ALPHAS, KEYS[:3]), expected.diagonal(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_staged_batch_that_is_cut_into_padded_chunks_is_put_back_in_order(expected, slopes, monkeypatch):
     monkeypatch.setattr("jaxsched.runner.staged.capacity", lambda *_: 16)
     alphas, weights = jnp.tile(ALPHAS, 3)[:7], jnp.arange(1.0, 6)
@@ -52,6 +53,7 @@ def test_a_staged_batch_that_is_cut_into_padded_chunks_is_put_back_in_order(expe
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_gradients_pass_through_vmap_from_inside_and_from_outside(slopes):
     np.testing.assert_allclose(jax.vmap(jax.grad(one), (None, 0))(ALPHAS[1], KEYS), slopes[1], rtol=2e-3)
     outside = jax.jit(jax.grad(lambda alpha: jax.vmap(one, (None, 0))(alpha, KEYS).sum()))
@@ -83,6 +85,7 @@ class Table(js.Scheduler):
         ({}, "period_s", [1e-3, 2e-3, 3e-3, 4e-3]),
     ],
 )
+@pytest.mark.slow
 def test_points_share_a_chunk_whatever_varies(changes, path, values):
     scenario = small(changes)
     grid, last = (

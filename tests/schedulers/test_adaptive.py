@@ -51,6 +51,7 @@ def test_alpha_fair_has_no_unit(grid, scale):
 
 
 @pytest.mark.parametrize("options", [{"fairness": 2}, {"pooled": True}])
+@pytest.mark.slow
 def test_alpha_fair_gives_up_at_most_5_percent_for_its_bounded_debt(grid, options):
     cell = grid.set({BACKHAUL: 1.4e6})
     paper = js.simulate(cell.set({"scheduler": js.AlphaFair(0.02, **options)}), 16, 200_000, warmup=150_000)

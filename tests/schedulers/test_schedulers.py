@@ -52,6 +52,7 @@ def long_run(scenario, **changes):
     return js.simulate(scenario.set(changes), 32, 60_000, warmup=30_000)
 
 
+@pytest.mark.slow
 def test_max_min_comes_within_2_percent_of_the_optimum(grid):
     bound, run = js.optimum(grid), js.simulate(grid, 64, 200_000, warmup=150_000)
     assert bound.gap <= 1e-4

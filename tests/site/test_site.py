@@ -27,6 +27,7 @@ def curve():
 @pytest.mark.parametrize(
     ("loss_db", "system"), [(0, System(150, 300, 0.5)), (12, System(250, 500, 6)), (12, System(180, 250, 2))]
 )
+@pytest.mark.slow
 def test_the_shortcut_matches_the_2_ms_simulator(january, loss_db, system):
     """Four days and nights, with time and the battery both shrunk 900 times."""
     village, shrink, sun = js.scenarios.village(), 900, january.panel_yield()[:96]
