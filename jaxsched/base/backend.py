@@ -33,6 +33,8 @@ class Layout(NamedTuple):
     """Mark values that must be computed `once`."""
     one_kernel: bool = False
     """Compile each block of periods as one native function."""
+    branches: bool = False
+    """Skip work that is rarely needed. On a GPU the host would have to decide that."""
     options: tuple[tuple[str, Any], ...] = ()
     """For XLA, in our own programs."""
 
@@ -58,6 +60,7 @@ _LAYOUTS = {
         own_logarithm=True,
         hints=True,
         one_kernel=True,
+        branches=True,
         options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),
     ),
     # With its loops inside one CUDA graph, no pass of the allocation waits for the host. It needs CUDA 12.3.

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxsched.base import backend
 from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
@@ -107,6 +108,8 @@ def _poisson(uniform: Array, mean: Array) -> Array:
     def with_many() -> Array:
         return jnp.where(mean < _MANY_FILES, count, jnp.maximum(jnp.round(mean - jnp.sqrt(mean) * ndtri(uniform)), 0))
 
+    if not backend.current().branches:
+        return with_many()
     return jax.lax.cond(jnp.any(mean >= _MANY_FILES), with_many, lambda: count)
 
 
