@@ -82,7 +82,7 @@ def test_a_user_who_cannot_be_served_breaks_nothing(grid):
 def test_gradients_on_a_harvest(rayleigh, scheduler):
     cell = rayleigh.set({"scheduler": scheduler, "harvest.probability": 0.6, "battery.capacity_j": 1e-4})
     paths = ["battery.alpha", "battery.capacity_j", "harvest.probability"]
-    assert js.check_gradient(cell, paths, seeds=256, periods=6000, warmup=3000).error < 0.1
+    assert js.check_gradient(cell, paths, seeds=2048, periods=6000, warmup=3000).error < 0.1
 
 
 def test_the_papers_update_warns_of_a_step_that_is_too_large_or_too_small(grid):
