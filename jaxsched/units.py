@@ -11,6 +11,7 @@ LIGHT_M_S = 299_792_458.0
 
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 _QUANTITY = re.compile(r"([-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf))\s*(.*)", re.DOTALL)
+_CLOCK = re.compile(r"(?P<hours>\d\d?):(?P<minutes>[0-5]\d)")
 
 
 def from_db(decibels: float) -> float:
@@ -35,7 +36,7 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "dB": ("dB", {"dB": 1.0}),
     "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
     "W": ("W, mW or dBm", {**_prefixed("W"), "dBm": lambda x: from_db(x - 30), "dBW": from_db}),
-    "s": ("s, ms, min, h or d", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
+    "s": ("s, ms, min, h or d, or as hh:mm", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
     "1/s": (
         "1/s, /min, /h, %/day or %/month",
         {"1/s": 1.0, "/s": 1.0, "/min": 1 / 60, "/h": 1 / HOUR_S, "%/day": 0.01 / DAY_S, "%/month": 0.01 / MONTH_S},
@@ -51,6 +52,8 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
 def parse(text: str, unit: str) -> float:
     """Read ``text`` as a number in the SI ``unit``. A bare number is taken to be in that unit."""
     hint, spellings = _UNITS.get(unit, (unit, {unit: 1.0}))
+    if unit == "s" and (clock := _CLOCK.fullmatch(text.strip())):
+        return int(clock["hours"]) * HOUR_S + int(clock["minutes"]) * 60
     match = _QUANTITY.fullmatch(text.strip().replace("−", "-").replace("µ", "u").replace("μ", "u"))
     if match is None:
         raise ValueError(f"it is not a number; write one, in {hint}")

@@ -17,6 +17,7 @@ from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.base.users import largest
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.meters.base import Seen
 from jaxsched.engine.plan import check_duration, make_plan
 from jaxsched.engine.rules import Model, guarded, rule_for
 from jaxsched.engine.seeds import key_words
@@ -138,7 +139,7 @@ class Env:
         wish = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
         cell, happened = period.step(scenario, state.cell, draw, rule, wish)
 
-        info = {name: x[..., 0] for name, x in signals(scenario, state.cell, draw, happened).items()}
+        info = {name: x[..., 0] for name, x in signals(Seen(scenario, state.cell, draw, happened, cell)).items()}
         sent_bits = state.sent_bits + info["rate_bps"] * scenario.period_s
         reward = self._reward(info) if self._reward else sent_bits.min() / 1e6
         reward += 0 * action.sum()  # an action that is NaN must show

@@ -7,7 +7,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from jaxsched.base.checks import Range
-from jaxsched.engine.metrics import Metric, metric_named
+from jaxsched.engine.meters.base import Metric
+from jaxsched.engine.metrics import metric_named
 from jaxsched.engine.task import metrics_of
 from jaxsched.results.result import Result
 from jaxsched.scenario.scenario import Scenario

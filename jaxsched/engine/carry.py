@@ -6,7 +6,7 @@ import jax
 from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.engine import delays
+from jaxsched.engine.meters import delays
 from jaxsched.engine.period import State
 from jaxsched.engine.tally import Tally
 from jaxsched.scenario.leaves import Leaves, by_path

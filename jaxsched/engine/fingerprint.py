@@ -4,11 +4,9 @@ import hashlib
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base import backend, internals
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import plug_ins
@@ -16,7 +14,6 @@ from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import PLUGGABLE, STREAMS, path_loss_db, sources
-from jaxsched.model.gates import Jumps
 from jaxsched.scenario.leaves import is_under
 from jaxsched.scenario.scenario import Scenario
 
@@ -38,7 +35,7 @@ def fingerprint(scenario: Scenario) -> str:
         found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
         found += [path_loss_db(Batch(scenario, keys))]
         if not all(is_under(path, "channel", *PLUGGABLE) for path in own):
-            state, _, after, happened = period.rehearse(scenario, period.Rule(Jumps(), _stand_in), _SEEDS)
+            state, _, happened, after = period.rehearse(scenario, _SEEDS)
             found += [state, after, happened, period.averages(scenario, after)]
             found += [scenario.scheduler.signals(state.scheduler, scenario.share_bps)]
         return found
@@ -50,8 +47,3 @@ def fingerprint(scenario: Scenario) -> str:
     with backend.using(backend.layout_for(None)):
         code = jax.make_jaxpr(outputs)(shapes, shape(2, 1, _SEEDS, dtype="uint32"), shape(dtype="int32"))
     return hashlib.sha256(b"".join(internals.describe(code))).hexdigest()
-
-
-def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
-    """Uses all that it is given, and is quick to trace."""
-    return Allocation(weights + sum(caps.values()), snr * feedback, weights * snr, jnp.isfinite(weights[0]))

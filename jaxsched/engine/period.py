@@ -14,7 +14,7 @@ from jaxsched.base.parts import built_in
 from jaxsched.base.users import total
 from jaxsched.model.battery import Ledger
 from jaxsched.model.draws import Family
-from jaxsched.model.gates import Gates
+from jaxsched.model.gates import Gates, Jumps
 from jaxsched.model.links import Links
 from jaxsched.model.moment import Moment
 from jaxsched.model.power import Budget
@@ -64,6 +64,8 @@ class Draw(NamedTuple):
     alpha: Array
     offered_bits: Array | None
     talking: Array | None
+    on: Array | None
+    """With off hours: 0 during them, and else 1."""
 
 
 class Period(NamedTuple):
@@ -105,6 +107,7 @@ def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: 
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
         offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
         talking=jnp.broadcast_to(drawn["calls"], everyone[users:].shape) if scenario.has_calls else None,
+        on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else None,
     )
 
 
@@ -119,13 +122,14 @@ def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array 
     cell = data_cell(scenario, state, draw, whole_cell_snr(scenario, calls, draw), rule.solver, budget.up)
     grant, scheduler = scenario.scheduler.step(state.scheduler, cell)
     grant, queues, flow = send(scenario, state.queues, cell, grant, dropped_bits)
-    charge, ledger = pay(scenario, state.charge, drawn_w(scenario, budget, calls, grant), draw.harvest_j)
+    demand_w = connected(scenario, state, draw, rule.gates) * drawn_w(scenario, budget, calls, grant)
+    charge, ledger = pay(scenario, state.charge, demand_w, draw.harvest_j)
     after = State(
         charge,
         scheduler,
         policy,
         books=state.books and Books(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
-        was_up=None if state.was_up is None else budget.up,
+        was_up=_was_up(state, draw, budget),
         queues=queues,
     )
     return after, Period(wish, budget, calls, cell.snr, grant, ledger, flow)
@@ -140,14 +144,27 @@ def arrive(scenario: Scenario, state: State, draw: Draw) -> tuple[State, Any]:
     return state._replace(queues=queues), dropped_bits
 
 
+def connected(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Array | float:
+    """0 while the site draws nothing: in its off hours, or from going down until its reconnect level. Else 1."""
+    on, battery = 1.0 if draw.on is None else draw.on, scenario.battery
+    if state.was_up is None:
+        return on
+    return on * jnp.maximum(state.was_up, gates.covers(state.charge.value, battery.reconnect * battery.capacity_j))
+
+
+def _was_up(state: State, draw: Draw, budget: Budget) -> Array | None:
+    """What a charge controller remembers. Being switched off does not trip it."""
+    if state.was_up is None:
+        return None
+    return budget.up if draw.on is None else jnp.where(draw.on > 0, budget.up, state.was_up)
+
+
 def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply:
     """What the policy sees. The channels and the weights cost nothing unless it looks at them."""
     battery, power, charge_j = scenario.battery, scenario.power, state.charge.value
     usable_j = battery.usable_j(charge_j)
-    available_w = usable_j * (1 / scenario.period_s)
-    if state.was_up is not None:
-        available_w *= jnp.maximum(state.was_up, gates.covers(charge_j, battery.reconnect * battery.capacity_j))
-    available_w, alpha = scenario.harvest._offer(available_w, draw.alpha)
+    available_w, alpha = scenario.harvest._offer(usable_j * (1 / scenario.period_s), draw.alpha)
+    available_w *= connected(scenario, state, draw, gates)
     harvested_j, last_drawn_j = state.books or (Sum.of(0 * charge_j), 0 * charge_j)
 
     def links() -> Links:
@@ -262,9 +279,15 @@ def averages(scenario: Scenario, state: State) -> dict[str, Array]:
     return own[0] | own[1]
 
 
-def rehearse(scenario: Scenario, rule: Rule, seeds: int = 1) -> tuple[State, Draw, State, Period]:
-    """A first period on made-up draws, to learn the shapes and the code of a scenario's parts."""
-    state, ones = start(scenario, seeds), jnp.ones(seeds)
-    drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls"), ones)
+def rehearse(scenario: Scenario, seeds: int = 1) -> tuple[State, Draw, Period, State]:
+    """A first period on made-up draws and allocations, to learn the shapes and the code of a scenario's parts."""
+    before, ones = start(scenario, seeds), jnp.ones(seeds)
+    drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls", "on"), ones)
     draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
-    return state, draw, *step(scenario, state, draw, rule)
+    after, happened = step(scenario, before, draw, Rule(Jumps(), _stand_in))
+    return before, draw, happened, after
+
+
+def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
+    """Uses all that it is given, and is quick to trace."""
+    return Allocation(weights + sum(caps.values()), snr * feedback, weights * snr, jnp.isfinite(weights[0]))

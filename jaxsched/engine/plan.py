@@ -12,7 +12,8 @@ from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
 from jaxsched.engine import period, traces
 from jaxsched.engine.fingerprint import fingerprint
-from jaxsched.engine.rules import Model, rule_for
+from jaxsched.engine.meters.base import Seen
+from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import PLUGGABLE
 from jaxsched.engine.traces import Recording
 from jaxsched.model.draws import BLOCK
@@ -127,8 +128,7 @@ def memory_bytes() -> int:
 
 @jax.jit
 def _signals(scenario: Scenario) -> dict[str, jax.Array]:
-    state, draw, _, happened = period.rehearse(scenario, rule_for(scenario, Model.EXACT))
-    return traces.signals(scenario, state, draw, happened)
+    return traces.signals(Seen(scenario, *period.rehearse(scenario)))
 
 
 def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:

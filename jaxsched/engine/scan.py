@@ -20,7 +20,8 @@ from jaxsched.base.users import select
 from jaxsched.engine import audit, period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
-from jaxsched.engine.delays import blank_histogram
+from jaxsched.engine.meters.base import Counted, Seen
+from jaxsched.engine.meters.delays import blank_histogram
 from jaxsched.engine.metrics import measure
 from jaxsched.engine.period import State
 from jaxsched.engine.plan import Mode, signal_shapes
@@ -78,7 +79,7 @@ def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry,
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
     state = period.start(scenario, batch.lanes)
-    counts = tally.empty(scenario, state, batch.lanes)
+    counts = tally.empty(scenario, batch.lanes)
     keeps_waits = scenario.has_queues and mode.model is not Model.GUIDED
     carry = Carry(
         state,
@@ -107,9 +108,10 @@ def advance(
         (state, counts), (drawn, block, offset, live, counted) = inner, inputs
         draw = period.make_draw(scenario, Moment(keys, block, offset, scenario.period_s), mean_snr, drawn)
         after, happened = period.step(scenario, state, draw, rule)
-        counts = tally.add(counts, scenario, state, after, draw, happened, live, counted)
+        seen = Seen(scenario, before=state, draw=draw, period=happened, after=after)
+        counts = tally.add(counts, seen, live=live, counted=counted)
         counts = tally.flag(counts, audit.of_period(scenario, after, happened, live))
-        return (select(live, after, state), counts), mode.recording.pick(scenario, state, draw, happened)
+        return (select(live, after, state), counts), mode.recording.pick(seen)
 
     def run_block(block: Array, outer: tuple[Carry, Tape]) -> tuple[Carry, Tape]:
         (carry, tape), drawn, moved_on = outer, {}, {}
@@ -154,16 +156,21 @@ def conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
 @or_point_by_point
 def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
     scenario = batch.lanewise
-    metrics = measure(scenario, carry, span.counted)
+    counted = Counted(
+        scenario,
+        sums={name: total.value + (total.residue + carry.tally.sums[name]) for name, total in carry.totals.items()},
+        periods=span.counted,
+        peak_bits=carry.tally.peak_bits,
+        backlog_bps=scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler),
+        waits=carry.waits_with_block(),
+        path_loss_db=path_loss_db(batch) if scenario.channel.has_drops else None,
+    )
+    metrics = measure(counted)
     swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
     checks = carry.tally.faults | ({} if swing is None else {audit.SWING: swing})
     if carry.state.queues:
         offered_bits = jnp.maximum(metrics["offered_bps"] * span.counted * scenario.period_s, 1)
         checks[audit.GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
-    if scenario.channel.has_drops:
-        metrics["path_loss_db"], metrics["voice_path_loss_db"] = jnp.split(
-            path_loss_db(batch), [scenario.channel.data_users]
-        )
     return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
 
 

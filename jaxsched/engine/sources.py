@@ -12,6 +12,7 @@ from jaxsched.engine.rules import Model, rule_for
 from jaxsched.model.battery import DailyAlpha
 from jaxsched.model.calls import Lines
 from jaxsched.model.draws import BLOCK, Draws, Family
+from jaxsched.model.power import Timer
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -69,9 +70,15 @@ STREAMS = {
     "calls": Stream(
         "voice.load_erlangs",
         Family.CALLS,
-        shape=lambda scenario: (scenario.channel.users - scenario.channel.data_users,),
+        shape=lambda scenario: (scenario.channel.voice_users,),
         process=lambda scenario: Lines(scenario.voice) if scenario.has_calls else None,
         also_reads=("voice.call_s",),
+    ),
+    "on": Stream(
+        "power.off_from_s",
+        Family.POLICY,
+        process=lambda scenario: Timer(scenario.power) if scenario.power.has_off_hours else None,
+        also_reads=("power.off_until_s", "power.day_s"),
     ),
 }
 

@@ -10,7 +10,8 @@ from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan, slopes
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.metrics import Metric, described
+from jaxsched.engine.meters.base import Metric
+from jaxsched.engine.metrics import described
 from jaxsched.engine.plan import Mode, Plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Blocks, Groups, Span

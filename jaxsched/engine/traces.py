@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.engine.period import Draw, Period, State, averages
-from jaxsched.scenario.scenario import Scenario
+from jaxsched.engine.meters import meters_for
+from jaxsched.engine.meters.base import Named, Seen
 
 
 class Tape(NamedTuple):
@@ -19,25 +19,9 @@ class Tape(NamedTuple):
     """Periods to pass before the next row."""
 
 
-def signals(scenario: Scenario, state: State, draw: Draw, period: Period) -> dict[str, Array]:
-    """All that can be recorded. States are as at the start of the period."""
-    return {
-        "gain": jnp.concatenate([draw.data_snr_per_w, draw.voice_snr_per_w]) * scenario.radio.noise_w,
-        "rate_bps": period.grant.rate * scenario.radio.bandwidth_hz,
-        "power_w": period.grant.power * period.calls.left_w,
-        "codes": period.grant.codes * scenario.radio.codes,
-        "battery_j": state.charge.value,
-        "harvested_j": period.ledger.harvested_j,
-        "drawn_j": period.ledger.drawn_j,
-        "up": period.budget.up,
-        "voice_served": period.calls.served,
-        "voice_power_w": period.calls.traffic_w - period.calls.left_w,
-        **({} if period.flow is None else {"offered_bits": period.flow.offered, "queue_bits": period.flow.waiting}),
-        **({} if period.flow is None else {"wait_s": period.flow.oldest * scenario.period_s}),
-        **({} if draw.talking is None else {"talking": draw.talking}),
-        **averages(scenario, state),
-        **scenario.scheduler.signals(state.scheduler, scenario.share_bps),
-    }
+def signals(seen: Seen) -> Named:
+    """All that can be recorded."""
+    return {name: value for meter in meters_for(seen.scenario) for name, value in meter.signals(seen).items()}
 
 
 class Recording(NamedTuple):
@@ -55,8 +39,8 @@ class Recording(NamedTuple):
         blank = {name: jnp.zeros((rows, *shapes[name], lanes)) for name in self.names}
         return Tape(blank, filled=jnp.int32(0), wait=jnp.asarray(wait, jnp.int32))
 
-    def pick(self, scenario: Scenario, state: State, draw: Draw, period: Period) -> dict[str, Array]:
-        available = signals(scenario, state, draw, period) if self.names else {}
+    def pick(self, seen: Seen) -> Named:
+        available = signals(seen) if self.names else {}
         return {name: available[name] for name in self.names}
 
     def write(self, tape: Tape, samples: dict[str, Array], live: Array) -> Tape:

@@ -40,7 +40,7 @@ class Battery(Part):
     discharge_efficiency: Number = number(1.0, "", 0.01, 1, "Share of the energy taken out that arrives")
     self_discharge_per_s: Number = number(0.0, "1/s", 0, 1, "Share of the charge that leaks in a second")
     reconnect: Number = added(
-        number(None, "", 0, 1, "Share of the capacity at which a cell that went down comes up again")
+        number(None, "", 0, 1, "A site that went down draws nothing until it has this share of the capacity")
     )
     day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
 

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.checks import is_traced, suggest
-from jaxsched.base.parts import Number, Part, number
+from jaxsched.base.parts import Number, Part, added, number
+from jaxsched.model.draws import Draws
 from jaxsched.model.gates import Gates
-from jaxsched.units import from_db
+from jaxsched.units import DAY_S, HOUR_S, from_db
 
 # Transceivers, then per transceiver: most radiated (W), P0 (W), slope, sleep (W).
 _EARTH = {
@@ -29,13 +30,19 @@ class Budget(NamedTuple):
 
 
 class Power(Part):
-    """A running cell draws ``circuit_w + amplifier_slope × radiated power``."""
+    """A running cell draws ``circuit_w + amplifier_slope × radiated power``, and the rest of its site ``other_w``."""
 
     max_traffic_w: Number = number(from_db(9 - 30), "W", 0, 1e6, "Most power for voice and data, Pmax")
     pilot_w: Number = number(from_db(4 - 30), "W", 0, 1e6, "Pilot power, Ppilot")
     circuit_w: Number = number(from_db(3 - 30), "W", 0, 1e6, "Fixed power of the electronics, Pc")
     amplifier_slope: Number = number(1.0, "", 1, 1e3, "Watts drawn for each watt radiated, Δp")
     sleep_w: Number = number(0.0, "W", 0, 1e6, "Power drawn while the cell is down")
+    other_w: Number = added(
+        number(0.0, "W", 0, 1e6, "The rest of the site, such as the backhaul terminal; drawn while down too")
+    )
+    off_from_s: Number = added(number(None, "s", 0, 1e9, "Time of day at which the site is switched off", smooth=False))
+    off_until_s: Number = added(number(None, "s", 0, 1e9, "Time of day at which it is switched on again", smooth=False))
+    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day of those two times", smooth=False))
 
     @classmethod
     def earth(cls, cell: str, pilot_share: float = 0.1) -> "Power":
@@ -47,19 +54,49 @@ class Power(Part):
         return cls((1 - pilot_share) * radiated, pilot_share * radiated, count * circuit, slope, count * sleep)
 
     def check(self) -> None:
-        if not is_traced(self) and self.sleep_w > self.idle_w:
+        if (self.off_from_s is None) != (self.off_until_s is None):
             raise ValueError(
-                f"power.sleep_w = {self.sleep_w:g} is more than the {self.idle_w:g} W that the cell draws "
+                f"power.off_from_s = {self.off_from_s} and power.off_until_s = {self.off_until_s} are half of a "
+                "switch: give both, such as '23:00' and '04:00', or neither."
+            )
+        if is_traced(self):
+            return
+        if self.sleep_w > self._cell_idle_w:
+            raise ValueError(
+                f"power.sleep_w = {self.sleep_w:g} is more than the {self._cell_idle_w:g} W that the cell draws "
                 "while it is up and idle: lower it, or raise power.circuit_w."
             )
+        for name in ("off_from_s", "off_until_s") * self.has_off_hours:
+            if (time_s := getattr(self, name)) > self.day_s:
+                raise ValueError(f"power.{name} = {time_s:g} is past the day's end: give a time such as '23:00'.")
+            if 0 < time_s <= self.day_s / HOUR_S:
+                raise ValueError(f"power.{name} = {time_s:g} is in seconds: for that hour, write '{time_s:g} h'.")
 
     def conflicts(self) -> dict[str, Any]:
-        return {"sleep_w must not exceed the draw of an idle cell": self.sleep_w > self.idle_w * (1 + 1e-6)}
+        return {"sleep_w must not exceed the draw of an idle cell": self.sleep_w > self._cell_idle_w * (1 + 1e-6)}
+
+    @property
+    def _cell_idle_w(self) -> Number:
+        return self.circuit_w + self.amplifier_slope * self.pilot_w
 
     @property
     def idle_w(self) -> Number:
-        """What a running cell draws with no traffic."""
-        return self.circuit_w + self.amplifier_slope * self.pilot_w
+        """What the site draws while the cell runs with no traffic."""
+        return self._cell_idle_w + self.other_w
+
+    @property
+    def down_w(self) -> Number:
+        """What it draws while the cell is down."""
+        return self.sleep_w + self.other_w
+
+    @property
+    def has_off_hours(self) -> bool:
+        return self.off_from_s is not None
+
+    @property
+    def off_s(self) -> Number:
+        """For how long the site is switched off each day."""
+        return (self.off_until_s - self.off_from_s) % self.day_s if self.has_off_hours else 0.0
 
     def budget(self, allowed_w: Array, available_w: Array, gates: Gates) -> Budget:
         """The budget when the policy allows ``allowed_w`` and the battery could give ``available_w``."""
@@ -71,5 +108,21 @@ class Power(Part):
         return Budget(up, traffic_w(allowed_w), traffic_w(available_w))
 
     def drawn_w(self, up: Array | float, traffic_w: Array) -> Array:
-        """What the cell draws while it radiates ``traffic_w`` beside the pilot."""
-        return up * self.idle_w + (1 - up) * self.sleep_w + self.amplifier_slope * traffic_w
+        """What the site draws while the cell radiates ``traffic_w`` beside the pilot."""
+        return up * self.idle_w + (1 - up) * self.down_w + self.amplifier_slope * traffic_w
+
+
+class Timer(NamedTuple):
+    """The off hours as a process, which gives 0 during them and else 1. A run starts at midnight."""
+
+    power: Power
+
+    def prepare(self, draws: Draws) -> None:
+        return None
+
+    def init(self, draws: Draws) -> None:
+        return None
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        since_off_s = (draws.time_s - self.power.off_from_s) % self.power.day_s
+        return jnp.where(since_off_s < self.power.off_s, 0.0, 1.0), state

@@ -80,8 +80,12 @@ class Channel(Part):
         return np.shape(self.data_path_loss_db)[-1]
 
     @property
+    def voice_users(self) -> int:
+        return np.shape(self.voice_path_loss_db)[-1]
+
+    @property
     def users(self) -> int:
-        return self.data_users + np.shape(self.voice_path_loss_db)[-1]
+        return self.data_users + self.voice_users
 
     @property
     def has_drops(self) -> bool:

@@ -87,6 +87,10 @@ def _warn_of_queues(metrics: Arrays, growth: np.ndarray) -> None:
 
 def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
     """Announce a queue that grows, and a step size that is too large for the rates or too small for the run."""
+    if np.any(metrics.get("switched_off", 0) == 1):
+        warn(
+            "The site was switched off throughout: a run starts at midnight, so run for longer or shorten power.day_s."
+        )
     if GROWTH in checks:
         _warn_of_queues(metrics, checks[GROWTH])
     if (swing := np.max(np.median(checks[SWING], axis=-1)) if SWING in checks else 0) > _MOST_SWING:

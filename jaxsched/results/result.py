@@ -12,7 +12,8 @@ import numpy as np
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.files import PathLike
 from jaxsched.base.parts import plug_ins
-from jaxsched.engine.metrics import METRICS, Metric, Metrics, described, metric_named
+from jaxsched.engine.meters.base import Metric
+from jaxsched.engine.metrics import METRICS, Metrics, described, metric_named
 from jaxsched.results import archive, export
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import warn

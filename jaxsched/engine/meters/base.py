@@ -1,0 +1,78 @@
+"""The contract of a meter."""
+
+import dataclasses
+from typing import ClassVar, NamedTuple
+
+from jax import Array
+
+from jaxsched.engine.period import Draw, Period, State
+from jaxsched.scenario.scenario import Scenario
+
+Named = dict[str, Array]
+"""Arrays by name: ``[seed]`` or ``[user, seed]``."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Metric:
+    """What tables, plots and gradients need to know of a metric."""
+
+    name: str
+    label: str
+    unit: str
+    smooth: bool = True
+    by_user: bool = False
+
+    @property
+    def si_unit(self) -> str:
+        """The unit of the stored number: a share that is shown in % is stored as a fraction."""
+        return self.unit.strip("%")
+
+
+class Seen(NamedTuple):
+    """One period, as a meter sees it."""
+
+    scenario: Scenario
+    before: State
+    draw: Draw
+    period: Period
+    after: State
+
+
+class Counted(NamedTuple):
+    """A finished run, as a meter sees it."""
+
+    scenario: Scenario
+    sums: Named
+    """Of what all meters counted after the warm-up."""
+    periods: Array
+    peak_bits: Array
+    backlog_bps: Array | None
+    """`Scheduler.backlog_bps` since the warm-up."""
+    waits: Array | None
+    """With queues: the histogram of waits."""
+    path_loss_db: Array | None
+    """With drops: every user's."""
+
+    def mean(self, name: str) -> Array:
+        return self.sums[name] / self.periods
+
+
+class Meter:
+    metrics: ClassVar[tuple[Metric, ...]] = ()
+    """All that `measure` can give."""
+    signal_labels: ClassVar[dict[str, str]] = {}
+    """All that `signals` can give, in words."""
+
+    def applies(self, scenario: Scenario) -> bool:
+        return True
+
+    def count(self, seen: Seen) -> Named:
+        """What the period adds to the sums. Their names are part of the result file's format."""
+        return {}
+
+    def measure(self, run: Counted) -> Named:
+        return {}
+
+    def signals(self, seen: Seen) -> Named:
+        """What can be recorded. States are as at the start of the period."""
+        return {}

@@ -1,0 +1,102 @@
+"""The metrics of the queues. Means follow from Little's law, and the percentile from a histogram."""
+
+from typing import ClassVar, cast
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.fusion import once
+from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.model.draws import Family, uniform
+from jaxsched.model.moment import Moment
+from jaxsched.model.queues import Flow
+from jaxsched.scenario.scenario import Scenario
+
+_BINS_PER_DOUBLING, _BINS = 4, 96
+_PERCENTILE = 0.95
+_WHOLE_FILE = 1e-3
+"""What rounding may add to a whole number of files."""
+
+
+def blank_histogram(users: int, lanes: int) -> Array:
+    """``[bin, user, lane]``: the bits sent, by their wait on a log scale.
+
+    Each block adds one of its bits, chosen at random, with the weight of them all.
+    """
+    return jnp.zeros((_BINS, users, lanes))
+
+
+def choose(chosen: Array, flow: Flow, block_bits: Array, moment: Moment) -> Array:
+    """The wait of the block's chosen bit. This period's bits take over with their share of the block's so far."""
+    keys, offset = jnp.zeros((2, 1), jnp.uint32), moment.offset.astype(jnp.uint32)
+    chance = uniform(keys, moment.block, offset, (), Family.WAITS, 0, once=False)  # one number serves all lanes
+    place = once(once(chance) * block_bits / (flow.sent + 1e-30))
+    return jnp.where((flow.sent > 0) & (place < 1), flow.oldest + place * (flow.newest - flow.oldest), chosen)
+
+
+def with_block(histogram: Array, chosen: Array, block_bits: Array) -> Array:
+    bins = jnp.clip(jnp.floor(_BINS_PER_DOUBLING * jnp.log2(chosen + 1)), 0, _BINS - 1).astype(jnp.int32)
+    users, lanes = jnp.indices(chosen.shape, sparse=True)
+    return histogram.at[bins, users, lanes].add(block_bits, unique_indices=True, mode="promise_in_bounds")
+
+
+def _percentile(histogram: Array) -> Array:
+    """In periods, up to the end of the one in which the bit is sent."""
+    below, wanted = jnp.cumsum(histogram, axis=0) - histogram, _PERCENTILE * histogram.sum(0)
+    passed = jnp.where(histogram > 0, jnp.clip((wanted - below) / (histogram + 1e-30), 0, 1), below < wanted)
+    return jnp.where(wanted > 0, jnp.exp2(passed.sum(0) / _BINS_PER_DOUBLING), 0)
+
+
+class Delays(Meter):
+    metrics = (
+        Metric("offered_bps", "offered rate", "bit/s", by_user=True),
+        Metric("delay_s", "mean delay", "s", by_user=True),
+        Metric("delay_p95_s", "95th percentile of delay", "s", smooth=False, by_user=True),
+        Metric("file_time_s", "mean file time", "s", smooth=False, by_user=True),
+        Metric("dropped", "bits dropped", "%", smooth=False, by_user=True),
+        Metric("mean_queue_bits", "mean queue", "bit", by_user=True),
+        Metric("queued_bits", "growth of the queue", "bit", by_user=True),
+    )
+    signal_labels: ClassVar = {"offered_bits": "arrivals", "queue_bits": "queue", "wait_s": "wait of the oldest bit"}
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_queues
+
+    def count(self, seen: Seen) -> Named:
+        """Bits leave evenly through the period in which they are sent."""
+        flow, traffic = cast(Flow, seen.period.flow), seen.scenario.traffic
+        sums = {"offered_bits": flow.offered, "sent_bits": flow.sent, "waiting_bits": flow.waiting - flow.sent / 2}
+        if traffic._queue_limit_bits() is not None:
+            sums["dropped_bits"] = flow.dropped
+        if (size := traffic._file_bits()) is not None:
+            files = jnp.maximum(jnp.ceil(flow.waiting / size - _WHOLE_FILE), 1)
+            sums["waiting_files"] = jnp.where(flow.waiting > 0, files, 0)
+        return sums
+
+    def measure(self, run: Counted) -> Named:
+        sums, period_s = run.sums, run.scenario.period_s
+        offered, sent, mean_bits = sums["offered_bits"], sums["sent_bits"], run.mean("waiting_bits")
+        dropped = sums.get("dropped_bits", 0 * offered)
+        # Where nothing was sent, what waits has waited for the whole run.
+        per_sent = 1 / jnp.where(sent > 0, sent, jnp.maximum(mean_bits, 1))
+        percentile = 0 if run.waits is None else jax.lax.stop_gradient(_percentile(run.waits))
+        metrics = {
+            "offered_bps": offered / (run.periods * period_s),
+            "dropped": dropped / jnp.where(offered > 0, offered, 1),
+            "queued_bits": offered - dropped - sent,
+            "mean_queue_bits": mean_bits,
+            "delay_s": sums["waiting_bits"] * per_sent * period_s,
+            "delay_p95_s": 0 * sent + percentile * period_s,
+        }
+        if (size := run.scenario.traffic._file_bits()) is not None:
+            metrics["file_time_s"] = sums["waiting_files"] * size * per_sent * period_s
+        return metrics
+
+    def signals(self, seen: Seen) -> Named:
+        flow = cast(Flow, seen.period.flow)
+        return {
+            "offered_bits": flow.offered,
+            "queue_bits": flow.waiting,
+            "wait_s": flow.oldest * seen.scenario.period_s,
+        }

@@ -1,0 +1,68 @@
+"""What the data users got, and over which channels."""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+
+from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.scenario.scenario import Scenario
+
+
+class Rates(Meter):
+    metrics = (
+        Metric("rate_bps", "rate", "bit/s", by_user=True),
+        Metric("backhaul_excess_bps", "rate above backhaul share", "bit/s", by_user=True),
+        Metric("buffer_bits", "buffer needed", "bit", smooth=False, by_user=True),
+    )
+    signal_labels: ClassVar = {"gain": "power gain", "rate_bps": "rate", "power_w": "data power", "codes": "codes used"}
+
+    def count(self, seen: Seen) -> Named:
+        return {"rate_bps": seen.period.grant.rate * seen.scenario.radio.bandwidth_hz}
+
+    def measure(self, run: Counted) -> Named:
+        rate_bps = run.mean("rate_bps")
+        return {
+            "rate_bps": rate_bps,
+            "backhaul_excess_bps": jnp.maximum(rate_bps - run.scenario.share_bps, 0),
+            "buffer_bits": run.peak_bits + 0 * rate_bps,  # on the tape, so that its derivative is refused and not 0
+        }
+
+    def signals(self, seen: Seen) -> Named:
+        radio, grant = seen.scenario.radio, seen.period.grant
+        return self.count(seen) | {
+            "gain": jnp.concatenate([seen.draw.data_snr_per_w, seen.draw.voice_snr_per_w]) * radio.noise_w,
+            "power_w": grant.power * seen.period.calls.left_w,
+            "codes": grant.codes * radio.codes,
+        }
+
+
+class Fairness(Meter):
+    metrics = (
+        Metric("min_rate_bps", "minimum rate", "bit/s"),
+        Metric("sum_rate_bps", "sum rate", "bit/s"),
+        Metric("jain", "Jain's fairness index", ""),
+    )
+
+    def measure(self, run: Counted) -> Named:
+        rate_bps = run.mean("rate_bps")
+        relative = rate_bps / jax.lax.stop_gradient(jnp.maximum(rate_bps.max(0), 1e-9)) + 1e-9  # all 0 counts as fair
+        return {
+            "min_rate_bps": rate_bps.min(0),
+            "sum_rate_bps": rate_bps.sum(0),
+            "jain": relative.mean(0) ** 2 / (relative**2).mean(0),
+        }
+
+
+class Drops(Meter):
+    metrics = (
+        Metric("path_loss_db", "path loss", "dB", by_user=True),
+        Metric("voice_path_loss_db", "voice path loss", "dB", by_user=True),
+    )
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.channel.has_drops
+
+    def measure(self, run: Counted) -> Named:
+        data_db, voice_db = jnp.split(jnp.asarray(run.path_loss_db), [run.scenario.channel.data_users])
+        return {"path_loss_db": data_db, "voice_path_loss_db": voice_db}
