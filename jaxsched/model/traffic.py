@@ -1,5 +1,6 @@
 """The bits that arrive for each data user."""
 
+import abc
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -45,33 +46,41 @@ def _limit_field() -> Any:
     return added(number(None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped"))
 
 
-def _profile_field() -> Any:
-    return added(number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,)))
+class DailyTraffic(Traffic):
+    """Traffic whose load follows the time of day."""
+
+    limit_bits: Number = _limit_field()
+    profile: Number = added(
+        number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,))
+    )
+    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
+
+    def check(self) -> None:
+        if not len(self.profile):
+            raise ValueError("traffic.profile = [] is empty: give one factor, or one for each hour.")
+
+    @abc.abstractmethod
+    def _mean_bps(self) -> Number:
+        """For each user or for all, where the profile is 1."""
+
+    def _per_period(self, per_s: Array, draws: Draws) -> Array:
+        """``[period, user or 1, 1]``."""
+        factor = draws.held(self.profile, self.day_s / len(self.profile))
+        return factor[:, None] * jnp.reshape(per_s, (-1, 1)) * draws.period_s
 
 
-def _day_field() -> Any:
-    return added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
-
-
-def _daily(load: Array, profile: Array, day_s: Array, draws: Draws) -> Array:
-    """``[period, user or 1, 1]``: a load in each period."""
-    if not len(profile):
-        raise ValueError("traffic.profile = [] is empty: give one factor, or one for each hour.")
-    return draws.held(profile, day_s / len(profile))[:, None] * jnp.reshape(load, (-1, 1)) * draws.period_s
-
-
-class Files(Traffic):
+class Files(DailyTraffic):
     """Files of one size arrive at random, as a Poisson process: 3GPP's FTP model 3."""
 
     rate_per_s: Number = number(0.2, "1/s", 0, 1e9, "Files a second for each user, or a list by user", ndim=(0, 1))
     size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file")
-    limit_bits: Number = _limit_field()
-    profile: Number = _profile_field()
-    day_s: Number = _day_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        mean = _daily(self.rate_per_s, self.profile, self.day_s, draws)
+        mean = self._per_period(self.rate_per_s, draws)
         return self.size_bits * _poisson(once(draws.uniform(draws.data_users)), mean), state
+
+    def _mean_bps(self) -> Number:
+        return self.rate_per_s * self.size_bits
 
     def _file_bits(self) -> Array:
         return self.size_bits
@@ -113,17 +122,17 @@ def _poisson(uniform: Array, mean: Array) -> Array:
     return jax.lax.cond(jnp.any(mean >= _MANY_FILES), with_many, lambda: count)
 
 
-class SteadyRate(Traffic):
+class SteadyRate(DailyTraffic):
     """Bits arrive evenly, as from a stream."""
 
     differentiable: ClassVar[bool] = True
     rate_bps: Number = number(50e3, "bit/s", 0, 1e13, "Rate for each user, or a list by user", ndim=(0, 1))
-    limit_bits: Number = _limit_field()
-    profile: Number = _profile_field()
-    day_s: Number = _day_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return _daily(self.rate_bps, self.profile, self.day_s, draws), state
+        return self._per_period(self.rate_bps, draws), state
+
+    def _mean_bps(self) -> Number:
+        return self.rate_bps
 
     def _by_user(self) -> dict[str, int]:
         return {"rate_bps": len(self.rate_bps)} if np.ndim(self.rate_bps) else {}
