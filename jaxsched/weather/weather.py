@@ -1,6 +1,7 @@
 """`Weather`: sunlight at a site, and what a panel makes of it."""
 
 import dataclasses
+import functools
 import importlib
 import warnings
 from pathlib import Path
@@ -16,7 +17,7 @@ from jaxsched.units import DAY_S, HOUR_S
 
 MAX_BYTES = 100 * 10**6
 _BESIDE_GHI = {"dni_w_m2": (0, 2000), "dhi_w_m2": (0, 2000), "air_c": (-90, 70), "wind_m_s": (0, 75)}
-_LEAST_TILT_DEG = 10
+LEAST_TILT_DEG = 10
 
 
 def _pvlib() -> ModuleType:
@@ -74,13 +75,42 @@ class Weather:
         _pvlib()
         from jaxsched.weather import panel
 
-        kept, light = 1 - Range("", 0, 0.99).read("losses", losses), self.ghi_w_m2
-        if self.latitude is not None and self.longitude is not None and self.times is not None:
-            tilt = max(abs(self.latitude), _LEAST_TILT_DEG) if tilt_deg is None else tilt_deg
-            light = panel.on_plane(self, Range("degrees", 0, 90).read("tilt_deg", tilt))
-        elif tilt_deg:
-            raise ValueError(f"tilt_deg = {tilt_deg} needs the sun's position: give latitude and longitude.")
-        return kept * panel.per_rated_watt(self, light)
+        kept, tilt_deg = 1 - Range("", 0, 0.99).read("losses", losses), self._tilt_deg(tilt_deg)
+        light_w_m2 = self._sky.on_plane(tilt_deg) if self._is_placed else self.ghi_w_m2
+        return kept * panel.per_rated_watt(light_w_m2, self.air_c, self.wind_m_s)
+
+    @property
+    def _is_placed(self) -> bool:
+        """Whether the sun's position is known."""
+        return self.latitude is not None and self.longitude is not None and self.times is not None
+
+    def _tilt_deg(self, wanted: Any) -> float:
+        usual = max(abs(self.latitude or 0), LEAST_TILT_DEG) if self._is_placed else 0
+        tilt_deg = Range("degrees", 0, 90).read("tilt_deg", usual if wanted is None else wanted)
+        if tilt_deg and not self._is_placed:
+            raise ValueError(f"tilt_deg = {wanted} needs the sun's position: give latitude and longitude.")
+        return tilt_deg
+
+    @property
+    def _zone_by_longitude_s(self) -> float:
+        return HOUR_S * round((self.longitude or 0) / 15)
+
+    @property
+    def _zone_s(self) -> float:
+        return self._zone_by_longitude_s if self.utc_offset_s is None else self.utc_offset_s
+
+    @functools.cached_property
+    def _sky(self) -> Any:
+        from jaxsched.weather.panel import Sky
+
+        return Sky.of(
+            np.asarray(self.times) + np.timedelta64(round(self.step_s / 2 - self._zone_s), "s"),
+            latitude=self.latitude or 0,
+            longitude=self.longitude or 0,
+            ghi=self.ghi_w_m2,
+            dni=self.dni_w_m2,
+            dhi=self.dhi_w_m2,
+        )
 
     def harvest(
         self, panel_w: Any, start_s: Any = 0.0, duration_s: Any = None, *, tilt_deg: float | None = None
