@@ -44,7 +44,9 @@ from jaxsched.schedulers.max_weight import MaxWeight
 from jaxsched.schedulers.mlwdf import MLWDF
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.schedulers.round_robin import RoundRobin
-from jaxsched.site.size import Sizing, size
+from jaxsched.site.cost import Lifetime
+from jaxsched.site.size import size
+from jaxsched.site.sizing import Sizing
 from jaxsched.weather.weather import Weather, read_weather
 
 __version__ = importlib.metadata.version("jaxsched")
@@ -71,6 +73,7 @@ __all__ = [
     "Grid",
     "Harvest",
     "Jakes",
+    "Lifetime",
     "Listed",
     "Lyapunov",
     "Markov",

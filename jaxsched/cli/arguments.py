@@ -1,6 +1,7 @@
 """The command's flags, and how their text becomes values."""
 
 import argparse
+import dataclasses
 import importlib.metadata
 import re
 import tomllib
@@ -14,6 +15,7 @@ from jaxsched.design.objectives import OBJECTIVES
 from jaxsched.scenario.files import load_scenario, preset
 from jaxsched.scenario.presets import PRESETS
 from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.site.cost import Lifetime
 from jaxsched.site.size import EXAMPLE_BATTERY_PRICE, EXAMPLE_PANEL_PRICE
 
 
@@ -99,7 +101,13 @@ def parser() -> argparse.ArgumentParser:
         metavar="PRICE",
         help="per Wh (default: %(default)s, an example)",
     )
-    add("--tilt", type=float, metavar="DEGREES", help="of the panel (default: the latitude)")
+    add("--lifetime", action="store_true", help="minimise the lifetime cost; any of the next seven flags implies it")
+    for term in dataclasses.fields(Lifetime):
+        about = f"{term.metadata['doc'][0].lower()}{term.metadata['doc'][1:]} (default: {term.default:g})"
+        add(f"--{term.name.replace('_', '-')}", metavar="X", help=about)
+    add("--every-year", action="store_true", help="meet the targets in each year of the weather, not just on average")
+    add("--tilt", metavar="DEGREES", help="of the panel, or 'best' to choose it (default: the latitude)")
+    add("--utc-offset", type=float, metavar="HOURS", help="the site's clock, for its off hours and traffic profile")
     add("--out", metavar="FILE", help="save the sized scenario as TOML")
     add("--column", help="the weather's column of global horizontal irradiance")
     add("--unit", help="that column's unit, such as W/m2 or MJ/m2")
@@ -150,3 +158,9 @@ def scenario_of(args: argparse.Namespace) -> Scenario:
     """The scenario that the file, ``--preset`` and ``--set`` describe."""
     base = load_scenario(args.scenario, args.preset) if args.scenario else preset(args.preset)
     return base.set({path: value(text) for path, text in assignments("--set", args.set).items()})
+
+
+def lifetime_of(args: argparse.Namespace) -> Lifetime | None:
+    """The terms that the flags give, if any asks for a lifetime cost."""
+    terms = {term.name: text for term in dataclasses.fields(Lifetime) if (text := getattr(args, term.name)) is not None}
+    return Lifetime(**terms) if terms or args.lifetime else None

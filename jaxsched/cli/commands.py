@@ -23,6 +23,7 @@ from jaxsched.runner.sweep import sweep as sweep_grid
 from jaxsched.scenario.files import save_scenario, to_toml
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.size import size as size_site
+from jaxsched.units import HOUR_S
 from jaxsched.weather.weather import read_weather
 
 Args = argparse.Namespace
@@ -106,6 +107,9 @@ def size(args: Args, scenario: Scenario) -> None:
         seeds=args.seeds,
         periods=args.usual_periods if args.periods is None else args.periods,
         progress=args.progress,
+        lifetime=arguments.lifetime_of(args),
+        every_year=args.every_year,
+        utc_offset_s=None if args.utc_offset is None else args.utc_offset * HOUR_S,
     )
     _print(args, sizing, weather=weather.source)
     if args.out:

@@ -53,12 +53,16 @@ class Battery(Part):
         above = charge_j - self.floor * self.capacity_j
         return jnp.where(above >= 0, above, 0) * self.discharge_efficiency
 
+    def stored(self, surplus: Array) -> Array:
+        """What a surplus adds to the charge, or a shortfall takes from it."""
+        return surplus * jnp.where(surplus > 0, self.charge_efficiency, 1 / self.discharge_efficiency)
+
     def step(self, charge: Sum, demand_j: Array, harvest_j: Array, step_s: Array) -> tuple[Sum, Ledger]:
         """``B ← clip(B − E + H, 0, Bmax)``, with losses. The sum is compensated, so no draw is too small."""
         drawn = jnp.minimum(demand_j, self.usable_j(charge.value) + harvest_j)
         surplus = harvest_j - drawn
         leak = charge.value * -jnp.expm1(-self.self_discharge_per_s * step_s)
-        gain = surplus * jnp.where(surplus > 0, self.charge_efficiency, 1 / self.discharge_efficiency) - leak
+        gain = self.stored(surplus) - leak
         room = (self.capacity_j - charge.value) - charge.residue
         stored = jnp.where(gain > room, room, gain)
         spilled = (gain - stored) * (1 / self.charge_efficiency)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
-from jaxsched.site.size import Sizing
+from jaxsched.site.sizing import Sizing
 from jaxsched.units import DAY_S
 
 
@@ -24,7 +24,7 @@ def year(sizing: Sizing, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     middle.set_ylim(0, 1.1 * max(rate.max(), 1))
     label_axis(middle.yaxis, "minimum rate", "bit/s", rate)
     bottom.stairs(np.add.reduceat(run.down, starts) * run.step_s / 3600, edges, fill=True, color=COLOURS[1])
-    bottom.set(xlabel="day", ylabel="outage (h a day)", ylim=(0, 24))
+    bottom.set(xlabel="time (days)", ylabel="outage (h a day)", ylim=(0, 24))
     for ax in axes:
         ax.set_xlim(0, edges[-1])
         ax.grid(alpha=0.3)
@@ -36,7 +36,7 @@ def cost(sizing: Sizing, ax: Axes | None = None) -> Axes:
     ax = band(sizing.frontier["downtime"], sizing.frontier["cost"][None], new_axes(ax), label="cheapest on a grid")
     ax.plot(sizing.downtime, sizing.cost, "*", color=COLOURS[1], markersize=14, label="chosen", clip_on=False)
     ax.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
-    ax.set(ylabel="cost (currency of the prices)", xlim=(0, None))
+    ax.set(ylabel=f"{'lifetime' if sizing.lifetime else 'first'} cost (currency of the prices)", xlim=(0, None))
     label_axis(ax.xaxis, "downtime", "%", 1)
     ax.legend(fontsize="small")
     return ax

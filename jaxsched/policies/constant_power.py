@@ -17,4 +17,8 @@ class ConstantPower(Policy):
     differentiable: ClassVar[bool] = True
 
     def step(self, state: None, supply: Supply) -> tuple[Array, None]:
-        return jnp.maximum(supply.mean_harvest_w, _ABOVE_IDLE * supply.idle_w), state
+        return steady_w(supply.mean_harvest_w, supply.idle_w), state
+
+
+def steady_w(mean_harvest_w: Array, idle_w: Array) -> Array:
+    return jnp.maximum(mean_harvest_w, _ABOVE_IDLE * idle_w)

@@ -1,26 +1,37 @@
-"""The fast time scale: what the cell delivers and draws at each steady power budget."""
+"""The fast time scale: what the cell delivers and draws at each steady power budget and load."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxsched.model.harvest import Grid
+from jaxsched.model.traffic import DailyTraffic
 from jaxsched.results.health import unsettled_allowed, warn_if_unsettled
 from jaxsched.runner.sweep import sweep
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.alpha_fair import AlphaFair
 from jaxsched.schedulers.max_min import MaxMin
 
-LEVELS = 16
+LEVELS = 24
+_LOADS = np.r_[0, 1.5 * 0.5 ** np.arange(6, -1, -1)]
+"""As shares of the most that the cell could carry."""
+_MOST_BITS_PER_HZ = 3.0
+_FEWER_SEEDS = 4
+"""With traffic, each point gets this many times fewer seeds, as there are more of them."""
 
 
 class Curve(NamedTuple):
-    """Long-run means at budgets of ``max_traffic_w × (i / (LEVELS − 1))²``, dense where they change fast."""
+    """Long-run means, ``[load, level]``, at budgets of ``max_traffic_w × (level / (LEVELS − 1))⁴``."""
 
     rate_bps: Any
-    """``[level, user]``."""
+    """``[load, level, user]``."""
     voice_outage: Any
     drawn_w: Any
+    loads: Any = None
+    """Factors on the traffic. With full buffers there is one load, and this is None."""
+    offered_bps: Any = None
+    """``[user]``, at a factor of 1."""
 
 
 def with_adaptive_step(scenario: Scenario) -> Scenario:
@@ -30,20 +41,30 @@ def with_adaptive_step(scenario: Scenario) -> Scenario:
 
 
 def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, progress: bool | None = None) -> Curve:
-    """Run the 2 ms simulator at every level, with half of ``periods`` as warm-up."""
-    if scenario.voice.remedy == "raise_alpha":
-        raise ValueError("voice.remedy = 'raise_alpha' has no steady budget to size on: use 'drop' or 'lower_sinr'.")
-    scenario = with_adaptive_step(scenario)
-    budgets = scenario.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 2
+    """Run the 2 ms simulator at every level and load, with half of ``periods`` as warm-up."""
+    always_on = {"harvest": Grid(), "battery.reconnect": None, "power.off_from_s": None, "power.off_until_s": None}
+    cell, warmup = with_adaptive_step(scenario).set(always_on), periods // 2
+    axes: dict[str, Any] = {"power.max_traffic_w": cell.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4}
+    loads = offered_bps = None
+    if isinstance(cell.traffic, DailyTraffic):
+        offered_bps = np.broadcast_to(cell.traffic._mean_bps(), cell.channel.data_users)
+        most_bps = min(cell.share_bps * len(offered_bps), _MOST_BITS_PER_HZ * cell.radio.bandwidth_hz)
+        loads = _LOADS * np.clip(most_bps / max(offered_bps.sum(), 1e-9), 1e-6, 1e5)
+        axes, seeds = {"traffic.profile": loads[:, None], **axes}, -(-seeds // _FEWER_SEEDS)
+
     with unsettled_allowed():  # the tiny rates of the lowest budgets settle slowly and count for little
-        found = sweep(
-            scenario.set({"harvest": Grid()}),
-            {"power.max_traffic_w": budgets},
-            seeds,
-            periods,
-            warmup=periods // 2,
-            progress=progress,
-        )
-    warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
-    counted_s = (periods - periods // 2) * scenario.period_s
-    return Curve(*(x.mean(1, dtype=float) for x in (found.rate_bps, found.voice_outage, found.drawn_j / counted_s)))
+        warnings.filterwarnings("ignore", "The queue of data user")  # the highest loads are meant to be too much
+        found = sweep(cell, axes, seeds, periods, warmup=warmup, progress=progress)
+
+    def mean(metric: str) -> np.ndarray:
+        by_point = found.estimate(metric).mean
+        return np.asarray(by_point[None] if loads is None else by_point, float)
+
+    rate_bps = mean("rate_bps")
+    if loads is None:
+        warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
+    else:  # the share that was carried is far less noisy than the rate
+        carried = np.minimum(rate_bps / np.maximum(mean("offered_bps"), 1e-9), 1)
+        rate_bps = np.where(mean("offered_bps") > 0, carried, 1) * loads[:, None, None] * offered_bps
+    drawn_w = mean("drawn_j") / ((periods - warmup) * cell.period_s)
+    return Curve(rate_bps, voice_outage=mean("voice_outage"), drawn_w=drawn_w, loads=loads, offered_bps=offered_bps)

@@ -1,84 +1,132 @@
 """The search for the cheapest system that meets the targets.
 
-A point is ``ln(panel_w, battery_wh, horizon_h)``. Scaling panel and battery together only ever helps, so
-each point has a smallest scale that meets the targets. The descent moves along that boundary, with the
-slope of its cost from the implicit function theorem.
+Scaling panel and battery together helps, so each proportion of the two has a least scale that meets the
+targets. The search moves along that boundary, one choice at a time, trying many systems side by side. It takes
+no derivatives: behind a charge controller, downtime comes in jumps.
 """
 
-import itertools
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
 
-from jaxsched.base.numerics import as_floats
-from jaxsched.site.year import Site, System, score
+from jaxsched.site.cost import Prices
+from jaxsched.site.step import Site, System
+from jaxsched.site.year import Score, Year, operate, score
 
 HORIZON_H = (0.5, 48.0)
-SCALE = np.array([1.0, 1.0, 0.0])
-_TRIALS = 16
-_MOST_STEPS = 10
+CHOICES = 16
+"""How many values of a choice are tried at once, and how many scales of each."""
+_EVENLY = np.linspace(-1, 1, CHOICES)
+_NEARBY = (-0.5, 0.3)
+"""The logarithms of the scales between which the boundary lies after a move that is any good."""
+_MOST_TURNS = 5
+_LEAST_GAIN = 1e-3
 
 
 class Goal(NamedTuple):
     max_downtime: float
     min_rate_bps: float
-    panel_price: float
-    battery_price: float
+    prices: Prices
+    spans: Sequence[slice] = (slice(None),)
+    """The targets must hold in each of these runs of steps."""
 
-    def cost(self, points: np.ndarray) -> np.ndarray:
-        return np.exp(points[..., :2]) @ [self.panel_price, self.battery_price]
+    def cost(self, systems: System, scores: Score) -> np.ndarray:
+        return self.prices.cost(systems.panel_w, systems.battery_wh, scores.cycles_per_year)
+
+    def met_in(self, year: Year) -> bool:
+        return all(
+            year.downtime(span) <= self.max_downtime and year.rate_bps[span].mean(0).min() >= self.min_rate_bps
+            for span in self.spans
+        )
 
 
-def _shortfall(site: Site, goal: Goal, points: Any) -> Array:
-    """Positive where a target is missed."""
-    downtime, rate = score(site, System(*jnp.exp(points).T))
-    return jnp.maximum(
-        downtime - goal.max_downtime, 1 - (rate + 1) / (goal.min_rate_bps + 1) - (goal.min_rate_bps == 0)
+class Found(NamedTuple):
+    system: System
+    cost: float
+
+
+def _scaled(system: System, log_panel: np.ndarray | float, log_battery: np.ndarray | float) -> System:
+    return system._replace(
+        panel_w=system.panel_w * np.exp(log_panel), battery_wh=system.battery_wh * np.exp(log_battery)
     )
 
 
-_slope = jax.jit(jax.jacfwd(_shortfall, argnums=2))
+def _listed(systems: System) -> System:
+    return System(*(np.ravel(x) for x in np.broadcast_arrays(*systems)))
 
 
-def meets(site: Site, goal: Goal, points: np.ndarray) -> np.ndarray:
-    """Which of ``points``, ``[..., 3]``, meet the targets."""
-    return np.asarray(_shortfall(site, goal, as_floats(points.reshape(-1, 3))) <= 0).reshape(points.shape[:-1])
-
-
-def to_boundary(site: Site, goal: Goal, points: np.ndarray, low: float, high: float, rounds: int) -> np.ndarray:
-    """``points`` at their least scale in (low, high] that meets the targets, or infinite if there is none."""
-    bottom, span = np.full(len(points), low), high - low
+def cheapest_scale(site: Site, goal: Goal, options: System, between: tuple[float, float], rounds: int) -> Found | None:
+    """The cheapest of `CHOICES` ``options``, each at its least scale that meets the targets."""
+    options = System(*(x[:, None] for x in _listed(options)))
+    lowest, span, best = np.full((CHOICES, 1), between[0]), between[1] - between[0], None
     for _ in range(rounds):
-        span /= _TRIALS
-        good = meets(
-            site, goal, points[:, None] + (bottom[:, None] + span * np.arange(1, _TRIALS + 1))[..., None] * SCALE
-        )
-        bottom += span * np.where(good.any(1), good.argmax(1), _TRIALS)
-    return np.where((bottom < high)[:, None], points + (bottom + span)[:, None] * SCALE, np.inf)
+        span /= CHOICES
+        scales = lowest + span * np.arange(1, CHOICES + 1)
+        trials = _listed(_scaled(options, scales, scales))
+        scores = score(site, trials, goal.spans)
+        good = (scores.downtime <= goal.max_downtime) & (scores.min_rate_bps >= goal.min_rate_bps)
+        if not good.any():
+            break
+        costs = np.where(good, goal.cost(trials, scores), np.inf)
+        best = _cheaper(best, Found(System(*(x[costs.argmin()].item() for x in trials)), float(costs.min())))
+        good = good.reshape(scales.shape)
+        lowest += span * np.where(good.any(1), good.argmax(1), CHOICES)[:, None]
+    return best
 
 
-def descend(site: Site, goal: Goal, point: np.ndarray) -> np.ndarray:
-    """The cheapest point downhill of ``point``, which is on the boundary."""
-    reach = 1.0
-    for _ in range(_MOST_STEPS):
-        # Just outside the boundary, even a target of no downtime has a slope.
-        slope = np.asarray(_slope(site, goal, as_floats(point - 2e-3 * SCALE)), float)
-        price = np.r_[np.exp(point[:2]) * [goal.panel_price, goal.battery_price], 0]
-        along = price - price.sum() / min(slope @ SCALE, -1e-12) * slope
-        # The two free directions differ greatly in curvature, so each gets its own line search.
-        lengths = np.array(list(itertools.product([0, 0.03, 0.1, 0.3], [0, 0.3, 1, 3]))) * reach
-        moves = -np.sign(along[1:]) * lengths
-        trials = point + np.c_[np.zeros(len(moves)), moves]
-        trials[:, 2] = np.clip(trials[:, 2], *np.log(HORIZON_H))
-        trials = to_boundary(site, goal, trials, -0.4, 0.4, rounds=3)
-        best = trials[goal.cost(trials).argmin()]
-        gain = 1 - goal.cost(best) / goal.cost(point)
-        point = best if gain > 0 else point
-        if gain < 3e-4:
-            if reach < 1:
-                break
-            reach /= 4
-    return point
+def _cheaper(old: Found | None, new: Found) -> Found:
+    return new if old is None or new.cost < old.cost else old
+
+
+def first_guess(site: Site, goal: Goal, largest: System) -> Found | None:
+    """The cheapest of a wide range of proportions, none of which passes ``largest``."""
+    lean = np.where(np.arange(CHOICES) == CHOICES // 2, 0, 4 * _EVENLY)
+    options = _scaled(largest, log_panel=np.minimum(lean, 0), log_battery=np.minimum(-lean, 0))
+    return cheapest_scale(site, goal, options, between=(-10.0, 0.0), rounds=3)
+
+
+def improve(site: Site, goal: Goal, best: Found, *, horizon: bool, tilt: bool) -> Found:
+    """Choose the proportion, and perhaps the horizon and the tilt, in turns until they gain no more."""
+
+    def proportions(system: System, reach: float) -> System:
+        return _scaled(system, log_panel=-reach * _EVENLY / 2, log_battery=reach * _EVENLY / 2)
+
+    def horizons(system: System, reach: float) -> System:
+        return system._replace(horizon_h=np.geomspace(*HORIZON_H, CHOICES))
+
+    def tilts(system: System, reach: float) -> System:
+        return system._replace(tilt=np.arange(CHOICES))
+
+    moves: list[Callable[[System, float], System]] = [*[tilts] * tilt, proportions, *[horizons] * horizon]
+    for turn in range(_MOST_TURNS):
+        before = best.cost
+        for move in moves:
+            options = move(best.system, 0.3 if turn else 0.8)
+            best = _cheaper(best, cheapest_scale(site, goal, options, between=_NEARBY, rounds=3) or best)
+        if turn and best.cost > (1 - _LEAST_GAIN) * before:
+            break
+    return best
+
+
+def confirm(site: Site, goal: Goal, system: System) -> tuple[System, Year]:
+    """Run the closed year, and grow the system until that too meets the targets."""
+    for growth in (0.0, *np.geomspace(1e-4, 1, 25)):
+        grown = _scaled(system, growth, growth)
+        if goal.met_in(year := operate(site, grown)):
+            return grown, year
+    raise ValueError("No system meets the targets with this sun over a closed year: ease the rate or the downtime.")
+
+
+def frontier(site: Site, goal: Goal, system: System) -> dict[str, np.ndarray]:
+    """The least cost for each downtime, on a grid of systems around ``system``."""
+    shifts = np.linspace(-1, 0.8, 2 * CHOICES)
+    grids = [
+        _listed(_scaled(system, rows[:, None], shifts)) for rows in np.split(shifts, 4)
+    ]  # each as wide as a search
+    scores = [score(site, grid, goal.spans) for grid in grids]
+    cost = np.concatenate([goal.cost(*pair) for pair in zip(grids, scores, strict=True)])
+    downtime = np.concatenate([np.where(x.min_rate_bps >= goal.min_rate_bps, x.downtime, np.inf) for x in scores])
+    cost, downtime = np.sort(cost), downtime[np.argsort(cost)]
+    better = downtime < np.minimum.accumulate(np.r_[np.inf, downtime[:-1]])
+    return {"downtime": downtime[better], "cost": cost[better]}

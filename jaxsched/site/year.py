@@ -1,6 +1,6 @@
-"""The slow time scale: the battery through the weather, with the cell reduced to its `Curve`."""
+"""The slow time scale: the battery through all the weather."""
 
-import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,34 +8,21 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.fusion import once
-from jaxsched.base.numerics import Sum
-from jaxsched.model.gates import Jumps
-from jaxsched.scenario.leaves import with_leaves
+from jaxsched.base.numerics import as_floats
+from jaxsched.model.traffic import DailyTraffic
+from jaxsched.runner import workers
+from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
-from jaxsched.site.curve import LEVELS, Curve
+from jaxsched.site.calendar import STEP_S, YEAR_S, Calendar
+from jaxsched.site.curve import Curve
+from jaxsched.site.step import Site, State, System, Weathered, empty, step
 from jaxsched.units import HOUR_S
 
-STEP_S = 900.0
-
-
-class System(NamedTuple):
-    """What is sized. Fields may be arrays of one shape, to run many systems at once."""
-
-    panel_w: Any
-    battery_wh: Any
-    horizon_h: Any
-    """The cell may spend its usable charge over this time: ``α = Ts / horizon``."""
-
-
-class Site(NamedTuple):
-    """All that stays fixed while systems are compared."""
-
-    scenario: Scenario
-    curve: Curve
-    sun: Any
-    """Watts for each rated watt of panel, in every step."""
-    step_s: Any
+_MOST_PASSES = 1000
+_SETTLED = 1e-6
+"""A year that gains less than this share of the capacity is closed."""
+_PIECE_STEPS = 1000
+"""Sums start afresh this often, so that float32 loses nothing of them."""
 
 
 class Year(NamedTuple):
@@ -44,88 +31,148 @@ class Year(NamedTuple):
     step_s: Any
     charge: Any
     down: Any
+    """The share of the step for which the site was switched on, but down."""
     rate_bps: Any
     """``[step, user]``."""
     voice_outage: Any
+    on: Any = 1.0
+    """The share of the step outside the off hours."""
+    drawn_w: Any = None
+    cycled_j: Any = None
+    """The energy into or out of the battery."""
+
+    def downtime(self, steps: Any = slice(None)) -> float:
+        """As a share of the time for which the site was switched on."""
+        return float(self.down[steps].sum() / max(self.on[steps].sum(), 1e-9))
+
+    def longest_outage_h(self) -> float:
+        """From going down to being up again for a whole step. Off hours neither end an outage nor count in it."""
+        down, on = self.down[self.on > 0], self.on[self.on > 0]
+        out = down > 0
+        lost = np.where(np.roll(out, 1) & out & np.roll(out, -1), on, down)
+        out, lost = (np.roll(x, -np.argmin(out)) for x in (out, lost))  # an outage may span the closed year's end
+        return float(np.bincount(np.cumsum(~out), weights=lost).max() * self.step_s / HOUR_S)
 
 
-def resample(values: np.ndarray, step_s: float) -> tuple[np.ndarray, float]:
-    """The same energy in steps of at most `STEP_S`, and that step."""
-    total_s = len(values) * step_s
-    edges = np.linspace(0, total_s, int(np.ceil(total_s / STEP_S)) + 1)
-    energy = np.interp(edges, np.arange(len(values) + 1) * step_s, np.r_[0, np.cumsum(values)] * step_s)
-    return np.diff(energy) / edges[1], float(edges[1])
+class Score(NamedTuple):
+    """``[system]``."""
+
+    downtime: np.ndarray
+    min_rate_bps: np.ndarray
+    cycles_per_year: np.ndarray
 
 
-def _read(table: Array, level: Array) -> Array:
-    """``table`` between its levels."""
-    below = jnp.clip(jnp.floor(level), 0, LEVELS - 2).astype(jnp.int32)
-    return table[below] + (level - below) * (table[below + 1] - table[below])
+def make_site(scenario: Scenario, curve: Curve, calendar: Calendar, sun: np.ndarray, kept: float = 1.0) -> Site:
+    """``sun`` is ``[step, tilt]``."""
+    load = np.ones(calendar.steps)
+    if isinstance(traffic := scenario.traffic, DailyTraffic):
+        load = calendar.daily(traffic.profile, np.linspace(0, traffic.day_s, len(traffic.profile) + 1))
+    steps = Weathered(sun=sun, on=calendar.switched_on(scenario.power), load=load)
+    return as_floats(Site(scenario, curve, steps, step_s=calendar.step_s, mean_sun=sun.mean(0), kept=kept))
 
 
-def _step(site: Site, system: System, charge: Sum, sun: Array) -> tuple[Sum, tuple[Array, Array]]:
-    """The new charge, with the share of the step that the cell was up and its level on the curve."""
-    power, horizon_s = site.scenario.power, system.horizon_h * HOUR_S
-    battery = with_leaves(site.scenario, {"battery.capacity_j": system.battery_wh * HOUR_S}).battery
-    usable_j, harvest_j = battery.usable_j(charge.value), system.panel_w * sun * site.step_s
-    threshold_j, sleep_j = power.idle_w * horizon_s, power.sleep_w * site.step_s
-
-    def level_at(energy_j: Array) -> Array:
-        budget = power.budget(energy_j / horizon_s, energy_j / horizon_s, Jumps())
-        return (LEVELS - 1) * jnp.sqrt(budget.traffic_w / (power.max_traffic_w + 1e-30) + 1e-12)
-
-    # A cell that starts below its threshold first waits for the sun to bring it there. After that,
-    # the charge half-way through the rest of the step sets the budget.
-    short_j, first_j = jnp.maximum(threshold_j - usable_j, 0), jnp.maximum(usable_j, threshold_j)
-    awake = 1 - short_j / jnp.maximum(harvest_j - sleep_j, short_j + 1e-12)
-    change_j = awake * (harvest_j - _read(site.curve.drawn_w, level_at(first_j)) * site.step_s)
-    level = once(level_at((first_j + jnp.maximum(first_j + change_j, threshold_j)) / 2))
-    # At its threshold the 2 ms cell flickers on and off, up for just the share of time that energy allows.
-    extra_j = once(jnp.maximum(_read(site.curve.drawn_w, level) * site.step_s - sleep_j, 1e-12))
-    up = once(jnp.clip((usable_j - threshold_j + harvest_j - sleep_j) / extra_j, 0, awake))
-    return battery.step(charge, sleep_j + up * extra_j, harvest_j, site.step_s)[0], (up, level)
+def cycles_per_year(cycled_j: Any, battery_wh: Any, duration_s: float) -> Any:
+    """A cycle takes the rated capacity in and out."""
+    return cycled_j / (2 * battery_wh * HOUR_S) * YEAR_S / duration_s
 
 
-def _one_pass(site: Site, system: System, charge_j: Array) -> Array:
-    return jax.lax.scan(lambda charge, sun: (_step(site, system, charge, sun)[0], None), Sum.of(charge_j), site.sun)[
-        0
-    ].value
+def _run(site: Site, system: System, state: State, steps: Weathered) -> State:
+    """The battery after ``steps``, with empty queues."""
+    after = jax.lax.scan(lambda before, now: (step(site, system, before, now)[0], None), state, steps)[0]
+    return after._replace(backlog_bits=state.backlog_bits)
+
+
+class _Sums(NamedTuple):
+    down: Array
+    cycled_j: Array
+    rate_bps: Array
+
+
+def _sum_pieces(pieces: int, site: Site, system: System, piece: Array) -> _Sums:
+    """Sums, ``[piece, system, ...]``. The last year, run from empty, sets the first charge, so none of it is free."""
+
+    def count(loop: tuple[State, _Sums], inputs: tuple[Weathered, Array]) -> tuple[tuple[State, _Sums], None]:
+        (state, sums), (now, its_piece) = loop, inputs
+        state, outcome = step(site, system, state, now)
+        new = _Sums(down=outcome.down, cycled_j=outcome.cycled_j, rate_bps=outcome.rate_bps)
+        return (state, jax.tree.map(lambda x, y: x.at[its_piece].set(x[its_piece] + y), sums, new)), None
+
+    last_year = jax.tree.map(lambda x: x[-round(YEAR_S / STEP_S) :], site.steps)
+    first, zeros = _run(site, system, empty(site, system), last_year), jnp.zeros((pieces, len(system.panel_w)))
+    blank = _Sums(down=zeros, cycled_j=zeros, rate_bps=jnp.zeros((*zeros.shape, site.curve.rate_bps.shape[-1])))
+    (_, sums), _ = jax.lax.scan(count, (first, blank), (site.steps, piece))
+    return sums
+
+
+_compiled_sums = Compiled(_sum_pieces, hot=True)
+
+
+def _sum_on_all_workers(pieces: int, site: Site, systems: System, piece: np.ndarray) -> _Sums:
+    team = workers.Team.gather(site.scenario.channel.users, alone=True)
+    shares = np.array_split(np.arange(len(systems.panel_w)), min(team.parallel, len(systems.panel_w)))
+
+    def work(share: np.ndarray) -> Any:
+        return _compiled_sums(pieces, site, jax.tree.map(lambda x: x[share], systems), piece)
+
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=1, dtype=float), *team.run(work, shares))
+
+
+def score(site: Site, systems: System, spans: Sequence[slice] = (slice(None),)) -> Score:
+    """Each system's downtime and minimum rate in the worst of ``spans``, and its cycles over all the weather."""
+    if site.curve.loads is None:  # the weakest user at each level stands for all
+        site = site._replace(curve=site.curve._replace(rate_bps=site.curve.rate_bps.min(-1, keepdims=True)))
+    steps = np.arange(len(site.steps.on))
+    ends = [end for span in spans for end in span.indices(len(steps))[:2]]
+    starts = np.union1d(steps[::_PIECE_STEPS], [end for end in ends if end < len(steps)])
+    piece = np.searchsorted(starts, steps, side="right").astype(np.int32) - 1
+    sums = _sum_on_all_workers(len(starts), site, _typed(systems), piece)
+    inside = [(span, np.isin(starts, steps[span])) for span in spans]
+    return Score(
+        downtime=np.max([sums.down[its].sum(0) / site.steps.on[span].sum(dtype=float) for span, its in inside], 0),
+        min_rate_bps=np.min([sums.rate_bps[its].sum(0).min(-1) / len(steps[span]) for span, its in inside], 0),
+        cycles_per_year=cycles_per_year(sums.cycled_j.sum(0), systems.battery_wh, len(steps) * float(site.step_s)),
+    )
+
+
+def _typed(system: System) -> System:
+    return as_floats(system)._replace(tilt=np.full(np.shape(system.panel_w), system.tilt, np.int32))
+
+
+class _Passes(NamedTuple):
+    made: Array
+    gain_j: Array
+    state: State
 
 
 @jax.jit
-def score(site: Site, system: System) -> tuple[Array, Array]:
-    """Downtime and minimum rate. A year from empty sets the first charge, so none of it is free."""
-    weakest = site.curve.rate_bps.min(1)
+def _operate(site: Site, system: System) -> Year:
+    capacity_j = site.capacity_j(system)
 
-    def count(state: tuple[Sum, Sum], sun: Array) -> tuple[tuple[Sum, Sum], None]:
-        charge, (up, level) = _step(site, system, state[0], sun)
-        return (charge, state[1].add(jnp.stack([1 - up, up * _read(weakest, level)]))), None
+    def repeat(passes: _Passes) -> _Passes:
+        after = _run(site, system, passes.state, site.steps)
+        return _Passes(passes.made + 1, gain_j=after.charge_j - passes.state.charge_j, state=after)
 
-    empty = jnp.zeros_like(system.battery_wh)
-    start = Sum.of(_one_pass(site, system, empty)), Sum.of(jnp.stack([empty, empty]))
-    downtime, rate = jax.lax.scan(count, start, site.sun)[0][1].value / len(site.sun)
-    return downtime, rate
+    def gaining(passes: _Passes) -> Array:
+        return (passes.made < _MOST_PASSES) & (passes.gain_j > _SETTLED * capacity_j)
+
+    def record(state: State, now: Weathered) -> tuple[State, Any]:
+        after, outcome = step(site, system, state, now)
+        return after, (after.charge_j, outcome)
+
+    first = jax.lax.while_loop(gaining, repeat, _Passes(jnp.int32(0), capacity_j, empty(site, system))).state
+    charge_j, outcome = jax.lax.scan(record, first, site.steps)[1]
+    return Year(
+        step_s=site.step_s,
+        charge=jnp.append(first.charge_j, charge_j) / capacity_j,
+        down=outcome.down,
+        rate_bps=outcome.rate_bps,
+        voice_outage=outcome.calls_lost * (site.scenario.channel.voice_users > 0),
+        on=site.steps.on,
+        drawn_w=outcome.drawn_w,
+        cycled_j=outcome.cycled_j,
+    )
 
 
-@jax.jit
 def operate(site: Site, system: System) -> Year:
-    """One system's year, from the charge with which it also ends."""
-    capacity_j = system.battery_wh * HOUR_S
-
-    def repeat(state: tuple) -> tuple:
-        return state[0] + 1, state[2], _one_pass(site, system, state[2])
-
-    def rising(state: tuple) -> Array:
-        return (state[0] < 1000) & (jnp.abs(state[2] - state[1]) > 1e-6 * capacity_j)
-
-    first_j = jax.lax.while_loop(rising, repeat, (0, -capacity_j, 0 * capacity_j))[2]
-
-    def record(charge: Sum, sun: Array) -> tuple[Sum, tuple[Array, ...]]:
-        after, (up, level) = _step(site, system, charge, sun)
-        return after, (after.value, up, level)
-
-    charge_j, up, level = jax.lax.scan(record, Sum.of(first_j), site.sun)[1]
-    rates = jax.vmap(functools.partial(_read, level=level), 1, 1)(site.curve.rate_bps)
-    has_voice = site.scenario.channel.users > site.scenario.channel.data_users
-    outage = has_voice * (1 - up * (1 - _read(site.curve.voice_outage, level)))
-    return Year(site.step_s, jnp.append(first_j, charge_j) / capacity_j, 1 - up, up[:, None] * rates, outage)
+    """One system through the weather, from the charge with which it also ends."""
+    return jax.tree.map(lambda x: np.asarray(x, float), _operate(site, _typed(system)))

@@ -1,14 +1,14 @@
 import json
 import warnings
 
-import jax
 import numpy as np
 import pytest
 
 import jaxsched as js
-from jaxsched.base.numerics import as_floats
-from jaxsched.site.curve import measure_curve, with_adaptive_step
-from jaxsched.site.year import Site, System, operate, resample, score
+from jaxsched.site.calendar import Calendar
+from jaxsched.site.curve import measure_curve
+from jaxsched.site.step import System
+from jaxsched.site.year import make_site, score
 
 pytestmark = pytest.mark.filterwarnings("ignore:The weather")
 QUICK = {"periods": 6000}
@@ -19,52 +19,81 @@ def january():
     return js.Weather(js.read_weather().ghi_w_m2[: 24 * 20], 3600)
 
 
-@pytest.fixture(scope="module")
-def curve():
-    return measure_curve(js.scenarios.village(), **QUICK)
-
-
 @pytest.mark.parametrize(
-    ("loss_db", "system"), [(0, System(150, 300, 0.5)), (12, System(250, 500, 6)), (12, System(180, 250, 2))]
+    ("changes", "goal"),
+    [
+        ({}, {"max_downtime": 0.02}),
+        ({}, {"max_downtime": 0, "battery_price": 0.1}),
+        ({}, {"max_downtime": 0.3, "min_rate_bps": 225e3}),
+        ({"battery.reconnect": 0.5}, {"max_downtime": 0.03}),
+    ],
 )
-@pytest.mark.slow
-def test_the_shortcut_matches_the_2_ms_simulator(january, loss_db, system):
-    """Four days and nights, with time and the battery both shrunk 900 times."""
-    village, shrink, sun = js.scenarios.village(), 900, january.panel_yield()[:96]
-    village = village.set({"channel.data_path_loss_db": village.channel.data_path_loss_db + loss_db})
-    site = Site(village, measure_curve(village, periods=16_000), *resample(sun, 3600))
-    year = jax.device_get(operate(*as_floats((site, system))))
-    assert year.charge[-1] == pytest.approx(year.charge[0], abs=1e-5)
-    battery = {
-        "capacity_j": system.battery_wh * 3600 / shrink,
-        "alpha": 2e-3 / (system.horizon_h * 3600 / shrink),
-        "self_discharge_per_s": village.battery.self_discharge_per_s * shrink,
-        "initial": min(float(year.charge[0]), 1),
-    }
-    shrunk = village.set({"battery": battery, "harvest": js.PowerSeries(system.panel_w * sun, 3600 / shrink)})
-    full = js.simulate(with_adaptive_step(shrunk), 1, 96 * 3600 * 500 // shrink)
-    assert 0.05 < full.downtime[0] == pytest.approx(year.down.mean(), abs=0.01)
-    assert full.voice_outage[0] == pytest.approx(year.voice_outage.mean(), abs=0.01)
-    assert full.min_rate_bps[0] == pytest.approx(year.rate_bps.mean(0).min(), rel=0.03)
-
-
-@pytest.mark.parametrize(
-    "goal",
-    [{"max_downtime": 0.02}, {"max_downtime": 0, "battery_price": 0.1}, {"max_downtime": 0.3, "min_rate_bps": 225e3}],
-)
-def test_sizing_meets_its_targets_as_cheaply_as_a_grid(january, curve, goal):
-    found = js.size(weather=january, **goal, **QUICK)
+def test_sizing_meets_its_targets_as_cheaply_as_a_grid(january, changes, goal):
+    cell, calendar = js.scenarios.village().set(changes), Calendar.of(january)
+    found = js.size(cell, january, **goal, **QUICK)
     assert found.downtime <= goal["max_downtime"] and found.min_rate_bps >= goal.get("min_rate_bps", 0)
     assert found.year.charge[-1] == pytest.approx(found.year.charge[0], abs=1e-4)
     grid = System(
         *(x.ravel() for x in np.meshgrid(np.geomspace(80, 900, 90), np.geomspace(150, 3000, 90), [0.5, 2, 8]))
     )
-    site = Site(js.scenarios.village(), curve, *resample(january.panel_yield(), 3600))
-    downtime, rate = score(*as_floats((site, grid)))
+    sun = calendar.resample(january.panel_yield(), 3600)[:, None]
+    scores = score(make_site(cell, measure_curve(cell, **QUICK), calendar, sun), grid)
+    good = (scores.downtime <= goal["max_downtime"]) & (scores.min_rate_bps >= goal.get("min_rate_bps", 0))
     cost = grid.panel_w + goal.get("battery_price", 0.4) * grid.battery_wh
-    assert found.cost == pytest.approx(
-        cost[(downtime <= goal["max_downtime"]) & (rate >= goal.get("min_rate_bps", 0))].min(), rel=0.02
-    )
+    assert found.cost == pytest.approx(cost[good].min(), rel=0.02)
+
+
+def test_no_fixed_tilt_beats_the_chosen_one():
+    year = js.read_weather()
+    winter = js.Weather(year.ghi_w_m2[:480], 3600, year.times[:480], year.utc_offset_s, year.latitude, year.longitude)
+    best, *fixed = (js.size(weather=winter, tilt_deg=tilt, **QUICK) for tilt in ("best", 10, 35, 85))
+    assert best.cost < min(x.cost for x in fixed) and 10 < best.tilt_deg < 85
+    np.testing.assert_allclose(best.scenario.harvest.power_w, best.panel_w * winter.panel_yield(best.tilt_deg))
+
+
+def test_off_hours_keep_the_sites_own_clock(january):
+    """The weather is in UTC, and begins at 03:00 there. The site is five hours west."""
+    times = np.datetime64("2021-01-01T03:00") + np.arange(480) * np.timedelta64(1, "h")
+    utc = js.Weather(np.roll(january.ghi_w_m2, 2), 3600, times, utc_offset_s=0, latitude=36, longitude=-80)
+    cell = js.scenarios.village().set({"power.off_from_s": "23:00", "power.off_until_s": "04:00"})
+    found = js.size(cell, utc, **QUICK)
+    assert np.flatnonzero(found.year.on[:96:4] == 0).tolist() == [1, 2, 3, 4, 5] and "UTC-5" in str(found)
+    assert found.downtime <= 0.01 and found.mean_load_w == pytest.approx(14.2 * 19 / 24, rel=0.02)
+    np.testing.assert_array_equal(found.scenario.harvest.power_w > 0, january.ghi_w_m2 > 0)
+    moved = js.size(cell, utc, utc_offset_s="-4 h", **QUICK)
+    assert np.flatnonzero(moved.year.on[:96:4] == 0).tolist() == [0, 1, 2, 3, 4]
+
+
+@pytest.mark.slow
+def test_the_worst_year_is_reported_and_can_be_the_target():
+    ghi = js.read_weather().ghi_w_m2
+    times = np.datetime64("2021-01-01T00:00") + np.arange(3 * 8760) * np.timedelta64(1, "h")
+    years = js.Weather(np.r_[ghi, 0.6 * ghi, ghi], 3600, times)
+    mean, each = (js.size(weather=years, every_year=every, **QUICK) for every in (False, True))
+    assert list(mean.downtime_by_year) == ["2021", "2022", "2023"] and mean.worst_year == each.worst_year == "2022"
+    assert mean.downtime <= 0.01 < 0.02 < mean.downtime_by_year["2022"]
+    assert 0.0098 < each.downtime_by_year["2022"] <= 0.01 and each.cost > 1.05 * mean.cost
+    days = [31, 28, 31, 30, 31, 30, 31, 31, 30, 31, 30, 31]
+    assert np.average(list(mean.downtime_by_month.values()), weights=days) == pytest.approx(mean.downtime)
+
+
+@pytest.mark.parametrize(
+    ("changes", "options", "message"),
+    [
+        ({"policy": "EnergyPrice"}, {}, "use FixedFraction"),
+        ({"channel.shadowing_db": 8}, {}, "own path losses"),
+        ({"traffic": js.TrafficSeries(np.ones((4, 6)))}, {}, "no daily profile"),
+        ({"traffic": js.SteadyRate(5e4)}, {"min_rate_bps": 6e4}, "asks for only 50 kbit/s"),
+        ({}, {"tilt_deg": "best"}, "give latitude and longitude"),
+        ({}, {"tilt_deg": "steep"}, "or 'best'"),
+        ({}, {"lifetime": 25}, "Lifetime\\(years=20\\)"),
+        ({}, {"utc_offset_s": -4}, "write '-4 h'"),
+        ({}, {"utc_offset_s": "-4 h"}, "read it with a timezone"),
+    ],
+)
+def test_what_cannot_be_sized_is_refused_before_any_work(january, changes, options, message):
+    with pytest.raises(ValueError, match=message):
+        js.size(js.scenarios.village().set(changes), january, periods=2**35, **options)
 
 
 def test_impossible_targets_say_why(january):
@@ -78,7 +107,7 @@ def test_impossible_targets_say_why(january):
             js.size(scenario, weather, min_rate_bps=rate, **QUICK)
 
 
-def test_the_command(cli, january, tmp_path):
+def test_the_command_sizes_from_a_file(cli, january, tmp_path):
     warnings.simplefilter("always", UserWarning)
     rows = (f"{np.datetime64('2021-01-01T00:00') + np.timedelta64(i, 'h')},{x}" for i, x in enumerate(january.ghi_w_m2))
     (tmp_path / "sun.csv").write_text("\n".join(["time,ghi", *rows]))
@@ -88,6 +117,10 @@ def test_the_command(cli, january, tmp_path):
     assert code == 0 and 0.019 < answer["downtime"] <= 0.02 and "less than a year" in log
     assert answer["cost"] == pytest.approx(answer["panel_w"] + 0.4 * answer["battery_wh"])
     assert js.load_scenario(tmp_path / "sized.toml").battery.capacity_j == pytest.approx(3600 * answer["battery_wh"])
+    code, out, _ = cli("size", *files[:2], "--periods", 6000, "--years", 20, "--discount-rate", "8%")
+    assert code == 0 and "over 20 years at 8 %" in out and "longest outage" in out
+    code, _, log = cli("size", *files[:2], "--discount-rate", 8)
+    assert code == 2 and "discount_rate = 8 is out of range" in log
 
 
 def test_a_window_of_weather_drives_the_simulator(january):

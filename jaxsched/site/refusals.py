@@ -1,0 +1,64 @@
+"""What cannot be sized, each with its cause and its mend."""
+
+import numpy as np
+
+from jaxsched.model.traffic import DailyTraffic
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.site.curve import Curve
+from jaxsched.site.step import POLICIES
+from jaxsched.units import show
+
+
+def check_scenario(scenario: Scenario) -> None:
+    """Raise ValueError for a part that the year's shortcut would not follow."""
+    if type(scenario.policy) not in POLICIES:
+        known = " or ".join(f"{kind.__name__}()" for kind in POLICIES)
+        raise ValueError(
+            f"policy = {type(scenario.policy).__name__} cannot be sized, as the year's shortcut does not know how "
+            f"it spends: use {known}."
+        )
+    if scenario.has_queues and not isinstance(scenario.traffic, DailyTraffic):
+        raise ValueError(
+            f"traffic = {type(scenario.traffic).__name__} cannot be sized, as it has no daily profile: use Files, "
+            "SteadyRate or FullBuffer."
+        )
+    if scenario.channel.has_drops:
+        raise ValueError(
+            "channel.shadowing_db and channel.placement make each seed another site, which cannot be sized: list "
+            "this site's own path losses."
+        )
+    if scenario.voice.remedy == "raise_alpha":
+        raise ValueError("voice.remedy = 'raise_alpha' has no steady budget to size on: use 'drop' or 'lower_sinr'.")
+    if scenario.power.idle_w <= 0:
+        raise ValueError("power.circuit_w = 0 and no pilot make a cell that is never down: give its real idle power.")
+
+
+def check_rate(scenario: Scenario, rate_bps: float) -> None:
+    """Raise ValueError if the backhaul or the users' own demand rules ``rate_bps`` out."""
+    if rate_bps > scenario.share_bps:
+        raise ValueError(
+            f"No system gives {show(rate_bps, 'bit/s')}: the backhaul leaves each data user "
+            f"{show(scenario.share_bps, 'bit/s')}. Raise backhaul.capacity_bps, or lower the rate."
+        )
+    traffic = scenario.traffic
+    if isinstance(traffic, DailyTraffic) and rate_bps > (asked := np.min(traffic._mean_bps()) * traffic.profile.mean()):
+        raise ValueError(
+            f"No system gives {show(rate_bps, 'bit/s')}: a user's traffic asks for only {show(asked, 'bit/s')} over "
+            "the day. Lower the rate, or raise the traffic."
+        )
+
+
+def check_coverage(scenario: Scenario, curve: Curve, rate_bps: float) -> None:
+    """Raise ValueError if ``rate_bps`` is more than mains power would give."""
+    best_bps, share_on = curve.rate_bps.min(-1).max(), 1 - scenario.power.off_s / scenario.power.day_s
+    if rate_bps > best_bps:
+        raise ValueError(
+            f"No system gives {show(rate_bps, 'bit/s')}: coverage limits the weakest user to "
+            f"{show(best_bps, 'bit/s')} even on mains power. Lower the path losses or the rate, or raise "
+            "power.max_traffic_w."
+        )
+    if rate_bps > share_on * best_bps:
+        raise ValueError(
+            f"No system gives {show(rate_bps, 'bit/s')}: the off hours leave the weakest user "
+            f"{show(share_on * best_bps, 'bit/s')} over the day. Shorten them, or lower the rate."
+        )

@@ -1,0 +1,209 @@
+"""A quarter of an hour at the site, with the cell reduced to its `Curve`.
+
+Within a step the charge moves in straight lines. A cell that is down first *waits* for the charge that wakes
+it. It then *runs* until it reaches its cut-off. From there it *cycles* between the two: slowly behind a charge
+controller, and else in a flicker, up for just the share of time that its energy allows.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.model.gates import Jumps
+from jaxsched.policies.constant_power import ConstantPower, steady_w
+from jaxsched.policies.fixed_fraction import FixedFraction
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.site.curve import LEVELS, Curve
+from jaxsched.units import HOUR_S
+
+_TINY_W = _TINY_S = 1e-9
+
+
+class System(NamedTuple):
+    """What is sized. Fields may be arrays of one shape, to run many systems at once."""
+
+    panel_w: Any
+    battery_wh: Any
+    horizon_h: Any
+    """`FixedFraction` may spend the usable charge over this time: ``α = Ts / horizon``."""
+    tilt: Any = 0
+    """Which of the site's tilts."""
+
+
+class Weathered(NamedTuple):
+    """What time brings to a step, or to every step."""
+
+    sun: Any
+    """``[tilt]``: watts for each rated watt of panel."""
+    on: Any
+    """The share of the step outside the off hours."""
+    load: Any
+    """The traffic's profile."""
+
+
+class Site(NamedTuple):
+    """All that stays fixed while systems are compared."""
+
+    scenario: Scenario
+    curve: Curve
+    steps: Weathered
+    step_s: Any
+    mean_sun: Any
+    kept: Any = 1.0
+    """The share of its rated capacity that the battery still has."""
+
+    def capacity_j(self, system: System) -> Array:
+        return self.kept * system.battery_wh * HOUR_S
+
+
+class State(NamedTuple):
+    charge_j: Array
+    tripped: Array
+    """Whether the cell ended the step down. Only a charge controller minds."""
+    backlog_bits: Array | None
+    """With traffic: ``[..., user]``."""
+
+
+class Outcome(NamedTuple):
+    """Means over a whole step."""
+
+    down: Array
+    """The share that was switched on, but not up."""
+    rate_bps: Array
+    """``[..., user]``."""
+    calls_lost: Array
+    drawn_w: Array
+    cycled_j: Array
+    """The energy into or out of the battery."""
+
+
+class _Spending(NamedTuple):
+    """A policy, as the power that it allows: ``steady_w + usable charge × per_s``."""
+
+    steady_w: Any
+    per_s: Any
+    reserve_j: Any
+    """The usable charge below which that is less than an idle cell draws."""
+
+
+def _over_a_horizon(site: Site, system: System) -> _Spending:
+    horizon_s = system.horizon_h * HOUR_S
+    return _Spending(steady_w=0.0, per_s=1 / horizon_s, reserve_j=site.scenario.power.idle_w * horizon_s)
+
+
+def _the_mean_harvest(site: Site, system: System) -> _Spending:
+    mean_harvest_w = system.panel_w * site.mean_sun[system.tilt]
+    return _Spending(steady_w=steady_w(mean_harvest_w, site.scenario.power.idle_w), per_s=0.0, reserve_j=0.0)
+
+
+POLICIES: dict[type, Callable[[Site, System], _Spending]] = {
+    FixedFraction: _over_a_horizon,
+    ConstantPower: _the_mean_harvest,
+}
+
+
+def empty(site: Site, system: System) -> State:
+    """A battery at its floor."""
+    charge_j = site.scenario.battery.floor * site.capacity_j(system)
+    queues = site.curve.offered_bps
+    backlog_bits = None if queues is None else jnp.zeros((*charge_j.shape, len(queues)))
+    return State(charge_j, tripped=jnp.ones_like(charge_j, bool), backlog_bits=backlog_bits)
+
+
+def step(site: Site, system: System, state: State, now: Weathered) -> tuple[State, Outcome]:
+    battery, power, curve = site.scenario.battery, site.scenario.power, site.curve
+    spending, capacity_j = POLICIES[type(site.scenario.policy)](site, system), site.capacity_j(system)
+    floor_j = battery.floor * capacity_j
+    cut_off_j = floor_j + spending.reserve_j / battery.discharge_efficiency
+    reconnect_j = 0.0 if battery.reconnect is None else battery.reconnect * capacity_j
+    gap_j = jnp.maximum(reconnect_j - cut_off_j, 0)
+    down_w = jnp.where(gap_j > 0, 0, power.down_w)
+    harvest_w, leak_w = system.panel_w * now.sun[system.tilt], battery.self_discharge_per_s * state.charge_j
+    asked_bps, load = _demand(site, state, now)
+
+    def gain_w(drawn_w: Array | float) -> Array:
+        return battery.stored(harvest_w - drawn_w) - leak_w
+
+    def level_at(charge_j: Array) -> Array:
+        allowed_w = spending.steady_w + spending.per_s * (charge_j - floor_j) * battery.discharge_efficiency
+        traffic_w = power.budget(allowed_w, allowed_w, Jumps()).traffic_w
+        return (LEVELS - 1) * jnp.sqrt(jnp.sqrt(traffic_w / (power.max_traffic_w + 1e-30)))
+
+    on_s, rise_w = now.on * site.step_s, gain_w(down_w)
+    start_j = jnp.clip(state.charge_j + gain_w(0.0) * (site.step_s - on_s), 0, capacity_j)
+    wake_j = cut_off_j + jnp.where(state.tripped | (start_j < cut_off_j), gap_j, 0)
+    until_awake_s = jnp.maximum(wake_j - start_j, 0) / jnp.maximum(rise_w, _TINY_W)
+    wait_s = jnp.where(wake_j > capacity_j, on_s, jnp.minimum(until_awake_s, on_s))
+
+    # The charge half-way through the run sets its budget.
+    awake_j, left_s = jnp.maximum(start_j, wake_j), on_s - wait_s
+    guess_j = awake_j + gain_w(_read(curve.drawn_w, load, level_at(awake_j))) * left_s
+    level = level_at((awake_j + jnp.clip(guess_j, cut_off_j, capacity_j)) / 2)
+    up_w = _read(curve.drawn_w, load, level)
+    fall_w = -gain_w(up_w)
+    run_s = jnp.where(fall_w > 0, jnp.minimum((awake_j - cut_off_j) / jnp.maximum(fall_w, _TINY_W), left_s), left_s)
+    again_s, ends_down = _cycle(left_s - run_s, gap_j, rise_w, fall_w)
+
+    up_s = run_s + again_s
+    down_s = jnp.maximum((left_s - run_s) - again_s, 0) + wait_s
+    lowest_j = jnp.minimum(start_j, jnp.maximum(floor_j, jnp.minimum(reconnect_j, cut_off_j))) - leak_w * down_s
+    unbounded_j = start_j + rise_w * down_s - fall_w * up_s
+    charge_j = jnp.clip(unbounded_j, jnp.maximum(lowest_j, 0), capacity_j)
+    tripped = jnp.where(left_s > 0, ends_down, state.tripped | (wait_s > 0))
+
+    up, down = up_s / site.step_s, down_s / site.step_s
+    rate_bps, backlog_bits = _carry(site, asked_bps, up[..., None] * _read(curve.rate_bps, load, level))
+    stored_j = charge_j - state.charge_j + leak_w * site.step_s
+    unpaid_j = jnp.maximum(charge_j - unbounded_j, 0) * battery.discharge_efficiency
+    return State(charge_j, tripped, backlog_bits), Outcome(
+        down=down,
+        rate_bps=rate_bps,
+        calls_lost=down + up * _read(curve.voice_outage, load, level),
+        drawn_w=up * up_w + jnp.maximum(down * down_w - unpaid_j / site.step_s, 0),
+        cycled_j=jnp.maximum(stored_j / battery.charge_efficiency, -stored_j * battery.discharge_efficiency),
+    )
+
+
+def _cycle(time_s: Array, gap_j: Array, rise_w: Array, fall_w: Array) -> tuple[Array, Array]:
+    """For how long a cell that has just gone down is up again in ``time_s``, and whether it ends down."""
+    rise_w, fall_w = jnp.maximum(rise_w, 0), jnp.maximum(fall_w, _TINY_W)
+    recharge_s = gap_j / jnp.maximum(rise_w, _TINY_W)
+    cycle_s = jnp.maximum(recharge_s + gap_j / fall_w, _TINY_S)
+    last_s = jnp.where(gap_j > 0, jnp.maximum(time_s - jnp.floor(time_s / cycle_s) * cycle_s, 0), 0)  # of a part cycle
+    up_s = (time_s - last_s) * rise_w / (rise_w + fall_w) + jnp.maximum(last_s - recharge_s, 0)
+    return up_s, (time_s > 0) & (last_s <= recharge_s)
+
+
+def _demand(site: Site, state: State, now: Weathered) -> tuple[Array | None, Array | None]:
+    """With traffic: the rates that would clear the queues in this step, and their place among the curve's loads."""
+    if state.backlog_bits is None:
+        return None, None
+    offered_bps, loads = site.curve.offered_bps, site.curve.loads
+    asked_bps = now.load * offered_bps + state.backlog_bits / site.step_s
+    factors = jnp.minimum(asked_bps / (offered_bps * now.on + 1e-9), loads[-1])
+    factor = (factors * offered_bps).sum(-1) / (offered_bps.sum() + 1e-9)
+    return asked_bps, jnp.clip((factor[..., None] - loads[:-1]) / jnp.diff(loads), 0, 1).sum(-1)
+
+
+def _carry(site: Site, asked_bps: Array | None, most_bps: Array) -> tuple[Array, Array | None]:
+    """The rates, and what is left in the queues."""
+    if asked_bps is None:
+        return most_bps, None
+    rate_bps, limit_bits = jnp.minimum(asked_bps, most_bps), site.scenario.traffic._queue_limit_bits()
+    return rate_bps, jnp.minimum((asked_bps - rate_bps) * site.step_s, jnp.inf if limit_bits is None else limit_bits)
+
+
+def _read(table: Array, load: Array | None, level: Array) -> Array:
+    """``table``, ``[load, level, ...]``, between its entries."""
+
+    def between(entry: Callable[[Array], Array], place: Array, size: int) -> Array:
+        below = jnp.clip(jnp.floor(place), 0, size - 2).astype(jnp.int32)
+        beyond, low = (place - below).reshape(*place.shape, *[1] * (table.ndim - 2)), entry(below)
+        return low + beyond * (entry(below + 1) - low)
+
+    def at_load(row: Array | int) -> Array:
+        return between(lambda column: table.at[row, column].get(mode="promise_in_bounds"), level, LEVELS)
+
+    return at_load(0) if load is None else between(at_load, load, len(table))

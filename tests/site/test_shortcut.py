@@ -1,0 +1,72 @@
+"""The year's shortcut against the 2 ms simulator, over four days with time and the battery shrunk 900 times."""
+
+import numpy as np
+import pytest
+
+import jaxsched as js
+from jaxsched.site.calendar import Calendar
+from jaxsched.site.curve import measure_curve, with_adaptive_step
+from jaxsched.site.step import System
+from jaxsched.site.year import make_site, operate
+
+SHRINK, HOURS = 900, 96
+VILLAGE = js.scenarios.village()
+FAR = {"channel.data_path_loss_db": VILLAGE.channel.data_path_loss_db + 12}
+TERMINAL = {"power.other_w": 25}
+CONTROLLER = {"battery.reconnect": 0.45}
+NIGHTS = {"power.off_from_s": "23:00", "power.off_until_s": "04:10"}
+DAY = [0.1, 0.1, 0.6, 1.0, 1.0, 1.5, 2.5, 1.2]
+MACRO = {"power": js.Power.earth("macro"), "channel.data_path_loss_db": VILLAGE.channel.data_path_loss_db + 35}
+CASES = {
+    "plain": ({}, System(150, 300, 0.5)),
+    "far users, 6 h": (FAR, System(250, 500, 6)),
+    "far users, 2 h": (FAR, System(180, 250, 2)),
+    "terminal": (TERMINAL, System(700, 900, 0.5)),
+    "controller": (CONTROLLER, System(170, 300, 0.5)),
+    "low controller": ({"battery.reconnect": 0.23}, System(170, 300, 2)),
+    "off hours": (NIGHTS, System(150, 300, 0.5)),
+    "ConstantPower": (FAR | {"policy": js.ConstantPower()}, System(330, 200, 0.5)),
+    "ConstantPower, weak sun": ({"policy": js.ConstantPower()}, System(120, 300, 0.5)),
+    "profile": (FAR | {"traffic": js.SteadyRate(60e3, profile=DAY, limit_bits=2e5)}, System(200, 350, 0.5)),
+    "files that wait": ({"traffic": js.Files(4, 2e4, profile=DAY)}, System(220, 400, 0.5)),
+    "macro, profile": (MACRO | {"traffic": js.SteadyRate(80e3, profile=DAY, limit_bits=2e5)}, System(16e3, 3e4, 0.5)),
+    "all together": (
+        TERMINAL | CONTROLLER | NIGHTS | {"policy": js.ConstantPower(), "traffic": js.SteadyRate(80e3, profile=DAY)},
+        System(900, 400, 0.5),
+    ),
+}
+
+
+def both_scales(changes, system):
+    cell, weather = VILLAGE.set(changes), js.Weather(js.read_weather().ghi_w_m2[:HOURS], 3600)
+    calendar, sun = Calendar.of(weather), weather.panel_yield()
+    site = make_site(cell, measure_curve(cell, periods=16_000), calendar, calendar.resample(sun, 3600)[:, None])
+    year = operate(site, system)
+
+    shrunk = {
+        "battery.capacity_j": system.battery_wh * 3600 / SHRINK,
+        "battery.alpha": 2e-3 / (system.horizon_h * 3600 / SHRINK),
+        "battery.self_discharge_per_s": cell.battery.self_discharge_per_s * SHRINK,
+        "battery.initial": min(float(year.charge[0]), 1),
+        "harvest": js.PowerSeries(system.panel_w * sun, 3600 / SHRINK, repeat=True),
+    }
+    times = ["power.off_from_s", "power.off_until_s", "power.day_s"] * cell.power.has_off_hours
+    shrunk |= {path: cell.get(path) / SHRINK for path in times + ["traffic.day_s"] * cell.has_queues}
+    periods = HOURS * 3600 * 500 // SHRINK
+    # A first round teaches ConstantPower the mean harvest.
+    warmup = periods * isinstance(cell.policy, js.ConstantPower)
+    return year, js.simulate(with_adaptive_step(cell).set(shrunk), 1, warmup + periods, warmup=warmup)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue of data user")
+@pytest.mark.parametrize("case", CASES)
+def test_the_shortcut_matches_the_2_ms_simulator(case):
+    year, full = both_scales(*CASES[case])
+    rate, drawn_j = year.rate_bps.mean(0).min(), year.drawn_w.mean() * HOURS * 3600 / SHRINK
+    print(f"{case}: {full.downtime[0]:.1%}, {year.downtime():.1%} | {full.min_rate_bps[0] / rate:.3f}")
+    assert year.charge[-1] == pytest.approx(year.charge[0], abs=1e-5)
+    assert 0.05 < full.downtime[0] == pytest.approx(year.downtime(), abs=0.01)
+    assert full.voice_outage[0] == pytest.approx(year.voice_outage.sum() / year.on.sum(), abs=0.01)
+    assert full.min_rate_bps[0] == pytest.approx(rate, rel=0.03)
+    np.testing.assert_allclose(full.drawn_j[0], drawn_j, rtol=0.02)
