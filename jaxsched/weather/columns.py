@@ -77,7 +77,13 @@ def unit_of(name: str, notes: str) -> str:
         return name
     word = _word(r"[ _]".join(map(re.escape, re.split(r"[ _]", _plain(name)))))
     described = re.search(rf"{word}[^\n]*?({_UNIT})", _plain(notes))
-    return f"{name} {described[1]}" if described else f"{name} J/m2" if name.lower() in ("ssrd", "fdir") else name
+    return (
+        f"{name} {described[1]}"
+        if described
+        else f"{name} J/m2"
+        if re.match(_word("ssrd|fdir"), name.lower())
+        else name
+    )
 
 
 def to_watts(column: Column, step_s: float, assumed_ok: bool) -> np.ndarray:

@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
+_NEGATIVE = re.compile(r"^\((\d[\d., '’]*)\)$|^(\d[\d., '’]*)-$")
+"""As a spreadsheet may write it."""
 
 
 def split(text: str) -> list[list[str]]:
@@ -25,7 +27,7 @@ def split(text: str) -> list[list[str]]:
     rows = []
     try:
         for row in csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True):
-            cells = [cell.strip().lstrip("'").replace("−", "-") for cell in row]
+            cells = [_NEGATIVE.sub(r"-\1\2", cell.strip().lstrip("'").replace("−", "-")) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             rows += [cells] if cells else []
@@ -51,7 +53,6 @@ def column(rows: Sequence[Sequence[str]], at: int) -> list[str]:
 def numbers(cells: Sequence[str]) -> np.ndarray:
     """A column of irradiance readings, with NaN for anything that is not a number."""
     cells = [re.sub(r"[\s'’]", "", cell) for cell in cells]
-    cells = [re.sub(r"^\((.+)\)$|^(.+)-$", r"-\1\2", cell) for cell in cells]  # a spreadsheet's negatives
     usable = [cell for cell in cells if is_number(cell)]
     # A mark groups thousands only if it always could, and the other readings are of that size too.
     grouping = ""

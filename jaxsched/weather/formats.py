@@ -1,7 +1,8 @@
 """Recognising a provider's file, and what its stamps mean where the file does not say.
 
 pvlib reads EPW, TMY3, NSRDB and PVGIS JSON, from text that has been put back into plain form. The rest go
-through `table`, whose few rules serve all of them and also survive a spreadsheet.
+through `table`, whose few rules serve all of them. pvlib's readers for CAMS, SolarAnywhere and PVGIS's CSV need
+every title row in its place, so they refuse files that were cut down or saved from a spreadsheet.
 """
 
 import io
@@ -56,16 +57,15 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
             if "outputs" in (source := json.loads(text)):
                 return (name := "PVGIS JSON"), _pvgis_json(source)
             return _table(_json_rows(source), column, dayfirst)
-        rows = delimited.split(text)
+        name, rows = "a table", delimited.split(text)
         for at, row in enumerate(rows[:30]):
             names = [cell.lower() for cell in row]
             if names[0] == "location" and len(row) >= 9 and delimited.is_number(row[8]):
                 return (name := "EPW"), _epw(rows[at:])
             if at and "ghi source" in names and len(rows[at - 1]) >= 7:
                 return (name := "TMY3"), _tmy3(rows[at - 1 :], dayfirst)
-            if {"source", "latitude", "time zone"} <= set(names) and "nsrdb" in map(str.lower, rows[at + 1]):
+            if {"source", "latitude", "time zone"} <= set(names) and "nsrdb" in str(rows[at + 1 : at + 2]).lower():
                 return (name := "NSRDB"), _nsrdb(rows[at:], column)
-        name = "a table"
         return _table(rows, column, dayfirst)
     except _BROKEN as error:
         raise ValueError(

@@ -10,7 +10,7 @@ from jaxsched.weather import delimited
 START, CENTRE, END = 0.0, 0.5, 1.0
 """Where a stamp lies in its step."""
 
-_NUMBER = r"[-+]?\d+(?:[.,]\d+)?"
+_NUMBER = r"[-+]?\d+(?:[.,]\d+)?(?:e[-+]\d\d?(?![\d.,°]))?"
 _ANGLE = (
     rf"(?:([nsew])\s?)?({_NUMBER})\s*(?:(?:°|º|o\b|deg\w*|d(?=\s?\d))\s*)?"
     rf"(?:({_NUMBER})\s*(?:['′’]|min\b)\s*(?:({_NUMBER})\s*(?:\"|″|''|′′))?)?\s*(north|south|east|west|[nsew](?![a-z]))?"
@@ -63,7 +63,7 @@ def _lines(rows: list[list[str]]) -> list[str]:
         names = [cell.lower() for cell in row]
         if {"latitude", "longitude"} <= set(names) or {"lat", "lon"} <= set(names):
             lines += [f"{name}: {value}" for name, value in zip(row, below, strict=False)]
-        elif len(row) >= 7 and all(map(delimited.is_number, row[3:7])) and not delimited.is_number(row[1]):
+        elif len(row) >= 7 and all(map(delimited.is_number, row[3:6])) and not delimited.is_number(row[1]):
             lines += [f"time zone: {row[3]}", f"latitude: {row[4]}", f"longitude: {row[5]}", *row[7:]]  # as in TMY3
             lines += ["stamps: end of period"]
         else:

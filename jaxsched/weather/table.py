@@ -65,9 +65,10 @@ def locate(rows: Rows) -> tuple[int, list[str], Rows]:
     top = ([i for i in above if names_light(rows[i])] or above or [first])[0]
     count = max([width, *map(len, rows[top:first])])
     header = [" ".join(delimited.column(rows[top:first], k)).strip("# ") for k in range(count)]
-    if top < first and sum(len(row) > len(rows[top]) and row[-1].isdigit() for row in rows[first:]) and not header[-1]:
+    body = [row for row, is_data in zip(rows[first:], data[first:], strict=True) if is_data]
+    if top < first and any(len(row) > len(rows[top]) and row[-1].isdigit() for row in body) and not header[-1]:
         raise ValueError("some rows have more cells than the header: if decimals use commas, separate cells with ';'.")
-    return top, header, [row for row, is_data in zip(rows[first:], data[first:], strict=True) if is_data]
+    return top, header, body
 
 
 def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[stamps.Stamps, set[int]]:
@@ -85,7 +86,9 @@ def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[st
         found = stamps.from_parts(*date, numbers(hour), numbers(minute))
         days = np.zeros(len(body)) if by_month else np.nan_to_num(numbers(of_year)) - 1
         return found._replace(times=found.times + days.astype("timedelta64[D]")), {i for i in parts if i is not None}
-    at = next((i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)), 0)
+    # Beside a column in the file's declared zone, one in local time is only for the reader.
+    dated = [i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)]
+    at = min(dated, key=lambda i: "local" in header[i].lower() and "standard" not in header[i].lower(), default=0)
     text, used = [stamps.start_of(cell) for cell in delimited.column(body, at)], {at}
     clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), hour)
     if clock is not None and ":" not in text[0] + text[1]:
@@ -96,6 +99,10 @@ def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[st
 
 def _check_step(times: np.ndarray) -> None:
     if (step_s := stamps.step_of(times)) > _LONGEST_STEP_S:
+        if len(times) > 2 * len(np.unique(times)):
+            raise ValueError(
+                "many rows share each date, and no column gives their hours: write times like 2024-01-31 13:00."
+            )
         kind = {1: "daily", 7: "weekly", 30: "monthly", 31: "monthly"}.get(step_s // 86400 * (step_s % 86400 == 0))
         what = f"it holds {kind} data, and that step" if kind else f"its step of {step_s / HOUR_S:g} hours"
         raise ValueError(f"{what} hides the nights: give hourly or finer data.")
@@ -125,7 +132,9 @@ def _notes_in_columns(header: list[str], body: Rows, time_columns: set[int]) -> 
             cells = set(delimited.column(body, at)) - {""}
             if len(cells) > 1:
                 raise ValueError(f"it holds {len(cells)} different values of {key}: keep the rows of one place.")
-            place[key] = getattr(notes.read([[f"{header[at]}: {cell}"] for cell in cells]), key)
+            place[key] = getattr(
+                notes.read([[f"{key} ({re.sub(r'[][()-]', ' ', header[at])}): {cell}"] for cell in cells]), key
+            )
     names = "\n".join(f"time {header[at]}" for at in time_columns).lower()
     spans = any(stamps.start_of(body[0][at]) != body[0][at] for at in time_columns)
     position = START if spans else notes.position_in(names)

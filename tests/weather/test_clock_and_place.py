@@ -91,6 +91,8 @@ def test_a_header_that_the_sun_contradicts_is_announced_and_options_overrule_it(
     [
         "Lat: 15°30' S\nLong: 70°06' W\nTimes are UTC",
         "Site 15° 30' 00\" S 70° 6' 0\" W\nTimezone: GMT+0",
+        "Latitude,(15.5)\nLongitude,70.1-\nTZ: 0",
+        "Latitude: -1.55E+01\nLongitude: -7.01E+01\nTZ: 0",
         "latitude = S15.5\nlongitude = 289.9\nTZ: 0",
         "Latitude (deg S): 15.5\nLongitude (positive West): 70.1\nTime reference: UTC, start of the interval",
     ],
@@ -130,3 +132,16 @@ def test_the_panel_at_55_degrees_north_matches_pvlibs_own_chain():
     ours = js.read_weather(path).panel_yield(losses=0)
     assert ours.mean() == pytest.approx(theirs.mean(), rel=0.03)
     assert ours[-744:].mean() == pytest.approx(theirs[-744:].mean(), rel=0.06)
+
+
+def test_a_column_of_local_time_never_stands_in_for_the_declared_zone(tmp_path):
+    lines = (DATA / "weather" / "ninja_weather.csv").read_text(encoding="utf-8").splitlines()
+    swapped = [line if line.startswith("#") else ",".join(line.split(",")[::-1]) for line in lines]
+    (tmp_path / "swapped.csv").write_text("\n".join(swapped), encoding="utf-8")
+    assert start_utc(js.read_weather(tmp_path / "swapped.csv")) == UTC[0]
+
+
+def test_hourly_rows_that_lost_their_hours_are_not_called_daily(tmp_path):
+    (tmp_path / "sun.csv").write_text("\n".join(["date,ghi", *(f"{t:%Y-%m-%d},{t.hour}" for t in UTC)]))
+    with pytest.raises(ValueError, match="no column gives their hours"):
+        js.read_weather(tmp_path / "sun.csv")
