@@ -36,7 +36,7 @@ def cost(sizing: Sizing, ax: Axes | None = None) -> Axes:
     ax = band(sizing.frontier["downtime"], sizing.frontier["cost"][None], new_axes(ax), label="cheapest on a grid")
     ax.plot(sizing.downtime, sizing.cost, "*", color=COLOURS[1], markersize=14, label="chosen", clip_on=False)
     ax.set_xscale("symlog", linthresh=1e-3, linscale=0.5)
-    ax.set(ylabel=f"{'lifetime' if sizing.lifetime else 'first'} cost (currency of the prices)", xlim=(0, None))
+    ax.set(ylabel=f"{'lifetime' if sizing.lifetime else 'first'} cost\n(currency of the prices)", xlim=(0, None))
     label_axis(ax.xaxis, "downtime", "%", 1)
     ax.legend(fontsize="small")
     return ax

@@ -14,25 +14,26 @@ STEP_S = 900.0
 YEAR_S = 365 * DAY_S
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 _UNDATED_START = np.datetime64("2001-01-01", "s")
-_WHOLE_YEAR_S = 364 * DAY_S
+_WHOLE_YEAR_S, _FEW_DAYS_S = 364 * DAY_S, 3 * DAY_S
 
 
 class Calendar(NamedTuple):
     edges_s: np.ndarray
     """The bounds of even steps of at most `STEP_S`, from the start of the weather."""
-    start: np.datetime64
-    """On the weather's clock."""
+    times: np.ndarray
+    """The start of each step, on the weather's clock. They skip any leap day that the weather leaves out."""
     shift_s: float
     """How far the site's own clock is ahead of that."""
 
     @staticmethod
     def of(weather: Weather, utc_offset_s: Any = None) -> "Calendar":
         total_s = weather.days * DAY_S
-        return Calendar(
-            edges_s=np.linspace(0, total_s, int(np.ceil(round(total_s / STEP_S, 6))) + 1),
-            start=_UNDATED_START if weather.times is None else np.datetime64(weather.times[0], "s"),
-            shift_s=_shift_s(weather, utc_offset_s),
-        )
+        edges_s = np.linspace(0, total_s, int(np.ceil(round(total_s / STEP_S, 6))) + 1)
+        times = _UNDATED_START + _seconds(edges_s[:-1])
+        if weather.times is not None:
+            row, beyond_s = np.divmod(edges_s[:-1], weather.step_s)
+            times = np.asarray(weather.times, "datetime64[s]")[row.astype(int)] + _seconds(beyond_s)
+        return Calendar(edges_s, times, shift_s=_shift_s(weather, utc_offset_s))
 
     @property
     def steps(self) -> int:
@@ -45,7 +46,7 @@ class Calendar(NamedTuple):
     @property
     def first_time_of_day_s(self) -> float:
         """On the site's clock."""
-        return (float(self.start.astype(np.int64)) + self.shift_s) % DAY_S
+        return (float(self.times[0].astype(np.int64)) + self.shift_s) % DAY_S
 
     def resample(self, values: np.ndarray, step_s: float) -> np.ndarray:
         """The mean in each step of ``values``, each of which lasts ``step_s``."""
@@ -69,30 +70,32 @@ class Calendar(NamedTuple):
 
     def months(self) -> np.ndarray:
         """Each step's month, from 0."""
-        middles = self.start + (self.edges_s[:-1] + self.step_s / 2).astype("timedelta64[s]")
-        return middles.astype("datetime64[M]").astype(int) % len(MONTHS)
+        return (self.times + _seconds(self.step_s / 2)).astype("datetime64[M]").astype(int) % len(MONTHS)
 
     def years(self) -> dict[str, slice]:
         """The steps of each twelve months from the start. What is left over ends a last, overlapping year."""
-        month, total_s = self.start.astype("datetime64[M]"), self.edges_s[-1]
-        anniversaries_s = (
-            ((month + 12 * n).astype("datetime64[s]") - month).astype("timedelta64[s]").astype(float)
-            for n in itertools.count()
-        )
-        starts_s = list(itertools.takewhile(lambda s: s == 0 or s + _WHOLE_YEAR_S <= total_s, anniversaries_s))
-        spans_s = list(itertools.pairwise([*starts_s, total_s]))
-        if total_s - starts_s[-1] > YEAR_S + 3 * DAY_S:
-            spans_s[-1:] = [(starts_s[-1], starts_s[-1] + YEAR_S), (total_s - YEAR_S, total_s)]
-        return {
-            self._name(first_s): slice(round(first_s / self.step_s), round(last_s / self.step_s))
-            for first_s, last_s in spans_s
-        }
+        first, year_steps = self.times[0], round(YEAR_S / self.step_s)
+        months = first.astype("datetime64[M]") + len(MONTHS) * np.arange(self.steps // year_steps + 2)
+        bounds = np.searchsorted(self.times, months + (first - months[0]))
+        spans = [slice(a, b) for a, b in itertools.pairwise(bounds) if (b - a) * self.step_s >= _WHOLE_YEAR_S]
+        if not spans:
+            spans = [slice(0, self.steps)]
+        elif (self.steps - spans[-1].stop) * self.step_s > _FEW_DAYS_S:
+            spans.append(slice(self.steps - year_steps, self.steps))
+        else:
+            spans[-1] = slice(spans[-1].start, self.steps)
+        return {_year_name(self.times[span.start]): span for span in spans}
 
-    def _name(self, first_s: float) -> str:
-        """A calendar year, or else the day on which twelve months begin."""
-        day = (self.start + np.timedelta64(round(first_s), "s")).astype("datetime64[D]")
-        year = (day + 1).astype("datetime64[Y]")
-        return str(year) if day <= year.astype("datetime64[D]") + 1 else f"from {day}"
+
+def _seconds(values: Any) -> np.ndarray:
+    return np.round(values).astype("timedelta64[s]")
+
+
+def _year_name(first: np.datetime64) -> str:
+    """A calendar year, or else the day on which twelve months begin."""
+    day = first.astype("datetime64[D]")
+    year = (day + 1).astype("datetime64[Y]")
+    return str(year) if day <= year.astype("datetime64[D]") + 1 else f"from {day}"
 
 
 def _shift_s(weather: Weather, utc_offset_s: Any) -> float:

@@ -41,3 +41,13 @@ def test_the_longest_outage_spans_the_new_year_and_the_off_hours():
     year = Year(step_s=3600, charge=None, down=down, rate_bps=None, voice_outage=None, on=on)
     assert year.longest_outage_h() == 2.75 and year.downtime() == 4.5 / 8
     assert year._replace(down=0 * down).longest_outage_h() == 0
+
+
+def test_months_and_years_keep_their_dates_where_leap_days_are_left_out():
+    times = np.arange(np.datetime64("2016-01-01T00"), np.datetime64("2025-01-01T00"))
+    times = times[np.char.find(times.astype(str), "-02-29") < 0]
+    steps = Calendar.of(js.Weather(np.zeros(len(times)), 3600, times))
+    assert [(name, x.stop - x.start) for name, x in steps.years().items()] == [
+        (str(y), 35040) for y in range(2016, 2025)
+    ]
+    assert np.bincount(steps.months())[:2].tolist() == [9 * 31 * 96, 9 * 28 * 96]
