@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, eligible
 from jaxsched.base import users
-from jaxsched.base.fusion import once
+from jaxsched.base.fusion import once, rewritten
 from jaxsched.base.logarithm import log, log1p, rough_log1p
 
 MAX_PASSES = 64
@@ -47,24 +47,40 @@ def _profits(crowd: _Crowd, price: Array) -> Array:
 
 def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[Tree, Tree]:
     """``values`` of the best user who wants at least the mean power, and of the best who wants at most."""
+    profit = rewritten(profit)
     high = users.best(jnp.where(crowd.own_price >= price, profit, -1), values)
     low = users.best(jnp.where(crowd.own_price <= price, profit, -1), values)
     return high, low
 
 
+class _Leader(NamedTuple):
+    profit: Array
+    weight: Array
+    inverse_snr: Array
+    own_price: Array
+
+
 def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float) -> Array:
     """A step towards the leaders' tie. It is negated once the duality gap has closed."""
-    high, low = _leaders(crowd, price, profit, (profit, crowd.weight, crowd.inverse_snr, crowd.own_price))
-    (high_profit, high_weight, high_inverse, ceiling), (low_profit, low_weight, low_inverse, floor) = high, low
-    above = jnp.where(ceiling > price, jnp.maximum(high_weight - price * high_inverse - price, 0), 0)
-    below = jnp.where(floor < price, jnp.clip(price - low_weight + price * low_inverse, 0, price), 0)
-    lead, slope, eps = high_profit - low_profit, above + below, jnp.finfo(price.dtype).eps
-    closed = jnp.maximum(lead * above, -lead * below) <= _GAP * eps * (price + low_profit) * slope
-    # Halley's correction to Newton's step, from the curvature of the difference of two profits.
-    bend = 0.5 * lead * (high_weight - jnp.where(below < price, low_weight, 0))
-    step = lead * slope / (jnp.clip(slope * slope - bend, 0.5 * slope * slope, 2 * slope * slope) + 1e-30)
-    moved = jnp.clip(price + damping * price * step, floor, ceiling)
+    high, low = _leaders(crowd, price, profit, _Leader(profit, crowd.weight, crowd.inverse_snr, crowd.own_price))
+    # What the power that each leader wants costs, above and below the mean power.
+    above = jnp.where(high.own_price > price, jnp.maximum(high.weight - price * high.inverse_snr - price, 0), 0)
+    below = jnp.where(low.own_price < price, jnp.clip(price - low.weight + price * low.inverse_snr, 0, price), 0)
+    lead, slope, eps = high.profit - low.profit, above + below, jnp.finfo(price.dtype).eps
+    closed = jnp.maximum(lead * above, -lead * below) <= _GAP * eps * (price + low.profit) * slope
+    rise = _rise_to_tie(lead, slope, bend=high.weight - jnp.where(below < price, low.weight, 0))
+    moved = jnp.clip(price + damping * price * rise, low.own_price, high.own_price)
     return jnp.where(closed | (jnp.abs(lead) <= 2 * eps * slope) | (moved == price), -moved, moved)
+
+
+def _rise_to_tie(lead: Array, slope: Array, bend: Array) -> Array:
+    """The root of ``lead − slope x + bend (x − ln(1 + x))``: the lead once the price has risen by the share x.
+
+    With Padé's ``x − ln(1 + x) ≈ 3x² / (6 + 4x)``, which is right to the third order, that is a quadratic.
+    """
+    linear = 3 * slope - 2 * lead
+    root = jnp.sqrt(jnp.maximum(linear * linear + 6 * lead * (4 * slope - 3 * bend), 0))
+    return 6 * lead / (jnp.maximum(linear + root, 0) + 1e-30)
 
 
 class _Search(NamedTuple):
@@ -85,7 +101,7 @@ def _search(crowd: _Crowd) -> _Search:
 
     return jax.lax.while_loop(
         lambda search: (search.passes < MAX_PASSES) & jnp.any(search.proposal > 0),
-        lambda search: ascend(search.passes, jnp.where(search.proposal > 0, search.proposal, search.price)),
+        lambda search: ascend(search.passes, jnp.where(search.proposal > 0, search.proposal, rewritten(search.price))),
         ascend(jnp.int32(0), jnp.ones_like(crowd.weight[0])),
     )
 
@@ -112,7 +128,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
     a = jnp.maximum(snr, 1e-18)
     inverse_snr = 1 / a
     own = w / (1 + inverse_snr)
-    unit = jax.lax.stop_gradient(users.best(once(w * rough_log1p(a)), own))
+    unit = once(jax.lax.stop_gradient(users.best(once(w * rough_log1p(a)), own)))
     scale = 1 / jnp.where(unit > 0, unit, 1)
     w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
     inverse_top = inverse_snr / jnp.maximum(w, 1e-18)
@@ -121,7 +137,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
 
     index = users.index(w).astype(w.dtype)
     i, j = once(_leaders(crowd, search.price, search.profit, jnp.where(unit > 0, index, -1)))
-    (high_own, high), (low_own, low) = (users.pick(index == k, (own, (w, inverse_snr))) for k in (i, j))
+    (high_own, high), (low_own, low) = (users.pick(k, (own, (w, inverse_snr))) for k in (i, j))
     price = jnp.abs(search.proposal)  # the value is already right; this last step sharpens the shares
     tie = _tie(price, high, low)
     more = once(jnp.where(high_own > price, jnp.maximum(high[0] / tie - high[1], 1), 1))

@@ -25,6 +25,8 @@ class Layout(NamedTuple):
     """The most runs side by side."""
     cached_cells: int | None = None
     """Lanes × users whose period fits a core's cache, where that matters."""
+    grouped_users: bool = False
+    """Fold many users in groups, as reductions over them would not vectorise."""
     narrowest_product: int = 0
     """Matrix products are padded to this width, so that all take one kernel and round alike."""
     own_logarithm: bool = False
@@ -56,6 +58,7 @@ _LAYOUTS = {
         unrolled_users=12,
         most_lanes=1024,
         cached_cells=512 * 9,
+        grouped_users=True,
         narrowest_product=64,
         own_logarithm=True,
         hints=True,

@@ -1,4 +1,4 @@
-"""Two hints to XLA's CPU backend. Neither changes what is computed, and other backends see neither."""
+"""Hints to XLA's CPU backend. None changes what is computed, and other backends see none."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -14,7 +14,7 @@ Tree = TypeVar("Tree")
 # What XLA can emit without a library call. A sort, a scatter or a matrix product is not among them.
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond
-    convert_element_type copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor ge gt integer_pow iota
+    convert_element_type copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor gather ge gt integer_pow iota
     is_finite jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max
     reduce_min reduce_or reduce_sum rem remat2 checkpoint reshape round rsqrt scan select_n shift_left
     shift_right_arithmetic shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total
@@ -35,6 +35,14 @@ def once(tree: Tree) -> Tree:
         return _once(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 
     return jax.tree.map(hint, tree) if backend.current().hints else tree
+
+
+def rewritten(value: Array) -> Array:
+    """A ``value`` that is not negative, for an update that may leave it as it is.
+
+    LLVM would store only the lanes that change, and such a masked store is ten times slower on AMD's cores.
+    """
+    return jnp.abs(value) if backend.current().hints else value
 
 
 def as_one_kernel(function: Callable[[], Tree]) -> Tree:

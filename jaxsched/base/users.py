@@ -1,7 +1,7 @@
 """Folds over the leading user axis of ``[user, seed]`` arrays.
 
-Where the layout says so, these unroll into elementwise operations, which XLA fuses into one kernel that
-vectorises over seeds. Otherwise they use reductions and loops, so that compile time stays flat.
+For a few users these unroll into elementwise operations, which XLA fuses into one kernel that vectorises over
+seeds. For many, an accelerator reduces. A CPU's reductions do not vectorise, so it folds them in groups.
 """
 
 import functools
@@ -10,12 +10,14 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsched.base import backend, internals
 from jaxsched.base.fusion import once
 
 Tree = TypeVar("Tree")
+_GROUPS = 6
 _ALL_PAIRS = 12
 """Up to this many users, all pairs of them are compared at once."""
 
@@ -24,13 +26,26 @@ def _unrolled(values: Array) -> bool:
     return 0 < len(values) <= backend.current().unrolled_users
 
 
+def _reduced(values: Array) -> bool:
+    return not (_unrolled(values) or (len(values) > 0 and backend.current().grouped_users))
+
+
+def _fold(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    if len(values) < 2 * _GROUPS:
+        return functools.reduce(combine, values)
+    width = len(values) // _GROUPS
+    groups = (values[start : start + width] for start in range(0, _GROUPS * width, width))
+    folded = _fold(combine, once(functools.reduce(combine, groups)))
+    return once(functools.reduce(combine, values[_GROUPS * width :], folded))
+
+
 def total(values: Array) -> Array:
     """The sum over users."""
-    return _total(values) if _unrolled(values) else values.sum(0)
+    return values.sum(0) if _reduced(values) else _total(values)
 
 
 def _add_rows(values: Array) -> Array:
-    return functools.reduce(jnp.add, values)
+    return _fold(jnp.add, values)
 
 
 # Reverse mode would turn each unrolled row into a padded copy, which XLA does not vectorise. As a
@@ -48,7 +63,7 @@ _total: Callable[[Array], Array] = internals.primitive(
 @jax.custom_jvp
 def largest(values: Array) -> Array:
     """The maximum over users."""
-    return functools.reduce(jnp.maximum, values) if _unrolled(values) else values.max(0)
+    return values.max(0) if _reduced(values) else _fold(jnp.maximum, values)
 
 
 @largest.defjvp
@@ -69,32 +84,56 @@ def select(condition: Any, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
-def pick(chosen: Array, values: Tree) -> Tree:
-    """The ``values`` of the one ``chosen`` user, or else of the first."""
-    if not _unrolled(chosen):
-        first = (index(chosen) == 0) & ~chosen.any(0)
-        return jax.tree.map(lambda value: jnp.where(chosen | first, value, 0).sum(0, dtype=value.dtype), values)
-    rows = [jax.tree.map(lambda x, k=k: x[k], (chosen, values)) for k in range(len(chosen))]
-    return functools.reduce(lambda found, row: select(row[0], row[1], found), rows[1:], rows[0][1])
+def pick(user: Array, values: Tree) -> Tree:
+    """The ``values`` of each seed's ``user``, whose number is a float. A negative one stands for the first."""
+
+    def of(value: Array) -> Array:
+        if _unrolled(value):
+            return functools.reduce(
+                lambda found, k: jnp.where(user == k, value[k], found), range(1, len(value)), value[0]
+            )
+        return (_masked_total if _reduced(value) else _gather)(jnp.maximum(user, 0), value)
+
+    return jax.tree.map(of, values)
+
+
+def _masked_total(user: Array, value: Array) -> Array:
+    return total(jnp.where(index(value) == user, value, 0)).astype(value.dtype)
+
+
+@jax.custom_jvp
+def _gather(user: Array, value: Array) -> Array:
+    place = jnp.expand_dims(user.astype(jnp.int32), range(value.ndim - user.ndim))
+    return jnp.take_along_axis(value, place, axis=0, mode="promise_in_bounds")[0]
+
+
+# Reverse mode would turn the gather into a scatter, which is slow.
+_gather.defjvps(None, lambda change, _, user, value: _masked_total(user, change))
 
 
 def best(score: Array, values: Tree) -> Tree:
     """The ``values`` of the user with the highest score. The first user wins a tie."""
-    if not _unrolled(score):
-        winner = index(score) == jnp.where(score == score.max(0), index(score), len(score)).min(0)
-        return pick(winner, values)
-    rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
-    return functools.reduce(lambda lead, row: select(row[0] > lead[0], row, lead), rows)[1]
+    if _unrolled(score):
+        rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
+        return functools.reduce(lambda lead, row: select(row[0] > lead[0], row, lead), rows)[1]
+    score = jax.lax.stop_gradient(score)
+    from_last = jnp.where(score == once(largest(score)), len(score) - 1 - index(score), 0).astype(score.dtype)
+    return pick(len(score) - 1 - once(largest(from_last)), values)
 
 
 def ahead(rank: Array, amount: Array) -> Array:
     """For each user, the total ``amount`` of those ahead of it in a queue, lowest ``rank`` first."""
 
-    def counted(k: Array, its_rank: Array, its_amount: Array) -> Array:
-        return jnp.where((its_rank < rank) | ((its_rank == rank) & (k < index(rank))), its_amount, 0)
+    def counted(is_earlier: Any, its_rank: Array, its_amount: Array) -> Array:
+        return jnp.where(jnp.where(is_earlier, its_rank <= rank, its_rank < rank), its_amount, 0)
 
     # Comparing all pairs vectorises over seeds, and beats XLA's sort even for hundreds of users.
-    others = (index(rank), rank, amount)
-    if len(rank) <= _ALL_PAIRS:
-        return total(counted(*(x[:, None] for x in others)))
-    return jax.lax.scan(lambda sum_, x: (sum_ + counted(*x), None), jnp.zeros_like(amount), others, unroll=4)[0]
+    users, numbers = len(rank), np.arange(len(rank)).reshape(-1, *[1] * (rank.ndim - 1))
+    if users <= _ALL_PAIRS:
+        return total(counted(numbers[:, None] < numbers, rank[:, None], amount[:, None]))
+
+    def add(so_far: Array, other: tuple[Array, Array, Array]) -> tuple[Array, None]:
+        number, its_rank, its_amount = other
+        return so_far + counted(number < numbers, its_rank, its_amount), None
+
+    return jax.lax.scan(add, jnp.zeros_like(amount), (jnp.arange(users), rank, amount), unroll=4)[0]

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import rewritten
 from jaxsched.base.numerics import Sum
 from jaxsched.engine import audit, period
 from jaxsched.engine.meters import delays, meters_for
@@ -58,7 +59,7 @@ def add(tally: Tally, seen: Seen, *, live: Array, counted: Array) -> Tally:
         tally = tally._replace(chosen_wait=jnp.where(counted, chosen, tally.chosen_wait))
     inflow = jax.lax.stop_gradient((values["rate_bps"] - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
-    peak = jnp.maximum(tally.peak_bits, jnp.where(counted, queue, 0))
+    peak = jnp.maximum(rewritten(tally.peak_bits), jnp.where(counted, queue, 0))
     return tally._replace(sums=sums, queue_bits=queue, peak_bits=peak)
 
 
