@@ -33,6 +33,15 @@ class Trial(NamedTuple):
     converged: Array
 
 
+class _Search(NamedTuple):
+    trials: Array
+    low: Trial
+    high: Trial
+    streak: Array
+    """How often in a row the low end has moved, or, if negative, the high end."""
+    done: Array
+
+
 def weight_of_low(low: Trial, high: Trial) -> Array:
     """The share of ``low`` in the mix that has no excess."""
     return jnp.where(low.excess > 0, jnp.clip(high.excess / (high.excess - low.excess - 1e-30), 0, 1), 1)
@@ -48,20 +57,22 @@ def close_in(
     def finished(low: Trial, high: Trial) -> Array:
         return (low.excess <= 0) | (high.price - low.price <= 2 * _margin(high, least)) | done(low, high)
 
-    def narrow(state: tuple) -> tuple:
-        trials, low, high, streak, over = state
+    def narrow(search: _Search) -> _Search:
         # Finished problems try the top price, where an inner loop has nothing to do.
-        trial = attempt(once(jnp.where(over, top_price, _next_price(low, high, streak, least))))
+        price = _next_price(search.low, search.high, search.streak, least)
+        trial = attempt(once(jnp.where(search.done, top_price, price)))
         exceeds = trial.excess > 0
-        low, high = select(exceeds & ~over, trial, low), select(~exceeds & ~over, trial, high)
-        streak = jnp.where(exceeds, jnp.maximum(streak, 0) + 1, jnp.minimum(streak, 0) - 1)
-        return trials + 1, low, high, streak, finished(low, high)
+        low = select(exceeds & ~search.done, trial, search.low)
+        high = select(~exceeds & ~search.done, trial, search.high)
+        streak = jnp.where(exceeds, jnp.maximum(search.streak, 0) + 1, jnp.minimum(search.streak, 0) - 1)
+        return _Search(search.trials + 1, low, high, streak, done=finished(low, high))
 
-    start = (jnp.int32(0), low, high, jnp.zeros_like(low.price), finished(low, high))
-    _, low, high, _, over = jax.lax.while_loop(lambda s: (s[0] < MAX_TRIALS) & ~s[4].all(), narrow, start)
+    start = _Search(jnp.int32(0), low, high, streak=jnp.zeros_like(low.price), done=finished(low, high))
+    search = jax.lax.while_loop(lambda search: (search.trials < MAX_TRIALS) & ~search.done.all(), narrow, start)
+    low, high = search.low, search.high
     share = once(weight_of_low(low, high))
     codes, nats = (share * a + (1 - share) * b for a, b in ((low.codes, high.codes), (low.nats, high.nats)))
-    return codes, nats, over & low.converged & high.converged
+    return codes, nats, search.done & low.converged & high.converged
 
 
 def _next_price(low: Trial, high: Trial, streak: Array, least: float) -> Array:

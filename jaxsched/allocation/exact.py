@@ -6,7 +6,7 @@ cell, or the best user who wants more than the mean power ties with the best who
 two share it.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +21,6 @@ MAX_PASSES = 64
 _FULL_STEPS = 10
 _GAP = 200.0
 """The relative duality gap that ends the search, in units of the floats' resolution."""
-Tree = TypeVar("Tree")
 
 
 class _Crowd(NamedTuple):
@@ -45,12 +44,10 @@ def _profits(crowd: _Crowd, price: Array) -> Array:
     return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - once(log(price)) - t))
 
 
-def _leaders(crowd: _Crowd, price: Array, profit: Array, values: Tree) -> tuple[Tree, Tree]:
-    """``values`` of the best user who wants at least the mean power, and of the best who wants at most."""
+def _sides(crowd: _Crowd, price: Array, profit: Array) -> tuple[Array, Array]:
+    """The profits of the users who want at least the mean power, and of those who want at most. Others have −1."""
     profit = rewritten(profit)
-    high = users.best(jnp.where(crowd.own_price >= price, profit, -1), values)
-    low = users.best(jnp.where(crowd.own_price <= price, profit, -1), values)
-    return high, low
+    return jnp.where(crowd.own_price >= price, profit, -1), jnp.where(crowd.own_price <= price, profit, -1)
 
 
 class _Leader(NamedTuple):
@@ -62,7 +59,8 @@ class _Leader(NamedTuple):
 
 def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float) -> Array:
     """A step towards the leaders' tie. It is negated once the duality gap has closed."""
-    high, low = _leaders(crowd, price, profit, _Leader(profit, crowd.weight, crowd.inverse_snr, crowd.own_price))
+    everyone = _Leader(profit, crowd.weight, crowd.inverse_snr, crowd.own_price)
+    high, low = (users.best(side, everyone) for side in _sides(crowd, price, profit))
     # What the power that each leader wants costs, above and below the mean power.
     above = jnp.where(high.own_price > price, jnp.maximum(high.weight - price * high.inverse_snr - price, 0), 0)
     below = jnp.where(low.own_price < price, jnp.clip(price - low.weight + price * low.inverse_snr, 0, price), 0)
@@ -106,52 +104,78 @@ def _search(crowd: _Crowd) -> _Search:
     )
 
 
+class _Sharer(NamedTuple):
+    weight: Array
+    inverse_snr: Array
+
+    def power_per_code(self, price: Array) -> Array:
+        """Over the mean power."""
+        return jnp.maximum(self.weight / price - self.inverse_snr, 0)
+
+
 @jax.custom_jvp
-def _tie(price: Array, high: tuple[Array, Array], low: tuple[Array, Array]) -> Array:
-    """``price``, as the function of two users' (w, 1/a) that ``φ_high = φ_low`` defines."""
+def _tie(price: Array, high: _Sharer, low: _Sharer) -> Array:
+    """``price``, as the function of two users that ``φ_high = φ_low`` defines."""
     return price
 
 
 @_tie.defjvp
 def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-    price, power, change = _tie(*primals), [], []
-    for (weight, inverse_snr), (d_weight, d_inverse_snr) in zip(primals[1:], tangents[1:], strict=True):
-        power.append(jnp.maximum(weight / price - inverse_snr, 0))
-        snr = power[-1] / inverse_snr
-        change.append(log1p(snr) * d_weight - price * snr * d_inverse_snr)
-    return price, (change[0] - change[1]) / jnp.maximum(power[0] - power[1], 1e-12)
+    price, (_, high, low), (_, d_high, d_low) = _tie(*primals), primals, tangents
+
+    def profit_change(user: _Sharer, change: _Sharer) -> Array:
+        snr = user.power_per_code(price) / user.inverse_snr
+        return log1p(snr) * change.weight - price * snr * change.inverse_snr
+
+    span = jnp.maximum(high.power_per_code(price) - low.power_per_code(price), 1e-12)
+    return price, (profit_change(high, d_high) - profit_change(low, d_low)) / span
 
 
 def solve(weights: Array, snr: Array) -> Allocation:
     """The optimum without caps. Derivatives follow from the optimality conditions, not from the loop."""
-    w = once(jnp.where(eligible(weights, snr), weights, 0))
-    a = jnp.maximum(snr, 1e-18)
-    inverse_snr = 1 / a
-    own = w / (1 + inverse_snr)
-    unit = once(jax.lax.stop_gradient(users.best(once(w * rough_log1p(a)), own)))
-    scale = 1 / jnp.where(unit > 0, unit, 1)
-    w, own = w * scale, once(jnp.where(own == unit, 1, own * scale))
-    inverse_top = inverse_snr / jnp.maximum(w, 1e-18)
-    crowd = jax.lax.stop_gradient(_Crowd(w, inverse_snr, inverse_top, once(log(inverse_top)), own))
-    search = _search(crowd)
-
-    index = users.index(w).astype(w.dtype)
-    i, j = once(_leaders(crowd, search.price, search.profit, jnp.where(unit > 0, index, -1)))
-    (high_own, high), (low_own, low) = (users.pick(k, (own, (w, inverse_snr))) for k in (i, j))
+    crowd, anyone = _gather_crowd(weights, snr)
+    search = _search(jax.lax.stop_gradient(crowd))
+    sides = _sides(crowd, search.price, search.profit)
+    first, second = (once(jnp.where(anyone, users.winner(side), -1)) for side in sides)
     price = jnp.abs(search.proposal)  # the value is already right; this last step sharpens the shares
+    return _share(crowd, first, second, price, converged=~(search.proposal > 0))
+
+
+def _gather_crowd(weights: Array, snr: Array) -> tuple[_Crowd, Array]:
+    """The users, and whether any is worth serving."""
+    weight, snr = once(jnp.where(eligible(weights, snr), weights, 0)), jnp.maximum(snr, 1e-18)
+    inverse_snr = 1 / snr
+    own_price = weight / (1 + inverse_snr)
+    unit = once(jax.lax.stop_gradient(users.best(once(weight * rough_log1p(snr)), own_price)))
+    scale = 1 / jnp.where(unit > 0, unit, 1)
+    inverse_top_price = inverse_snr / jnp.maximum(weight * scale, 1e-18)
+    crowd = _Crowd(
+        weight=weight * scale,
+        inverse_snr=inverse_snr,
+        inverse_top_price=inverse_top_price,
+        log_inverse_top_price=once(log(inverse_top_price)),
+        own_price=once(jnp.where(own_price == unit, 1, own_price * scale)),
+    )
+    return crowd, unit > 0
+
+
+def _share(crowd: _Crowd, first: Array, second: Array, price: Array, converged: Array) -> Allocation:
+    """The cell, shared between the users numbered ``first``, who wants more than the mean power, and ``second``."""
+    high, low = (users.pick(user, _Sharer(crowd.weight, crowd.inverse_snr)) for user in (first, second))
     tie = _tie(price, high, low)
-    more = once(jnp.where(high_own > price, jnp.maximum(high[0] / tie - high[1], 1), 1))
-    less = once(jnp.where(low_own < price, jnp.clip(low[0] / tie - low[1], 0, 1), 1))
+    more = once(jnp.where(users.pick(first, crowd.own_price) > price, jnp.maximum(high.power_per_code(tie), 1), 1))
+    less = once(jnp.where(users.pick(second, crowd.own_price) < price, jnp.minimum(low.power_per_code(tie), 1), 1))
     per_span = 1 / jnp.where(more > 1, more - less, 1)
     share, rest = jnp.where(more > 1, (1 - less) * per_span, 1), (more - 1) * per_span
+    number = users.index(crowd.weight).astype(price.dtype)
 
-    def spread(first: Array, second: Array) -> Array:
-        return jnp.where(index == i, first, 0) + jnp.where((index == j) & (less > 0), second, 0)
+    def spread(to_first: Array, to_second: Array) -> Array:
+        return jnp.where(number == first, to_first, 0) + jnp.where((number == second) & (less > 0), to_second, 0)
 
-    rates = once((share * log1p(more / high[1]), rest * log1p(less / low[1])))
+    nats = once((share * log1p(more / high.inverse_snr), rest * log1p(less / low.inverse_snr)))
     return Allocation(
-        spread(share, rest),
-        spread(share * more, rest * less),
-        once(BITS_PER_NAT * spread(*rates)),
-        ~(search.proposal > 0),
+        codes=spread(share, rest),
+        power=spread(share * more, rest * less),
+        rate=once(BITS_PER_NAT * spread(*nats)),
+        converged=converged,
     )

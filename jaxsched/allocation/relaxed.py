@@ -71,34 +71,42 @@ def _market(crowd: _Crowd, price: Array) -> _Market:
     return _Market(codes, extra, response, excess, slope, mass / (mass + jnp.exp(jnp.minimum(-peak, 40))))
 
 
+class _Search(NamedTuple):
+    passes: Array
+    price: Array
+    proposal: Array
+    low: Array
+    high: Array
+
+
 def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
     """Newton's method on the convex dual, kept inside a shrinking bracket."""
     eps = jnp.finfo(crowd.value.dtype).eps
 
-    def unfinished(state: tuple) -> Array:
-        passes, price, proposal, _, _ = state
-        return (passes < _MAX_PASSES) & jnp.any(proposal != price)
+    def unfinished(search: _Search) -> Array:
+        return (search.passes < _MAX_PASSES) & jnp.any(search.proposal != search.price)
 
-    def improve(state: tuple) -> tuple:
-        passes, _, price, low, high = state
+    def improve(search: _Search) -> _Search:
+        price = search.proposal
         market = _market(crowd, price)
-        low, high = jnp.where(market.excess > 0, price, low), jnp.where(market.excess > 0, high, price)
+        low, high = jnp.where(market.excess > 0, price, search.low), jnp.where(market.excess > 0, search.high, price)
         step = market.excess / (market.slope + 1e-30)
         settled = (step * market.excess <= 1e4 * eps) | (high - low <= 8 * eps * price)
         inside = (price + step > low) & (price + step < high) & (jnp.abs(step) < 0.75 * (high - low))
-        return (
-            passes + 1,
-            price,
-            jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2)),
-            low,
-            high,
-        )
+        proposal = jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2))
+        return _Search(search.passes + 1, price, proposal, low, high)
 
     odds = jnp.exp(crowd.value - once(largest(crowd.value)))
     guess = total(odds * crowd.own_price) / total(odds)
-    start = (jnp.int32(0), 0 * guess, guess, jnp.full_like(guess, _CONCAVITY / 2), 2 * largest(crowd.own_price))
-    _, price, proposal, _, _ = jax.lax.while_loop(unfinished, improve, start)
-    return proposal, proposal == price
+    start = _Search(
+        passes=jnp.int32(0),
+        price=0 * guess,
+        proposal=guess,
+        low=jnp.full_like(guess, _CONCAVITY / 2),
+        high=2 * largest(crowd.own_price),
+    )
+    search = jax.lax.while_loop(unfinished, improve, start)
+    return search.proposal, search.proposal == search.price
 
 
 def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
@@ -111,9 +119,14 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     bend = a / (1 + a)
     slope = once(jnp.maximum(w, 0) * bend)
     own = slope + _CONCAVITY
-    crowd = once(
-        _Crowd(w * alone, own, own / (slope * bend + _CONCAVITY), log(own), log((slope * (1 - bend) + 1e-6) / own))
+    crowd = _Crowd(
+        value=w * alone,
+        own_price=own,
+        inverse_bend=own / (slope * bend + _CONCAVITY),
+        log_own_price=log(own),
+        log_least=log((slope * (1 - bend) + 1e-6) / own),
     )
+    crowd = once(crowd)
     price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
     price = checkpoint_name(price, PRICE)
 

@@ -25,7 +25,10 @@ def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array]
         nats = grant.rate * (1 / BITS_PER_NAT)
         excess = once(total(nats) - most)
         bound = total((w - price) * nats) + price * most
-        return once(Trial(price, bound, -excess, excess, grant.codes, nats, grant.converged))
+        trial = Trial(
+            price, bound, slope=-excess, excess=excess, codes=grant.codes, nats=nats, converged=grant.converged
+        )
+        return once(trial)
 
     def done(low: Trial, high: Trial) -> Array:
         share = weight_of_low(low, high)

@@ -9,6 +9,8 @@ Three things are added, without which it gives no usable answer:
 - The iterates flip between users, so they are averaged and the average is scaled to the limits.
 """
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -21,6 +23,9 @@ MAX_STEPS = 200
 MAX_SWEEPS = 12
 _GAP = 0.01
 _FIRST_STEP = 0.1
+_LEAST_PRICE = 1e-3
+_STILL = 1e-3
+"""Codes that move less than this in a sweep have converged."""
 
 
 def _snr_per_code(code_price: Array) -> Array:
@@ -31,27 +36,49 @@ def _snr_per_code(code_price: Array) -> Array:
     return jnp.expm1(u)
 
 
-def _respond(w: Array, a: Array, power_price: Array, code_price: Array) -> tuple[Array, Array]:
+class _Shares(NamedTuple):
+    codes: Array
+    power: Array
+
+    def scaled_to_limits(self) -> "_Shares":
+        used = _Shares(jnp.where(self.power > 0, self.codes, 0), self.power)
+        return _Shares(*(x / jnp.maximum(total(x), 1e-30) for x in used))
+
+    def nats(self, snr: Array) -> Array:
+        return self.codes * log1p(snr * self.power / jnp.maximum(self.codes, 1e-20))
+
+
+class _Alternation(NamedTuple):
+    sweeps: Array
+    shares: _Shares
+    moving: Array
+
+
+def _respond(w: Array, a: Array, power_price: Array, code_price: Array) -> _Shares:
     """The codes and powers that the two prices call for."""
     power_per_code = jnp.maximum(w / power_price - 1 / a, 0)
     codes_per_power = a / _snr_per_code(jnp.clip(code_price / jnp.maximum(w, 1e-20), 1e-9, 40))
 
-    def alternate(state: tuple) -> tuple:
-        sweeps, codes, _, _ = state
-        power = jnp.minimum(codes * power_per_code, 1)
+    def alternate(loop: _Alternation) -> _Alternation:
+        power = jnp.minimum(loop.shares.codes * power_per_code, 1)
         # A problem that has converged stands still, so it does not depend on the rest of the batch.
         proposal = jnp.minimum(power * codes_per_power, 1)
-        moving = largest(jnp.abs(proposal - codes)) > 1e-3
-        return sweeps + 1, jnp.where(moving, proposal, codes), power, moving
+        moving = largest(jnp.abs(proposal - loop.shares.codes)) > _STILL
+        return _Alternation(loop.sweeps + 1, _Shares(jnp.where(moving, proposal, loop.shares.codes), power), moving)
 
-    start = (jnp.int32(0), jnp.full_like(w, 1 / len(w)), 0 * w, jnp.ones_like(power_price, bool))
-    return jax.lax.while_loop(lambda s: (s[0] < MAX_SWEEPS) & s[3].any(), alternate, start)[1:3]
+    even = _Shares(codes=jnp.full_like(w, 1 / len(w)), power=0 * w)
+    start = _Alternation(jnp.int32(0), even, moving=jnp.ones_like(power_price, bool))
+    return jax.lax.while_loop(lambda loop: (loop.sweeps < MAX_SWEEPS) & loop.moving.any(), alternate, start).shares
 
 
-def _feasible(codes: Array, power: Array, a: Array) -> tuple[Array, Array, Array]:
-    codes = jnp.where(power > 0, codes, 0)
-    codes, power = (x / jnp.maximum(total(x), 1e-30) for x in (codes, power))
-    return codes, power, codes * log1p(a * power / jnp.maximum(codes, 1e-20))
+class _Ascent(NamedTuple):
+    steps: Array
+    power_price: Array
+    code_price: Array
+    sums: _Shares
+    """Of the iterates, each weighted by its step's number."""
+    bound: Array
+    done: Array
 
 
 def solve(weights: Array, snr: Array) -> Allocation:
@@ -60,26 +87,32 @@ def solve(weights: Array, snr: Array) -> Allocation:
     w, a = jnp.where(active, weights, 0), jnp.where(active, snr, 1)
     w = w / jnp.maximum(largest(w * log1p(a)), 1e-30)
 
-    def ascend(state: tuple) -> tuple:
-        steps, (beta, phi), sums, bound, done = state
-        codes, power = _respond(w, a, beta, phi)
-        z = jnp.maximum(w * a / beta, 1)
-        bound = jnp.minimum(bound, beta + largest(w * (log(z) - 1 + 1 / z)))
-        count = (steps + 1).astype(w.dtype)
-        sums = tuple(jnp.where(done, s, s + count * x) for s, x in zip(sums, (codes, power), strict=True))
-        over_power, over_codes = total(power) - 1, total(codes) - 1
+    def ascend(ascent: _Ascent) -> _Ascent:
+        shares = _respond(w, a, ascent.power_price, ascent.code_price)
+        z = jnp.maximum(w * a / ascent.power_price, 1)
+        bound = jnp.minimum(ascent.bound, ascent.power_price + largest(w * (log(z) - 1 + 1 / z)))
+        count = (ascent.steps + 1).astype(w.dtype)
+        sums = jax.tree.map(lambda old, new: jnp.where(ascent.done, old, old + count * new), ascent.sums, shares)
+        over_power, over_codes = total(shares.power) - 1, total(shares.codes) - 1
         size = _FIRST_STEP / jnp.sqrt(count * (over_power**2 + over_codes**2) + 1e-12)
-        prices = jnp.maximum(beta + size * over_power, 1e-3), jnp.maximum(phi + size * over_codes, 0)
-        return (
-            steps + 1,
-            prices,
-            sums,
-            bound,
-            done | (total(w * _feasible(sums[0], sums[1], a)[2]) >= (1 - _GAP) * bound),
+        return _Ascent(
+            steps=ascent.steps + 1,
+            power_price=jnp.maximum(ascent.power_price + size * over_power, _LEAST_PRICE),
+            code_price=jnp.maximum(ascent.code_price + size * over_codes, 0),
+            sums=sums,
+            bound=bound,
+            done=ascent.done | (total(w * sums.scaled_to_limits().nats(a)) >= (1 - _GAP) * bound),
         )
 
-    beta = jnp.maximum(best(w * log1p(a), w * a / (1 + a)), 1e-3)
-    start = (jnp.int32(0), (beta, 1 - beta), (0 * w, 0 * w), jnp.full_like(beta, jnp.inf), largest(w) == 0)
-    _, _, (codes, power), _, done = jax.lax.while_loop(lambda s: (s[0] < MAX_STEPS) & ~s[4].all(), ascend, start)
-    codes, power, nats = _feasible(codes, power, a)
-    return Allocation(codes, power, BITS_PER_NAT * nats, done)
+    price = jnp.maximum(best(w * log1p(a), w * a / (1 + a)), _LEAST_PRICE)
+    start = _Ascent(
+        steps=jnp.int32(0),
+        power_price=price,
+        code_price=1 - price,
+        sums=_Shares(0 * w, 0 * w),
+        bound=jnp.full_like(price, jnp.inf),
+        done=largest(w) == 0,
+    )
+    ascent = jax.lax.while_loop(lambda ascent: (ascent.steps < MAX_STEPS) & ~ascent.done.all(), ascend, start)
+    shares = ascent.sums.scaled_to_limits()
+    return Allocation(shares.codes, shares.power, rate=BITS_PER_NAT * shares.nats(a), converged=ascent.done)

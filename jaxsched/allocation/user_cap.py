@@ -46,7 +46,16 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
         nats = jnp.minimum(codes * y, most)
         used, marginal = once(total(codes)), largest(jnp.where(codes < wanted, worth, 0))
         slope = marginal * price * (1 - used)
-        return once(Trial(log_price, total(w * nats), slope, used - 1, codes, nats, jnp.ones_like(used, bool)))
+        trial = Trial(
+            log_price,
+            bound=total(w * nats),
+            slope=slope,
+            excess=used - 1,
+            codes=codes,
+            nats=nats,
+            converged=jnp.ones_like(used, bool),
+        )
+        return once(trial)
 
     def done(low: Trial, high: Trial) -> Array:
         # The mix overdraws the power by its surplus of codes times the spread of ρ. Where ρ > 1, the

@@ -55,9 +55,9 @@ FAST_MIN_MAX = "xla_cpu_enable_fast_min_max"
 _LAYOUTS = {
     "cpu": Layout(
         "cpu",
-        unrolled_users=12,
-        most_lanes=1024,
-        cached_cells=512 * 9,
+        unrolled_users=24,
+        most_lanes=512,
+        cached_cells=9216,
         grouped_users=True,
         narrowest_product=64,
         own_logarithm=True,

@@ -116,9 +116,16 @@ def best(score: Array, values: Tree) -> Tree:
     if _unrolled(score):
         rows = [jax.tree.map(lambda x, k=k: x[k], (score, values)) for k in range(len(score))]
         return functools.reduce(lambda lead, row: select(row[0] > lead[0], row, lead), rows)[1]
-    score = jax.lax.stop_gradient(score)
-    from_last = jnp.where(score == once(largest(score)), len(score) - 1 - index(score), 0).astype(score.dtype)
-    return pick(len(score) - 1 - once(largest(from_last)), values)
+    return pick(winner(score), values)
+
+
+def winner(score: Array) -> Array:
+    """The number of the `best` user, as a float."""
+    score, number = jax.lax.stop_gradient(score), index(score).astype(score.dtype)
+    if _unrolled(score):
+        return best(score, number)
+    from_last = jnp.where(score == once(largest(score)), len(score) - 1 - number, 0)
+    return len(score) - 1 - once(largest(from_last))
 
 
 def ahead(rank: Array, amount: Array) -> Array:

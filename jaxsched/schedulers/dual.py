@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import log
 from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.base.users import total
 from jaxsched.schedulers import adaptive
@@ -76,7 +77,7 @@ class DualScheduler(Scheduler):
 
     def demand(self, price: Array, limit: Array) -> Array:
         """``min((U′)⁻¹(price), limit)`` for the α-fair utility, whose ``U′(s) = s^−fairness``."""
-        exponent = -jnp.log(jnp.maximum(price, 1e-12)) * (1 / jnp.maximum(self.fairness, 1e-6))
+        exponent = -once(log(jnp.clip(price, 1e-12, 1e30))) * (1 / jnp.maximum(self.fairness, 1e-6))
         return jnp.minimum(jnp.exp(jnp.minimum(exponent, 30)), limit)
 
     def init(self, users: int, seeds: int) -> Any:
