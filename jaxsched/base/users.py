@@ -60,6 +60,22 @@ _total: Callable[[Array], Array] = internals.primitive(
 )
 
 
+def _copy_rows(values: Array) -> Array:
+    return jnp.broadcast_to(values, (len(values), *values.shape))
+
+
+# A copy of ``[user, seed]`` for each user. A plain broadcast would transpose to a reduction, which does not fit in
+# `as_one_kernel`.
+_for_each: Callable[[Array], Array] = internals.primitive(
+    "for_each",
+    evaluate=_copy_rows,
+    shapes=lambda values: internals.ShapedArray((values.shape[0], *values.shape), values.dtype),
+    lower={None: _copy_rows},
+    batch=lambda operands, axes: (_for_each(jnp.moveaxis(operands[0], axes[0], 1)), 2),
+    transpose=lambda copies, _: [total(internals.instantiate(copies))],
+)
+
+
 @jax.custom_jvp
 def largest(values: Array) -> Array:
     """The maximum over users."""
@@ -137,7 +153,7 @@ def ahead(rank: Array, amount: Array) -> Array:
     # Comparing all pairs vectorises over seeds, and beats XLA's sort even for hundreds of users.
     users, numbers = len(rank), np.arange(len(rank)).reshape(-1, *[1] * (rank.ndim - 1))
     if users <= _ALL_PAIRS:
-        return total(counted(numbers[:, None] < numbers, rank[:, None], amount[:, None]))
+        return total(counted(numbers[:, None] < numbers, rank[:, None], _for_each(amount).swapaxes(0, 1)))
 
     def add(so_far: Array, other: tuple[Array, Array, Array]) -> tuple[Array, None]:
         number, its_rank, its_amount = other

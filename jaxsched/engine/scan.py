@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsched.allocation.guided import GRANT
 from jaxsched.allocation.relaxed import PRICE
-from jaxsched.base.fusion import as_one_kernel, once
+from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.numerics import Sum, float_type
 from jaxsched.base.users import select
 from jaxsched.engine import audit, period, tally
@@ -70,7 +70,7 @@ def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | Non
     carry, tape = begin(batch, mode=mode, rows=rows)
     carry, tape = advance(batch, carry, tape, span=span, mode=mode, blocks=blocks)
     found = conclude(batch, carry, tape, span=span)
-    factor = once(jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1.0))
+    factor = jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1.0)
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
@@ -100,6 +100,8 @@ def advance(
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
     scenario, processes = batch.lanewise, sources(batch, mode.model)
     rule, mean_snr, keys = rule_for(scenario, mode.model), mean_snr_per_w(batch), batch.lane_keys
+    if mode.model is not Model.EXACT:  # so that reverse mode sums over the lanes once, and not in every period
+        mean_snr = jnp.broadcast_to(mean_snr, (len(mean_snr), batch.lanes))
     fixed = {name: source.prepare() for name, source in processes.items()}
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
