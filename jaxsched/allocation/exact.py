@@ -41,7 +41,7 @@ def _profits(crowd: _Crowd, price: Array) -> Array:
     # Near z = 1, ln z − t cancels to nothing, so its series takes over.
     series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 4 + t * (1 / 5 + t * (1 / 6 + t * (1 / 7))))))
     near = t < jnp.finfo(t.dtype).eps ** (1 / 8)
-    return once(crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - once(log(price)) - t))
+    return crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - once(log(price)) - t)
 
 
 def _sides(crowd: _Crowd, price: Array, profit: Array) -> tuple[Array, Array]:
@@ -95,7 +95,7 @@ def _search(crowd: _Crowd) -> _Search:
     def ascend(passes: Array, price: Array) -> _Search:
         profit = _profits(crowd, price)
         damping = jnp.where(passes < _FULL_STEPS, 1.0, 0.5)  # halving breaks any cycle between pairs
-        return _Search(passes + 1, price, profit, once(_improve(crowd, price, profit, damping)))
+        return _Search(passes + 1, price, profit, _improve(crowd, price, profit, damping))
 
     return jax.lax.while_loop(
         lambda search: (search.passes < MAX_PASSES) & jnp.any(search.proposal > 0),
@@ -143,10 +143,10 @@ def solve(weights: Array, snr: Array) -> Allocation:
 
 def _gather_crowd(weights: Array, snr: Array) -> tuple[_Crowd, Array]:
     """The users, and whether any is worth serving."""
-    weight, snr = once(jnp.where(eligible(weights, snr), weights, 0)), jnp.maximum(snr, 1e-18)
+    weight, snr = jnp.where(eligible(weights, snr), weights, 0), jnp.maximum(snr, 1e-18)
     inverse_snr = 1 / snr
     own_price = weight / (1 + inverse_snr)
-    unit = once(jax.lax.stop_gradient(users.best(once(weight * rough_log1p(snr)), own_price)))
+    unit = once(jax.lax.stop_gradient(users.best(weight * rough_log1p(snr), own_price)))
     scale = 1 / jnp.where(unit > 0, unit, 1)
     inverse_top_price = inverse_snr / jnp.maximum(weight * scale, 1e-18)
     crowd = _Crowd(
@@ -154,7 +154,7 @@ def _gather_crowd(weights: Array, snr: Array) -> tuple[_Crowd, Array]:
         inverse_snr=inverse_snr,
         inverse_top_price=inverse_top_price,
         log_inverse_top_price=once(log(inverse_top_price)),
-        own_price=once(jnp.where(own_price == unit, 1, own_price * scale)),
+        own_price=jnp.where(own_price == unit, 1, own_price * scale),
     )
     return crowd, unit > 0
 

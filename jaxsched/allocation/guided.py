@@ -41,20 +41,18 @@ def _slope(primals: tuple, tangents: tuple) -> tuple[Allocation, Allocation]:
     (weights, snr, feedback, width), (d_weights, d_snr, d_feedback, _) = primals, tangents
     grant = Allocation(*(checkpoint_name(x, GRANT) for x in exact.solve(weights, snr)))
     alone = once(rough_log1p(snr))
-    worth, loss = once(weights * alone), once(_FEEDBACK * BITS_PER_NAT * feedback * alone * alone)
+    worth, loss = weights * alone, _FEEDBACK * BITS_PER_NAT * feedback * alone * alone
     peak = once(jnp.maximum(largest(worth), 0))  # an idle cell is worth 0
-    temperature = once(jnp.maximum(jnp.maximum(largest(loss), _SHARPNESS * width * peak), 1e-20))
-    odds = once(jnp.exp((worth - peak) / temperature))
-    chance = once(odds * (1 / (total(odds) + jnp.exp(-peak / temperature))))
+    temperature = jnp.maximum(jnp.maximum(largest(loss), _SHARPNESS * width * peak), 1e-20)
+    odds = jnp.exp((worth - peak) / temperature)
+    chance = odds * (1 / (total(odds) + jnp.exp(-peak / temperature)))
 
-    following = once(jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(feedback, 1e-30), 0))
-    d_worth = d_weights * alone + d_snr * once(weights / (1 + snr)) - worth * once(total(following * d_feedback))
+    following = jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(feedback, 1e-30), 0)
+    d_worth = d_weights * alone + d_snr * (weights / (1 + snr)) - worth * once(total(following * d_feedback))
     d_worth = once(d_worth)
     # Where there is no power for data, all worths are 0 and nothing is decided.
-    d_share = once(
-        once(jnp.where(alone > 0, chance * (1 / temperature), 0)) * (d_worth - once(total(chance * d_worth)))
-    )
-    own_gain = once(grant.power * grant.codes / (grant.codes + snr * grant.power + 1e-30))
+    d_share = once(jnp.where(alone > 0, chance * (1 / temperature), 0) * (d_worth - total(chance * d_worth)))
+    own_gain = grant.power * grant.codes / (grant.codes + snr * grant.power + 1e-30)
     d_rate = once(BITS_PER_NAT * (d_share * alone + own_gain * d_snr))
     unmoved: Any = np.zeros(grant.converged.shape, jax.dtypes.float0)
     return grant, Allocation(d_share, d_share, d_rate, unmoved)

@@ -38,8 +38,8 @@ def deliver(codes: Array, nats: Array, snr: Array, converged: Array) -> Allocati
     codes = jnp.where(used, codes, 0)
     codes = once(codes / jnp.maximum(total(codes), 1e-30))
     snr, spread = jnp.where(used, snr, 1), jnp.where(used, codes, 1)
-    power = once(codes * jnp.expm1(jnp.minimum(nats / spread, 60)) / snr)
-    power = once(power / jnp.maximum(total(power), 1))
+    power = codes * jnp.expm1(jnp.minimum(nats / spread, 60)) / snr
+    power = power / jnp.maximum(total(power), 1)
     rate = jnp.minimum(codes * log1p(snr * power / spread), nats)
     return Allocation(codes, power, once(BITS_PER_NAT * rate), converged)
 

@@ -58,16 +58,16 @@ class _Market(NamedTuple):
 def _market(crowd: _Crowd, price: Array) -> _Market:
     inverse = 1 / price
     wanted = (crowd.own_price * inverse - 1) * crowd.inverse_bend
-    extra = once(jnp.where(wanted > -1, wanted, -1))
+    extra = jnp.where(wanted > -1, wanted, -1)
     log_ratio = jnp.where(wanted > -1, crowd.log_own_price - log(price), crowd.log_least)
-    profit = once(crowd.value + crowd.own_price * crowd.inverse_bend * log_ratio - price * extra)
+    profit = crowd.value + crowd.own_price * crowd.inverse_bend * log_ratio - price * extra
     peak = once(jax.lax.stop_gradient(largest(profit)))
     odds = jnp.exp(profit - peak)
-    mass = once(total(odds))
+    mass = total(odds)
     codes = odds * (1 / mass)
     excess = once(total(codes * extra))
     response = jnp.where(wanted > -1, crowd.own_price * crowd.inverse_bend * inverse * inverse, 0)
-    slope = once(total(codes * ((extra - excess) ** 2 + response)))
+    slope = total(codes * ((extra - excess) ** 2 + response))
     return _Market(codes, extra, response, excess, slope, mass / (mass + jnp.exp(jnp.minimum(-peak, 40))))
 
 
@@ -96,7 +96,7 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
         proposal = jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2))
         return _Search(search.passes + 1, price, proposal, low, high)
 
-    odds = jnp.exp(crowd.value - once(largest(crowd.value)))
+    odds = jnp.exp(crowd.value - largest(crowd.value))
     guess = total(odds * crowd.own_price) / total(odds)
     start = _Search(
         passes=jnp.int32(0),
@@ -111,11 +111,11 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
 
 def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
     """The smoothed optimum. ``feedback`` is how far a weight falls for each bit/s/Hz served."""
-    a = once(jnp.maximum(snr, 1e-9))
-    alone = once(log1p(a))
+    a = jnp.maximum(snr, 1e-9)
+    alone = log1p(a)
     # Were the softmax sharper than one period's move of the weights, the dynamics would be chaotic.
     blur = largest(alone * jnp.maximum(_SHARPNESS * weights, _FEEDBACK * BITS_PER_NAT * feedback * alone))
-    w = once(weights * (1 / (width * blur + 1e-15)))
+    w = weights * (1 / (width * blur + 1e-15))
     bend = a / (1 + a)
     slope = once(jnp.maximum(w, 0) * bend)
     own = slope + _CONCAVITY
@@ -126,7 +126,7 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
         log_own_price=log(own),
         log_least=log((slope * (1 - bend) + 1e-6) / own),
     )
-    crowd = once(crowd)
+    crowd = crowd
     price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
     price = checkpoint_name(price, PRICE)
 
@@ -135,7 +135,7 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     market = _market(crowd, price)
     step = market.excess / jax.lax.stop_gradient(market.slope + 1e-30)
     lean, response = jax.lax.stop_gradient((market.extra - market.excess, market.response))
-    codes = once(market.busy * market.codes * jnp.maximum(1 - lean * step, 0))
-    power_per_code = once(jnp.maximum(1 + market.extra - response * step, 0))
+    codes = market.busy * market.codes * jnp.maximum(1 - lean * step, 0)
+    power_per_code = jnp.maximum(1 + market.extra - response * step, 0)
     rate = once(BITS_PER_NAT * codes * log1p(snr * power_per_code))
     return Allocation(codes, codes * power_per_code, rate, converged)

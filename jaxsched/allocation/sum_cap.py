@@ -15,7 +15,7 @@ _TOLERANCE = 5e-5
 
 def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array], Allocation]) -> Allocation:
     """The optimum with a sum rate of at most ``cap`` bit/s/Hz. ``inner`` solves the rest of the problem."""
-    w = once(jnp.where(eligible(weights, snr), weights, 0))
+    w = jnp.where(eligible(weights, snr), weights, 0)
     top = once(largest(w))
     most = jnp.minimum(cap / BITS_PER_NAT, jnp.full_like(top, 1e3))
 
@@ -23,7 +23,7 @@ def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array]
         # At the top weight's price, the limit from below serves the top users alone.
         grant = inner(jnp.where(price < top, w - price, jnp.where(w == top, w, 0)), snr)
         nats = grant.rate * (1 / BITS_PER_NAT)
-        excess = once(total(nats) - most)
+        excess = total(nats) - most
         bound = total((w - price) * nats) + price * most
         trial = Trial(
             price, bound, slope=-excess, excess=excess, codes=grant.codes, nats=nats, converged=grant.converged

@@ -31,8 +31,8 @@ def cheapest_efficiency(priced_snr: Array) -> Array:
 def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
     """The optimum with every rate at most ``cap`` bit/s/Hz."""
     active = eligible(weights, snr) & (cap > 1e-12)
-    w, a = once(jnp.where(active, weights, 0)), once(jnp.where(active, snr, 1))
-    alone, inverse_snr = once(log1p(a)), 1 / a
+    w, a = jnp.where(active, weights, 0), jnp.where(active, snr, 1)
+    alone, inverse_snr = log1p(a), 1 / a
     most = once(jnp.where(active, jnp.minimum(cap / BITS_PER_NAT, 2 * alone), 0))
 
     def attempt(log_price: Array) -> Trial:

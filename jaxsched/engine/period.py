@@ -253,7 +253,7 @@ def send(
     if queues is None:
         return grant, None, None
     grant = grant if built_in(type(scenario.scheduler)) else cell._trimmed(grant)
-    sent = once(grant.rate * (cell.bandwidth_hz * scenario.period_s))
+    sent = grant.rate * (cell.bandwidth_hz * scenario.period_s)
     after = queues.send(sent)
     ages = {"oldest": queues.front_oldest, "newest": queues.newest_sent(after)}
     return grant, after, Flow(cell.offered_bits, dropped_bits, waiting=cell.queue_bits, sent=sent, **ages)

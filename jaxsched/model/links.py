@@ -27,9 +27,9 @@ class Links(NamedTuple):
     @staticmethod
     def of(radio: Radio, snr_per_w: Array, calls: Calls, pilot_w: Array) -> "Links":
         """``calls`` are those that fit in the most power there is."""
-        traffic_per_w = once(1 / calls.data_share)
+        traffic_per_w = 1 / calls.data_share
         calls_w = once(jnp.maximum(calls.traffic_w - calls.left_w * traffic_per_w, 0))
-        clear = once(snr_per_w / (radio.orthogonality * (calls_w + pilot_w) * snr_per_w + 1))
+        clear = snr_per_w / (radio.orthogonality * (calls_w + pilot_w) * snr_per_w + 1)
         return Links(
             gain=radio.spreading_factor / radio.codes * clear,
             crowding=radio.orthogonality * traffic_per_w * clear,
@@ -51,9 +51,9 @@ class Links(NamedTuple):
 
         Setting `slope` to ``price / w`` is a quadratic in the power.
         """
-        cost = once(price * self.traffic_per_w + 1e-30)
+        cost = price * self.traffic_per_w + 1e-30
         surplus = jnp.clip(weights * self.gain * (1 / cost) - 1, 0, 1e18)
         total, share = self.gain + 2 * self.crowding + 1e-30, self.crowding / (self.gain + 2 * self.crowding + 1e-30)
         root = 2 * surplus / (total * (1 + jnp.sqrt(1 + 4 * share * (1 - share) * surplus)))
-        wanted = once(jnp.minimum(root, self.most_w))
-        return once(best(once(weights * log1p(self.snr(wanted)) - cost * wanted), wanted))
+        wanted = jnp.minimum(root, self.most_w)
+        return best(weights * log1p(self.snr(wanted)) - cost * wanted, wanted)

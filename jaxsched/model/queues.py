@@ -42,7 +42,7 @@ class Queues(NamedTuple):
             admitted = once(jnp.minimum(offered, room))
         before, new = jax.lax.stop_gradient((self.bits.value, admitted))
         queues = self._replace(
-            bits=once(self.bits.add(admitted)),
+            bits=self.bits.add(admitted),
             front_bits=jnp.where(before > 0, self.front_bits, new),
             back_oldest=jnp.where(self.front_bits < before, self.back_oldest, 0),
             back_newest=jnp.where(new > 0, 0, self.back_newest),
@@ -57,8 +57,8 @@ class Queues(NamedTuple):
     def send(self, sent: Array) -> "Queues":
         """The queues a period later, less the bits ``sent``."""
         rest = self.bits.add(-sent)
-        left = once(rest.value > _DUST * sent)
-        bits = once(Sum(*(jnp.where(left, x, 0) for x in rest)))
+        left = rest.value > _DUST * sent
+        bits = Sum(*(jnp.where(left, x, 0) for x in rest))
 
         sent, whole = jax.lax.stop_gradient((sent, bits.value))
         in_front = sent < self.front_bits * (1 - _DUST)

@@ -93,7 +93,7 @@ def step(
             unclaimed=with_arrivals(memory.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz
         )
     periods_up = jnp.minimum(memory.periods_up + active, 1 / LAST_STEP**2)
-    newest = once(active / jnp.maximum(periods_up, 1))
+    newest = active / jnp.maximum(periods_up, 1)
     reach = memory.reach + newest * (cell.snr / (1 + cell.snr) - memory.reach)
     level, mean_rate = (
         jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (memory.level, memory.mean_rate)
@@ -103,13 +103,11 @@ def step(
     def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
         """A near user could get more in one period than the others in thousands, and its priority would collapse."""
         grant = allocate(weights, cell, feedback)
-        return trim(
-            grant, once(jnp.minimum(credit_periods(users) * (memory.mean_rate + TINY) / (grant.rate + TINY), 1))
-        )
+        return trim(grant, jnp.minimum(credit_periods(users) * (memory.mean_rate + TINY) / (grant.rate + TINY), 1))
 
-    grant, owed = debt.serve(memory.debt, credit_periods(users), cell, *once(priority(memory)), allocate_evenly)
+    grant, owed = debt.serve(memory.debt, credit_periods(users), cell, *priority(memory), allocate_evenly)
     recent = jnp.maximum(newest, active / _MEAN_PERIODS)
-    memory = memory._replace(mean_rate=once(memory.mean_rate + recent * (total(grant.rate) / users - memory.mean_rate)))
+    memory = memory._replace(mean_rate=memory.mean_rate + recent * (total(grant.rate) / users - memory.mean_rate))
     level, target = learn(memory, grant.rate, active)
     borrowed_bps = (owed - memory.debt) * (credit_periods(users) * cell.share_bps)
     return grant, memory._replace(

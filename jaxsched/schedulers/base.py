@@ -72,7 +72,7 @@ class Cell(SeesMoment):
     def _trimmed(self, grant: Allocation, alone: Array | float = 0.0) -> Allocation:
         """``grant``, stopped when a queue is empty. The rates ``alone`` matter only to derivatives."""
         rate = jnp.where(grant.rate > 0, grant.rate, alone) + 1e-15
-        return trim(grant, once(jnp.where(self._queued >= rate, 1, self._queued / rate)))
+        return trim(grant, jnp.where(self._queued >= rate, 1, self._queued / rate))
 
     def _by_user(self, name: str, values: Any) -> Array:
         array, (users, seeds) = jnp.asarray(values), self.snr.shape

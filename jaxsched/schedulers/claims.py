@@ -17,11 +17,11 @@ _REMEMBERED_PERIODS = 20_000
 def with_arrivals(unclaimed: Array, cell: Cell) -> Array:
     per_bit = 1 / cell.moment.period_s
     most = cell.queue_bits * per_bit + _REMEMBERED_PERIODS * cell.share_bps
-    return once(jnp.minimum(unclaimed + cell.offered_bits * per_bit, most))
+    return jnp.minimum(unclaimed + cell.offered_bits * per_bit, most)
 
 
 def share_out(amount: Array, unclaimed: Array) -> Array:
     """``amount`` split evenly over the users, with what some cannot claim passed on to the rest."""
     even = once(jnp.minimum(unclaimed, amount / len(unclaimed)))
     room = once(jnp.minimum(unclaimed - even, amount))
-    return even + room * once(jnp.minimum((amount - total(even)) / (total(room) + 1e-15), 1))
+    return even + room * jnp.minimum((amount - total(even)) / (total(room) + 1e-15), 1)

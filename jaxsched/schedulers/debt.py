@@ -10,7 +10,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import Allocation, trim
-from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, total
 from jaxsched.schedulers.base import Cell
 
@@ -43,5 +42,5 @@ def serve(
         return total(grant.rate)[None] if pooled else grant.rate
 
     grant = allocate(weights - prices(debt, weights), weights * (sensitivity + 2 * debt / limit) / cell.bandwidth_hz)
-    grant = trim(grant, once(jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * allowance), 1)))
+    grant = trim(grant, jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * allowance), 1))
     return grant, jnp.maximum(debt + (sent(grant) - allowance) * (1 / limit), 0)

@@ -104,7 +104,7 @@ class DualScheduler(Scheduler):
         excess = total(rate - share) if self.pooled else rate - share
         if isinstance(state, QueuedMultipliers):
             unclaimed = with_arrivals(state.unclaimed, cell)
-            target = once(self._claimed(state.lam, share, unclaimed / MEGA))
+            target = self._claimed(state.lam, share, unclaimed / MEGA)
             state = state._replace(unclaimed=jnp.maximum(unclaimed - MEGA * target, 0))
         else:
             target = self.target(state.lam, share)

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
 from jaxsched.model.draws import Family, uniform
 from jaxsched.model.moment import Moment
@@ -31,7 +30,7 @@ def choose(chosen: Array, flow: Flow, block_bits: Array, moment: Moment) -> Arra
     """The wait of the block's chosen bit. This period's bits take over with their share of the block's so far."""
     keys, offset = jnp.zeros((2, 1), jnp.uint32), moment.offset.astype(jnp.uint32)
     chance = uniform(keys, moment.block, offset, (), Family.WAITS, 0, once=False)  # one number serves all lanes
-    place = once(once(chance) * block_bits / (flow.sent + 1e-30))
+    place = chance * block_bits / (flow.sent + 1e-30)
     return jnp.where((flow.sent > 0) & (place < 1), flow.oldest + place * (flow.newest - flow.oldest), chosen)
 
 
