@@ -126,7 +126,6 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
         log_own_price=log(own),
         log_least=log((slope * (1 - bend) + 1e-6) / own),
     )
-    crowd = crowd
     price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
     price = checkpoint_name(price, PRICE)
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import jax
 
 from jaxsched.cli import arguments, commands
+from jaxsched.runner import shelf
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,8 +23,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         try:
             args = arguments.parser().parse_args(argv)
             scenario = arguments.scenario_of(args)
-            _cache_compilations()
-            return getattr(commands, args.command)(args, scenario) or 0
+            with _cached_programs():
+                return getattr(commands, args.command)(args, scenario) or 0
         except (ValueError, ImportError, OSError) as error:
             print(f"error: {error}", file=sys.stderr)
             return 1 if isinstance(error, OSError) else 2
@@ -32,11 +33,13 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 130
 
 
-def _cache_compilations() -> None:
-    """Keep compiled programs between commands, in the user's cache unless JAX was told of another."""
+def _cached_programs() -> contextlib.AbstractContextManager:
+    """Keep programs between commands, in the user's cache unless JAX was told of another."""
     if jax.config.values["jax_compilation_cache_dir"] is None:
         with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsched"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
+    cache = jax.config.values["jax_compilation_cache_dir"]
+    return shelf.in_folder(Path(cache)) if cache and "://" not in cache else contextlib.nullcontext()

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.special import stdtrit
 
 from jaxsched.units import scale_for
 
@@ -34,6 +33,8 @@ class Estimate(NamedTuple):
 
 def estimate(samples: ArrayLike, axis: int = 0) -> Estimate:
     """The mean of independent ``samples`` along ``axis``."""
+    from scipy.special import stdtrit  # it is slow to import, and a run need not wait for that
+
     values = np.asarray(samples, np.float64)
     count, mean = values.shape[axis], values.mean(axis)
     if count < 2:

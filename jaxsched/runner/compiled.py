@@ -1,6 +1,7 @@
 """Programs that workers compile once between them, with the backend's special options where those work."""
 
 import collections
+import functools
 import logging
 import threading
 from collections.abc import Callable
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jaxsched.base import backend, internals
 from jaxsched.base.backend import Layout
 from jaxsched.base.numerics import float_type
+from jaxsched.runner import shelf
 
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 _KEPT = 64
@@ -37,14 +39,17 @@ def compiler_options() -> dict[str, Any]:
     return options
 
 
-def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
-    """`jax.jit` of ``function`` in ``layout``."""
-
+def _in_layout(layout: Layout, function: Callable[..., Any]) -> Callable[..., Any]:
     def program(*args: Any) -> Any:
         with backend.using(layout):
             return function(*args)
 
-    return jax.jit(program, donate_argnums=donate)
+    return program
+
+
+def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
+    """`jax.jit` of ``function`` in ``layout``."""
+    return jax.jit(_in_layout(layout, function), donate_argnums=donate)
 
 
 def accepts(function: Any, *args: Any) -> bool:
@@ -62,8 +67,9 @@ def accepts(function: Any, *args: Any) -> bool:
 class _Program:
     """One function at one set of shapes on one device, in the first layout that compiles and runs."""
 
-    def __init__(self, function: Callable[..., Any], layout: Layout, donate: tuple[int, ...]) -> None:
-        self._function, self._donate, self.layouts = function, donate, layout.fallbacks()
+    def __init__(self, trace: Callable[[Layout, tuple], Any], layout: Layout, donate: tuple[int, ...]) -> None:
+        """``trace(layout, args)`` gives the jitted function."""
+        self._trace, self._donate, self.layouts = trace, donate, layout.fallbacks()
         self._code: Any = None
         self._lock = threading.Lock()
 
@@ -86,8 +92,8 @@ class _Program:
                     self._give_up(layout, error)
 
     def _first_call(self, layout: Layout, args: tuple) -> Any:
-        code = traced_for(layout, self._function, self._donate).lower(*args).compile(dict(layout.options))
-        spare = [jax.tree.map(jnp.copy, x) if i in self._donate else x for i, x in enumerate(args)]
+        code = self._trace(layout, args).lower(*args).compile(dict(layout.options))
+        spare = [jax.device_put(x, may_alias=False) if i in self._donate else x for i, x in enumerate(args)]
         found, self._code = jax.block_until_ready(code(*spare)), code
         return found
 
@@ -102,9 +108,14 @@ class _Program:
 class Compiled:
     """Like `jax.jit`, for use in a worker. With `jit`, every worker would compile the same program itself."""
 
-    def __init__(self, function: Callable[..., Any], *, hot: bool, donate: tuple[int, ...] = ()) -> None:
-        """``function`` takes one static argument, then arrays. ``hot`` spends compile time on speed."""
-        self._function, self._hot, self._donate = function, hot, donate
+    def __init__(
+        self, function: Callable[..., Any], *, hot: bool, donate: tuple[int, ...] = (), returns: tuple[int, ...] = ()
+    ) -> None:
+        """``function`` takes one static argument, then arrays. ``hot`` spends compile time on speed.
+
+        One that ``returns`` new values of these of its arrays can be kept on the `shelf`.
+        """
+        self._function, self._hot, self._donate, self._returns = function, hot, donate, returns
         self._programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
         self._lock = threading.Lock()
 
@@ -114,12 +125,19 @@ class Compiled:
         key = (static, device, layout, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
         with self._lock:
             if key not in self._programs:
-                self._programs[key] = _Program(lambda *xs: self._function(static, *xs), layout, self._donate)
+                self._programs[key] = _Program(functools.partial(self._trace, static), layout, self._donate)
             self._programs.move_to_end(key)
             program = self._programs[key]
             if len(self._programs) > _KEPT:
                 self._programs.popitem(last=False)
         return program(*args)
+
+    def _trace(self, static: Any, layout: Layout, args: tuple) -> Any:
+        program = _in_layout(layout, functools.partial(self._function, static))
+        if self._returns:
+            like, name = tuple(args[i] for i in self._returns), repr((self._function.__name__, static, layout))
+            program = shelf.kept(program, args, like=like, name=name, platform=layout.platform)
+        return jax.jit(program, donate_argnums=self._donate)
 
     def _layout(self, device: Any) -> Layout:
         layout = backend.layout_of(device)

@@ -44,7 +44,7 @@ def segment(mode: Mode, batch: Batch, carry: Carry, tape: Tape, span: Span) -> t
 
 
 _begin = Compiled(lambda task, batch, wait: scan.begin(batch, mode=task.mode, rows=task.rows, wait=wait), hot=False)
-advance = Compiled(segment, hot=True, donate=(2,))
+advance = Compiled(segment, hot=True, donate=(2,), returns=(1, 2))
 _conclude = Compiled(lambda _, batch, carry, tape, span: scan.conclude(batch, carry, tape, span=span), hot=False)
 _perform = Compiled(Task.perform, hot=True)
 
