@@ -7,12 +7,12 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import accelerators, gradients, routes, scale, speed, stages, survey
+from benchmarks import accelerators, gradients, passes, routes, scale, speed, stages, survey
 
 PARTS = {
     part.__name__: part
     for part in (
-        *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages),
+        *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages, passes.passes),
         *(gradients.cost, survey.survey, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
         accelerators.accelerators,

@@ -40,9 +40,10 @@ def growth() -> None:
 
 
 def users() -> None:
-    times = {}
-    for count, seeds in ((6, 2048), (60, 256), (600, 32)):
-        scenario = PAPER.set({"channel.data_path_loss_db": np.linspace(114.5, 124.5, count)})
-        first = seconds(functools.partial(js.simulate, scenario, seeds, 32))
-        times[count] = race({"": functools.partial(js.simulate, scenario, seeds, 2048)}, 2)[""] / seeds
-        print(f"{count} data users: {times[count] / times[6]:.1f} x the time of 6; first call {first:.1f} s")
+    seeds = {6: 2048, 12: 2048, 13: 2048, 24: 1024, 25: 1024, 60: 512, 600: 32}
+    cells = {count: PAPER.set({"channel.data_path_loss_db": np.linspace(114.5, 124.5, count)}) for count in seeds}
+    first = {count: seconds(functools.partial(js.simulate, cells[count], seeds[count], 32)) for count in seeds}
+    took = race({count: functools.partial(js.simulate, cells[count], seeds[count], 2048) for count in seeds}, rounds=5)
+    for count in seeds:
+        ratio = (took[count] / seeds[count]) / (took[6] / seeds[6])
+        print(f"{count} data users: {ratio:.1f} x the time of 6; first call {first[count]:.1f} s")

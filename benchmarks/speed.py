@@ -18,26 +18,37 @@ PAPER = js.scenarios.paper()
 SEEDS, PERIODS = 2048, 8192
 
 
+def _compile(source: str, program: Path) -> Path:
+    flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp", "-Wno-psabi"]
+    subprocess.run(["cc", *flags, "-x", "c", "-", "-o", program, "-lm"], input=source, text=True, check=True)
+    return program
+
+
+def _baselines(folder: Path) -> dict[str, Path]:
+    """`limit.c` is written for vectors of 16 floats. Where they hold 8, GCC only vectorises a copy that says so."""
+    yardstick, limit = (Path(__file__).with_name(name).read_text() for name in ("yardstick.c", "limit.c"))
+    sources = {"yardstick.c": yardstick, "limit.c": limit, "limit.c, 8 lanes": limit.replace("LANES = 16", "LANES = 8")}
+    return {name: _compile(source, folder / str(i)) for i, (name, source) in enumerate(sources.items())}
+
+
 def speed() -> None:
     first = seconds(lambda: js.simulate(PAPER, SEEDS, 32))
     print(f"first call (tracing and compiling): {first:.1f} s")
     with tempfile.TemporaryDirectory() as folder:
-        source, program = Path(__file__).with_name("yardstick.c"), f"{folder}/yardstick"
-        flags = ["-O3", "-march=native", "-ffast-math", "-fopenmp"]
-        subprocess.run(["cc", *flags, source, "-o", program, "-lm"], check=True)
-
-        def yardstick(seeds: int, periods: int) -> bytes:
-            return subprocess.check_output([program, str(seeds), str(periods)])
-
+        programs = _baselines(Path(folder))
         for seeds, periods in ((SEEDS, PERIODS), (32, 50_000), (1, 100_000)):
-            rivals: dict[str, Any] = {"jax": js.simulate, "c": lambda _, *size: yardstick(*size)}
-            took = race({name: functools.partial(run, PAPER, seeds, periods) for name, run in rivals.items()})
-            ours, theirs = (seeds * periods / took[name] / 1e6 for name in rivals)
-            print(
-                f"{seeds} seeds: simulate {ours:.3g} M periods/s, yardstick.c {theirs:.3g}, ratio {ours / theirs:.2f}"
-            )
+            rivals: dict[str, Any] = {"simulate": functools.partial(js.simulate, PAPER, seeds, periods)}
+            for name, program in programs.items():
+                if seeds % 16 == 0 or name == "yardstick.c":
+                    rivals[name] = functools.partial(subprocess.check_output, [program, str(seeds), str(periods)])
+            took = race(rivals, rounds=5)
+            print(f"{seeds} seeds:")
+            for name, time_s in took.items():
+                print(
+                    f"  {name}: {seeds * periods / time_s / 1e6:.3g} M periods/s, ratio {time_s / took['simulate']:.2f}"
+                )
             if seeds == SEEDS:
-                _plain_loops(1e6 * ours)
+                _plain_loops(seeds * periods / took["simulate"])
 
 
 def _plain_loops(ours: float) -> None:
@@ -52,13 +63,35 @@ def _plain_loops(ours: float) -> None:
         print(f"  per-period {name} loop: {rate:,.0f} periods/s, ratio {ours / rate:,.0f}")
 
 
+_UNTIL_IT_SIMULATES = """
+import os
+from jaxsched.cli.main import main
+from jaxsched.runner import workers
+calls = iter(range(workers.count()))
+def stop_after_a_segment():
+    if next(calls, None) is None:
+        os._exit(0)
+workers.stop_if_cancelled = stop_after_a_segment
+main(["run"])
+"""
+
+
 def command() -> None:
     with tempfile.TemporaryDirectory() as folder:
         environment = os.environ | {"JAX_COMPILATION_CACHE_DIR": folder}
-        for name, flags in (("first, default size", []), ("second, start-up alone", ["--periods", "32"])):
-            call = [sys.executable, "-m", "jaxsched", "run", *flags]
-            took = seconds(functools.partial(subprocess.run, call, env=environment, capture_output=True, check=True))
-            print(f"jaxsched run, {name}: {took:.1f} s")
+
+        def python(*args: str) -> Any:
+            call = [sys.executable, *args]
+            return functools.partial(subprocess.run, call, env=environment, capture_output=True, check=True)
+
+        print(f"a first jaxsched run, to its end: {seconds(python('-m', 'jaxsched', 'run')):.1f} s")
+        rivals = {
+            "a second, until it has simulated its first 8,192 periods": python("-c", _UNTIL_IT_SIMULATES),
+            "a second, of 32 periods, to its end": python("-m", "jaxsched", "run", "--periods", "32"),
+            "importing JAX alone": python("-c", "import jax, os; os._exit(0)"),
+        }
+        for name, time_s in race(rivals, rounds=5).items():
+            print(f"{name}: {time_s:.2f} s")
 
 
 def schedulers() -> None:

@@ -15,7 +15,7 @@ def seconds(work: Callable[[], Any]) -> float:
     return time.perf_counter() - start
 
 
-def race(rivals: Mapping[str, Callable[[], Any]], rounds: int = 3) -> dict[str, float]:
+def race(rivals: Mapping[Any, Callable[[], Any]], rounds: int = 3) -> dict[Any, float]:
     """Each rival's best time. The first round also compiles, so it never wins."""
     times = [{name: seconds(work) for name, work in rivals.items()} for _ in range(rounds)]
     return {name: min(turn[name] for turn in times) for name in rivals}

@@ -5,6 +5,7 @@ from conftest import reference, x64
 from jax.test_util import check_grads
 
 import jaxsched as js
+from benchmarks.passes import mean_passes
 from benchmarks.reference import rates_by_pairs
 from jaxsched.allocation import relaxed, supergradient
 
@@ -125,3 +126,7 @@ def test_the_papers_solver_is_feasible_and_close():
 def test_bad_input(args, message):
     with pytest.raises(ValueError, match=message):
         js.allocate(*args)
+
+
+def test_a_chunk_of_the_papers_cell_takes_under_three_passes_a_period(paper):
+    assert mean_passes(paper, widths=(512,), periods=2048)[512] < 3
