@@ -9,11 +9,11 @@ from jaxsched import plots, scenarios
 from jaxsched.allocation.allocate import allocate
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import number
-from jaxsched.design.check import GradientCheck, check_gradient
 from jaxsched.design.env import Env
+from jaxsched.design.gradient_check import GradientCheck, check_gradient
 from jaxsched.design.optimum import Optimum, optimum
+from jaxsched.design.outcome import Tuning
 from jaxsched.design.tune import tune
-from jaxsched.design.tuned import Tuning
 from jaxsched.engine.metrics import Metrics
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
@@ -44,9 +44,9 @@ from jaxsched.schedulers.max_weight import MaxWeight
 from jaxsched.schedulers.mlwdf import MLWDF
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.schedulers.round_robin import RoundRobin
+from jaxsched.site.answer import Sizing
 from jaxsched.site.cost import Lifetime
 from jaxsched.site.size import size
-from jaxsched.site.sizing import Sizing
 from jaxsched.weather.weather import Weather, read_weather
 
 __version__ = importlib.metadata.version("jaxsched")

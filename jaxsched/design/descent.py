@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.numerics import as_floats
-from jaxsched.design.bounds import Bounds
+from jaxsched.design.parameters import Bounds
 from jaxsched.design.problem import Problem, Values, Visit
 
 _LEARNING_RATE = 0.05

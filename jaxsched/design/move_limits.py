@@ -6,7 +6,7 @@ while it keeps on. All steps use the same seeds, so the search ends on the bound
 
 import numpy as np
 
-from jaxsched.design.bounds import Bounds
+from jaxsched.design.parameters import Bounds
 from jaxsched.design.problem import Problem, Values, Visit
 
 _FIRST_LIMIT, _WIDEST_LIMIT, _LEAST_LIMIT = 0.15, 0.3, 1e-4

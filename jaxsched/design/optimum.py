@@ -16,7 +16,7 @@ from jaxsched.base.checks import whole
 from jaxsched.base.numerics import as_floats
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import best, total
-from jaxsched.design import dual_bound
+from jaxsched.design import cutting_planes
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import check_duration, make_plan
 from jaxsched.engine.rules import Model
@@ -40,7 +40,7 @@ _ROUGH_SAMPLES = 2**15
 _USUAL_DROPS, _DROP_PERIODS, _DROP_GAP = 64, 8192, 2e-3
 _NEARBY = (0.8, 1.0, 1.25)
 _GAP_IN_INTERVALS = 1 / 30
-"""Where the sample's own error is larger than `dual_bound.GAP`, the search stops at this share of it."""
+"""Where the sample's own error is larger than `cutting_planes.GAP`, the search stops at this share of it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,7 +82,7 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
         bounds, radio_bps = [x[0] for x in drops], bandwidth_hz * np.concatenate([x[1] for x in drops])
         highest, ci95 = estimate(np.minimum(radio_bps, scenario.share_bps))
     else:
-        bound, by_seed = _solve(links, spare_w, dual_bound.GAP)
+        bound, by_seed = _solve(links, spare_w, cutting_planes.GAP)
         bounds, radio_bps = [bound], bandwidth_hz * by_seed
         radio = estimate(radio_bps)
         highest = min(radio.mean, scenario.share_bps)
@@ -214,7 +214,7 @@ def _relative_interval(by_seed: np.ndarray) -> float:
     return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
 
-def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[dual_bound.Bound, np.ndarray]:
+def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[cutting_planes.Bound, np.ndarray]:
     """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
     users, periods, seeds = links.gain.shape
     full_w, spare = (links.most_w * links.traffic_per_w).mean(dtype=float), max(spare_w.mean(), 0)
@@ -224,7 +224,7 @@ def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[dual_bound.Bo
     )
     unit = 1 / np.sum(1 / np.maximum(alone, 1e-300))  # what all would get by taking turns
     if unit < 1e-15:  # a user who can never be served
-        return dual_bound.Bound(np.eye(users + 1)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
+        return cutting_planes.Bound(np.eye(users + 1)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
     tiles = Links(*(_tiles(x, users) for x in links))
     number, lanes = len(tiles.gain), tiles.gain.shape[2]
     per_w = unit / spare if priced else 0.0  # makes the price of energy of order 1
@@ -240,7 +240,7 @@ def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[dual_bound.Bo
         profit = answers(prices, number)[1].ravel()[: periods * seeds].reshape(periods, seeds).mean(0, dtype=float)
         return profit + (prices[-1] * per_w * spare_w if priced else 0)
 
-    bound = dual_bound.minimise(
+    bound = cutting_planes.minimise(
         oracle,
         functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // lanes), number)),
         start=np.r_[unit / alone, float(priced)],

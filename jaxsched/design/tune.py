@@ -8,11 +8,11 @@ import numpy as np
 
 from jaxsched.base.checks import suggest, whole
 from jaxsched.design import descent
-from jaxsched.design.bounds import Bounds, read_bounds
 from jaxsched.design.move_limits import MoveLimits
 from jaxsched.design.objectives import OBJECTIVES, Constraint, Objective
+from jaxsched.design.outcome import Tuning
+from jaxsched.design.parameters import Bounds, read_bounds
 from jaxsched.design.problem import Problem, Visit
-from jaxsched.design.tuned import Tuning
 from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.engine.seeds import read_seed

@@ -3,7 +3,7 @@
 import numpy as np
 
 from jaxsched.base.checks import suggest
-from jaxsched.design.tuned import Tuning
+from jaxsched.design.outcome import Tuning
 from jaxsched.engine.metrics import METRICS
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
 from jaxsched.scenario.scenario import numeric_range

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
-from jaxsched.site.sizing import Sizing
+from jaxsched.site.answer import Sizing
 from jaxsched.units import DAY_S
 
 

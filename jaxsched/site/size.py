@@ -12,11 +12,11 @@ from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import refusals, search
+from jaxsched.site.answer import Remarks, Sizing
 from jaxsched.site.calendar import MONTHS, Calendar
 from jaxsched.site.cost import Lifetime, Prices
 from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.search import Goal
-from jaxsched.site.sizing import Remarks, Sizing
 from jaxsched.site.step import Site, System
 from jaxsched.site.year import Year, cycles_per_year, make_site
 from jaxsched.units import DAY_S, HOUR_S
