@@ -1,5 +1,10 @@
-"""`tune`'s search with an optax optimiser: stochastic descent of an augmented Lagrangian, on fresh seeds."""
+"""`tune`'s search with an optax optimiser: stochastic descent of an augmented Lagrangian, on fresh seeds.
 
+It has three pieces: `rescale` makes the terms comparable, `Multipliers` weighs them, and `Stepper` moves.
+"""
+
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -10,7 +15,8 @@ from jaxsched.base.numerics import as_floats
 from jaxsched.design.parameters import Bounds
 from jaxsched.design.problem import Problem, Values, Visit
 
-_LEARNING_RATE = 0.05
+_LEARNING_RATE, _LAST_RATE_SHARE = 0.05, 0.02
+_ADAM_MEMORIES = {"b1": 0.8, "b2": 0.95}
 _MEMORY = 0.7
 """Of the running mean of each term's gradient norm."""
 _STIFFNESS = 8.0
@@ -39,52 +45,82 @@ class Multipliers(NamedTuple):
         return Multipliers(np.clip(self.values + change, 0, _MOST_MULTIPLIER))
 
 
-def descend(problem: Problem, bounds: dict[str, Bounds], start: Values, steps: int, optimizer: Any) -> Visit:
-    """The best of the last quarter of the steps, so that an early one cannot win by lucky seeds."""
-    import optax  # slow to import
+class Stepper:
+    """The step: an optax optimiser's, on angles u that stand for the shares ``(1 + sin u) / 2`` of the bounds."""
 
-    if optimizer is None:
-        optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, 0.02), b1=0.8, b2=0.95)
-    optimizer = optax.with_extra_args_support(optimizer)
+    def __init__(self, bounds: dict[str, Bounds], start: Values, optimizer: Any) -> None:
+        import optax  # slow to import
 
-    def values(angles: Values) -> Values:
-        return {path: bounds[path].from_angle(angle) for path, angle in angles.items()}
+        self._bounds, self._optimizer = bounds, optax.with_extra_args_support(optimizer)
+        self._angles = jax.device_put(as_floats({path: bounds[path].angle(start[path]) for path in bounds}))
+        self._state = self._optimizer.init(self._angles)
+        self._by_angle = jax.jit(self._chain)
 
-    @jax.jit
-    def by_angle(angles: Values, slopes: Values) -> tuple[Values, Any]:
-        rows = jax.vmap(jax.vjp(values, angles)[1])(slopes)[0]
+    def _values(self, angles: Values) -> Values:
+        return {path: self._bounds[path].from_angle(angle) for path, angle in angles.items()}
+
+    def _chain(self, angles: Values, slopes: Values) -> tuple[Values, Any]:
+        (rows,) = jax.vmap(jax.vjp(self._values, angles)[1])(slopes)
         return rows, jax.vmap(lambda row: jnp.sqrt(sum(jnp.sum(x * x) for x in jax.tree.leaves(row))))(rows)
 
-    angles = jax.device_put(as_floats({path: bounds[path].angle(start[path]) for path in bounds}))
-    state, multipliers = optimizer.init(angles), Multipliers(np.zeros(len(problem.limits)))
-    scales, visits = np.zeros(1 + len(problem.limits)), list[Visit]()
+    @property
+    def values(self) -> Values:
+        return jax.device_get(self._values(self._angles))
+
+    def slopes(self, visit: Visit) -> tuple[Values, np.ndarray]:
+        """Each term's gradient against the angles, and its norm."""
+        rows, norms = self._by_angle(self._angles, visit.slopes)
+        return rows, np.asarray(norms, float)
+
+    def step(self, visit: Visit, slopes: Values, weights: Any, terms: Callable[[Values], Any]) -> None:
+        """Go down the sum of ``terms`` with ``weights``. Only an optimiser with a line search calls them."""
+        gradient = jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1), slopes)
+        updates, self._state = self._optimizer.update(
+            gradient,
+            self._state,
+            self._angles,
+            value=as_floats(weights @ visit.terms),
+            grad=gradient,
+            value_fn=lambda angles: weights @ terms(self._values(angles))[0],
+        )
+        self._angles = jax.tree.map(lambda u, change: u + change.astype(u.dtype), self._angles, updates)
+
+    def head_for_the_middle(self) -> None:
+        free = {path for path, bounds in self._bounds.items() if bounds.free}
+        self._angles = {path: u if path in free else jnp.arcsin(jnp.sin(u)) / 2 for path, u in self._angles.items()}
+
+
+def _adam(steps: int) -> Any:
+    import optax
+
+    return optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, steps, alpha=_LAST_RATE_SHARE), **_ADAM_MEMORIES)
+
+
+def descend(problem: Problem, bounds: dict[str, Bounds], start: Values, steps: int, optimizer: Any) -> Visit:
+    """The best of the last quarter of the steps, so that an early one cannot win by lucky seeds."""
+    stepper = Stepper(bounds, start, _adam(steps) if optimizer is None else optimizer)
+    scales, multipliers = np.zeros(1 + len(problem.limits)), Multipliers(np.zeros(len(problem.limits)))
     bounded = not any(x.free for x in bounds.values())  # a network's noisy gradient is still the only affordable one
+    visits = list[Visit]()
     for turn in range(_FIRST_TURN, _FIRST_TURN + steps):
-        visits.append(visit := problem.visit(jax.device_get(values(angles)), turn, check=bounded and not scales.any()))
-        slopes, norms = by_angle(angles, visit.slopes)
-        scales, broken = rescale(scales, norms := np.asarray(norms, float)), visit.terms[1:] > 0
-        if not (norms[1:][broken] if broken.any() else norms[:1]).all():  # flat ground: head for the middle
-            angles = {path: u if bounds[path].free else jnp.arcsin(jnp.sin(u)) / 2 for path, u in angles.items()}
+        visits.append(visit := problem.visit(stepper.values, turn, check=bounded and not scales.any()))
+        slopes, norms = stepper.slopes(visit)
+        scales, broken = rescale(scales, norms), visit.violations > 0
+        if not (norms[1:][broken] if broken.any() else norms[:1]).all():  # flat ground
+            stepper.head_for_the_middle()
             continue
         per_scale = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)
-        distance = np.clip(visit.terms[1:] * per_scale[1:], _FURTHEST_INSIDE, _FURTHEST_OUTSIDE) - (scales[1:] == 0)
+        distance = np.clip(visit.violations * per_scale[1:], _FURTHEST_INSIDE, _FURTHEST_OUTSIDE) - (scales[1:] == 0)
         weights = as_floats(np.r_[1, multipliers.weights(distance)] * per_scale)
         multipliers = multipliers.updated(distance)
-        gradient = jax.tree.map(lambda rows, w=weights: jnp.tensordot(w, rows, 1), slopes)
-
-        def merit(angles: Values, weights: Any = weights, turn: int = turn) -> Any:
-            return weights @ problem.terms(values(angles), turn)[0]
-
-        for_line_searches = {"value": as_floats(weights @ visit.terms), "grad": gradient, "value_fn": merit}
-        updates, state = optimizer.update(gradient, state, angles, **for_line_searches)
-        angles = optax.apply_updates(angles, updates)
+        stepper.step(visit, slopes, weights, terms=functools.partial(problem.terms, turn=turn))
     late = [visit for visit in visits[3 * steps // 4 :] if not visit.violation]
-    return min(late or visits, key=lambda visit: (visit.violation, visit.terms[0]))
+    return min(late or visits, key=lambda visit: (visit.violation, visit.objective))
 
 
 def has_settled(visits: list[Visit], tolerance: float = 0.01) -> bool:
     """Whether the last quarter of the steps gained less than ``tolerance`` on the one before it, beyond noise."""
-    quarter, objective = len(visits) // 4, np.array([visit.terms[0] for visit in visits])
+    quarter, objective = len(visits) // 4, np.array([visit.objective for visit in visits])
     if quarter < 2:
         return False
     before, last = objective[-2 * quarter : -quarter], objective[-quarter:]

@@ -22,6 +22,7 @@ from jaxsched.engine.plan import check_duration, make_plan
 from jaxsched.engine.rules import Model, guarded, rule_for
 from jaxsched.engine.seeds import key_words
 from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.state import Draw, State, make_draw, start
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -47,7 +48,7 @@ class EnvState(NamedTuple):
     time: Array
     key: Array
     """The episode's own, from which all its draws follow."""
-    cell: period.State
+    cell: State
     drawn: dict[str, Array]
     """The present block of draws."""
     processes: dict[str, Any]
@@ -74,9 +75,18 @@ def _box(low: float, high: float, size: int) -> Any:
     return kind(low, high, (size,), float_type())
 
 
+class _Pending(NamedTuple):
+    needed: Array
+    value: Any
+
+
 def _when(needed: Array, change: Callable[[Any], Any], value: Any) -> Any:
     """``change(value)`` if ``needed``. Unlike `lax.cond`, under `vmap` it costs nothing while no lane needs it."""
-    return jax.lax.while_loop(lambda loop: loop[0], lambda loop: (jnp.bool(False), change(loop[1])), (needed, value))[1]
+
+    def apply(pending: _Pending) -> _Pending:
+        return _Pending(needed=jnp.bool(False), value=change(pending.value))
+
+    return jax.lax.while_loop(lambda pending: pending.needed, apply, _Pending(needed, value)).value
 
 
 class Env:
@@ -180,7 +190,12 @@ class Env:
             raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
         first = {name: source.init() for name, source in sources(_batch(scenario, words), Model.EXACT).items()}
         blank = EnvState(
-            jnp.int32(0), words, period.start(scenario, 1), {}, first, jnp.zeros(scenario.channel.data_users)
+            time=jnp.int32(0),
+            key=words,
+            cell=start(scenario, 1),
+            drawn={},
+            processes=first,
+            sent_bits=jnp.zeros(scenario.channel.data_users),
         )
         return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self._next_block(scenario, blank))  # no weak types
 
@@ -191,10 +206,10 @@ class Env:
                 drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
         return state._replace(drawn=drawn, processes=processes)
 
-    def _draw(self, scenario: Scenario, state: EnvState) -> period.Draw:
+    def _draw(self, scenario: Scenario, state: EnvState) -> Draw:
         moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
         drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
-        return period.make_draw(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
+        return make_draw(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
 
     def _supply(self, scenario: Scenario, state: EnvState) -> Supply:
         draw = self._draw(scenario, state)

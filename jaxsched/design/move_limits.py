@@ -24,7 +24,7 @@ _TURN = 1
 
 
 def _best(visits: list[Visit]) -> Visit:
-    return min(visits, key=lambda visit: (max(visit.violation, _MET), visit.terms[0]))
+    return min(visits, key=lambda visit: (max(visit.violation, _MET), visit.objective))
 
 
 class MoveLimits:
@@ -54,7 +54,7 @@ class MoveLimits:
                 self._limits = np.maximum(self._limits, _FIRST_LIMIT / 4)
             columns = [visit.slopes[path] * self._bounds[path].slope(x) for path, x in shares.items()]
             slopes = np.concatenate([x.reshape(len(x), -1) for x in columns], axis=1)
-            broken = visit.terms[1:] > _MET
+            broken = visit.violations > _MET
             if self._overshot(visit, slopes):
                 self._limits, self._last_move = self._limits * _SHRINK, self._last_move * _SHRINK
                 self._shares, checking = self._shares - self._last_move, False
@@ -81,13 +81,13 @@ class MoveLimits:
 
     def _overshot(self, visit: Visit, slopes: np.ndarray) -> bool:
         """Whether the last move led far outside the constraints, or on to ground that has no slope."""
-        flat = not slopes[0].any() or not slopes[1:][visit.terms[1:] > _MET].any(1).all()
+        flat = not slopes[0].any() or not slopes[1:][visit.violations > _MET].any(1).all()
         worse = visit.violation - _best(self._seen).violation
         return bool(self._last_move.any() and (worse > _FAR_OUTSIDE or (flat and (worse > _MET or not slopes.any()))))
 
     def _is_near_best(self, visit: Visit) -> bool:
         best = _best(self._seen)
-        behind = visit.terms[0] - best.terms[0]
+        behind = visit.objective - best.objective
         if best.violation > _MET:  # no point meets the constraints, so the objective is beside the point
             return visit.violation - best.violation < _FAR_OUTSIDE / 10
         return visit.violation < _FAR_OUTSIDE / 10 and abs(behind) <= 5 * _CONVERGED * self._scale()
@@ -96,12 +96,12 @@ class MoveLimits:
         """Whether the last steps have only circled a point that meets the constraints."""
         if len(self._seen) <= _PATIENCE or (before := _best(self._seen[:-_PATIENCE])).violation > _MET:
             return False
-        recent = np.array([visit.terms[0] for visit in self._seen[-_PATIENCE:]])
-        gained, spread = before.terms[0] - _best(self._seen).terms[0], np.abs(recent - before.terms[0]).max()
+        recent = np.array([visit.objective for visit in self._seen[-_PATIENCE:]])
+        gained, spread = before.objective - _best(self._seen).objective, np.abs(recent - before.objective).max()
         return bool(gained <= _CONVERGED * self._scale() and spread <= 5 * _CONVERGED * self._scale())
 
     def _scale(self) -> float:
-        objectives = [visit.terms[0] for visit in self._seen]
+        objectives = [visit.objective for visit in self._seen]
         return max(abs(objectives[-1]), _CONVERGED * float(np.ptp(objectives)))
 
     def _plan(self, terms: np.ndarray, slopes: np.ndarray) -> tuple[np.ndarray, float, float]:

@@ -36,8 +36,17 @@ class Visit(NamedTuple):
     """Of each constrained metric."""
 
     @property
+    def objective(self) -> float:
+        return float(self.terms[0])
+
+    @property
+    def violations(self) -> np.ndarray:
+        return self.terms[1:]
+
+    @property
     def violation(self) -> float:
-        return float(self.terms[1:].max(initial=0))
+        """The worst, or 0."""
+        return float(self.violations.max(initial=0))
 
 
 @dataclasses.dataclass

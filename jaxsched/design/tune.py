@@ -104,7 +104,7 @@ def tune(
         before = problem.simulate({}, _UNSEEN)
 
     tuned, visits = scenario.set(best.values), problem.visits
-    history = {"objective": np.array([visit.terms[0] for visit in visits])}
+    history = {"objective": np.array([visit.objective for visit in visits])}
     history |= {path: jax.tree.map(lambda *xs: np.array(xs), *(x.values[path] for x in visits)) for path in bounds}
     history |= {c.metric.name: np.array([visit.means[i] for visit in visits]) for i, c in enumerate(limits)}
     tuning = Tuning(

@@ -17,8 +17,8 @@ from jaxsched.base.logarithm import log1p
 from jaxsched.base.parts import Part, is_static, plug_ins, range_of, walk
 from jaxsched.base.users import largest, total
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.period import Period, State
 from jaxsched.engine.sources import PLUGGABLE, STREAMS
+from jaxsched.engine.state import Period, State
 from jaxsched.scenario.scenario import Scenario
 
 CHECKS = "checks"

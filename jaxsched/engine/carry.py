@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsched.base.numerics import Sum
 from jaxsched.engine.meters import delays
-from jaxsched.engine.period import State
+from jaxsched.engine.state import State
 from jaxsched.engine.tally import Tally
 from jaxsched.scenario.leaves import Leaves, by_path
 

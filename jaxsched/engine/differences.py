@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -52,11 +52,15 @@ def scale(batch: Batch, path: str, periods: int) -> Any:
     return found
 
 
-def ends(batch: Batch, direction: Leaves) -> tuple[Leaves, Leaves, Any]:
-    """The numbers at both ends of a step along ``direction``, and the distance between them, which is up to 2.
+class Ends(NamedTuple):
+    above: Leaves
+    below: Leaves
+    span: Any
+    """``[..., point]``: the distance between them, which is up to 2 steps."""
 
-    The arrays of ``direction`` are ``[..., point, *shape]``, and the distance is ``[..., point]``.
-    """
+
+def ends(batch: Batch, direction: Leaves) -> Ends:
+    """The numbers at both ends of a step along ``direction``, whose arrays are ``[..., point, *shape]``."""
     now, xp = by_path(batch.scenario), numpy_for((batch.scenario, direction))
     ranges = {path: range_of(_field(batch.scenario, path)[1]) for path in direction}
 
@@ -83,7 +87,8 @@ def ends(batch: Batch, direction: Leaves) -> tuple[Leaves, Leaves, Any]:
         for _, broken in conflicts(with_leaves(batch.scenario, moved(length))):
             length = xp.where(broken, 0, length)
         lengths.append(length)
-    return moved(lengths[0]), moved(lengths[1]), lengths[0] - lengths[1]
+    up, down = lengths
+    return Ends(above=moved(up), below=moved(down), span=up - down)
 
 
 def basis(sizes: Leaves) -> Leaves:

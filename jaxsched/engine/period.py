@@ -12,16 +12,15 @@ from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import total
+from jaxsched.engine.state import Books, Draw, Period, State
 from jaxsched.model.battery import Ledger
 from jaxsched.model.draws import Family
-from jaxsched.model.gates import Gates, Jumps
+from jaxsched.model.gates import Gates
 from jaxsched.model.links import Links
-from jaxsched.model.moment import Moment
 from jaxsched.model.power import Budget
 from jaxsched.model.queues import Flow, Queues
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls, Supply
-from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
 
@@ -36,103 +35,38 @@ class Rule(NamedTuple):
     solver: Callable[..., Allocation]
 
 
-class Books(NamedTuple):
-    """What a policy is told of the past."""
-
-    harvested_j: Sum
-    last_drawn_j: Array
-
-
-class State(NamedTuple):
-    """What one period hands to the next. What a scenario does not use is None."""
-
-    charge: Sum
-    scheduler: Any
-    policy: Any = None
-    books: Books | None = None
-    was_up: Array | None = None
-    queues: Queues | None = None
-
-
-class Draw(NamedTuple):
-    """What time and chance bring to a period."""
-
-    moment: Moment
-    data_snr_per_w: Array
-    voice_snr_per_w: Array
-    harvest_j: Array
-    alpha: Array
-    offered_bits: Array | None
-    talking: Array | None
-    on: Array | None
-    """With off hours: 0 during them, and else 1."""
-
-
-class Period(NamedTuple):
-    """What happened in a period."""
-
-    wish: Array | AfterCalls
-    budget: Budget
-    calls: Calls
-    snr: Array
-    grant: Allocation
-    ledger: Ledger
-    flow: Flow | None
-
-
-def start(scenario: Scenario, seeds: int) -> State:
-    """The state before the first period."""
-    users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
-    return State(
-        charge=Sum.of(zeros + scenario.harvest._first_charge_j(scenario.battery)),
-        scheduler=(scenario.scheduler._init_with_queues if scenario.has_queues else scenario.scheduler.init)(
-            users, seeds
-        ),
-        policy=scenario.policy.init(users, seeds),
-        books=None if type(scenario.policy) is FixedFraction else Books(Sum.of(zeros), zeros),
-        was_up=None if scenario.battery.reconnect is None else zeros + 1,
-        queues=Queues.empty(users, seeds) if scenario.has_queues else None,
-    )
-
-
-def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> Draw:
-    """A period's draw, from its values of each of `sources.STREAMS`."""
-    users, seeds = scenario.channel.data_users, moment.keys.shape[-1]
-    everyone = jnp.broadcast_to(mean_snr_per_w * drawn["fading"], (scenario.channel.users, seeds))
-    return Draw(
-        moment,
-        data_snr_per_w=everyone[:users],
-        voice_snr_per_w=everyone[users:],
-        harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
-        alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
-        offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
-        talking=jnp.broadcast_to(drawn["calls"], everyone[users:].shape) if scenario.has_calls else None,
-        on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else None,
-    )
-
-
 def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array | None = None) -> tuple[State, Period]:
-    """Arrivals, budget, voice, data, multipliers, battery. An ``order``, in watts, overrules the policy."""
+    """The steps of `docs/model.md`. An ``order``, in watts, overrules the policy."""
+    # 0. Arrivals
     state, dropped_bits = arrive(scenario, state, draw)
+
+    # 1. Budget
     supply = survey(scenario, state, draw, rule.gates)
     wish, policy = scenario.policy.step(state.policy, supply)
     wish = wish if order is None else order
     budget = power_budget(scenario, supply, wish, rule.gates)
+
+    # 2. Voice
     calls = admit_voice(scenario, budget, draw, rule.gates, first=isinstance(wish, AfterCalls))
-    cell = data_cell(scenario, state, draw, whole_cell_snr(scenario, calls, draw), rule.solver, budget.up)
+
+    # 3. Data, and 4. the multipliers
+    cell = data_cell(scenario, state, draw, whole_cell_snr(scenario, calls, draw), rule.solver, up=budget.up)
     grant, scheduler = scenario.scheduler.step(state.scheduler, cell)
     grant, queues, flow = send(scenario, state.queues, cell, grant, dropped_bits)
+
+    # 5. Battery
     demand_w = connected(scenario, state, draw, rule.gates) * drawn_w(scenario, budget, calls, grant)
     charge, ledger = pay(scenario, state.charge, demand_w, draw.harvest_j)
+
     after = State(
-        charge,
-        scheduler,
-        policy,
+        charge=charge,
+        scheduler=scheduler,
+        policy=policy,
         books=state.books and Books(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
         was_up=_was_up(state, draw, budget),
         queues=queues,
     )
-    return after, Period(wish, budget, calls, cell.snr, grant, ledger, flow)
+    return after, Period(wish=wish, budget=budget, calls=calls, snr=cell.snr, grant=grant, ledger=ledger, flow=flow)
 
 
 def arrive(scenario: Scenario, state: State, draw: Draw) -> tuple[State, Any]:
@@ -234,10 +168,10 @@ def data_cell(
 ) -> Cell:
     """What the scheduler sees."""
     return kind(
-        snr,
-        scenario.radio.bandwidth_hz,
-        scenario.share_bps,
-        solver,
+        snr=snr,
+        bandwidth_hz=scenario.radio.bandwidth_hz,
+        share_bps=scenario.share_bps,
+        solver=solver,
         up=up,
         moment=draw.moment,
         queue_bits=state.queues and state.queues.bits.value,
@@ -277,17 +211,3 @@ def averages(scenario: Scenario, state: State) -> dict[str, Array]:
     if shared := own[0].keys() & own[1].keys():
         raise ValueError(f"The scheduler and the policy both declare the metric {min(shared)!r}: rename one.")
     return own[0] | own[1]
-
-
-def rehearse(scenario: Scenario, seeds: int = 1) -> tuple[State, Draw, Period, State]:
-    """A first period on made-up draws and allocations, to learn the shapes and the code of a scenario's parts."""
-    before, ones = start(scenario, seeds), jnp.ones(seeds)
-    drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls", "on"), ones)
-    draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
-    after, happened = step(scenario, before, draw, Rule(Jumps(), _stand_in))
-    return before, draw, happened, after
-
-
-def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
-    """Uses all that it is given, and is quick to trace."""
-    return Allocation(weights + sum(caps.values()), snr * feedback, weights * snr, jnp.isfinite(weights[0]))

@@ -10,9 +10,10 @@ import jax
 
 from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_floats, float_type
-from jaxsched.engine import period, traces
+from jaxsched.engine import traces
 from jaxsched.engine.fingerprint import fingerprint
 from jaxsched.engine.meters.base import Seen
+from jaxsched.engine.rehearsal import rehearse
 from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import PLUGGABLE
 from jaxsched.engine.traces import Recording
@@ -128,7 +129,7 @@ def memory_bytes() -> int:
 
 @jax.jit
 def _signals(scenario: Scenario) -> dict[str, jax.Array]:
-    return traces.signals(Seen(scenario, *period.rehearse(scenario)))
+    return traces.signals(Seen(scenario, *rehearse(scenario)))
 
 
 def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:

@@ -23,10 +23,10 @@ from jaxsched.engine.carry import Carry
 from jaxsched.engine.meters.base import Counted, Seen
 from jaxsched.engine.meters.delays import blank_histogram
 from jaxsched.engine.metrics import measure
-from jaxsched.engine.period import State
 from jaxsched.engine.plan import Mode, signal_shapes
 from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
+from jaxsched.engine.state import State, make_draw, start
 from jaxsched.engine.traces import Tape
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -35,23 +35,49 @@ Groups = dict[str, dict[str, Any]]
 """Named groups of named arrays, such as a run's ``"metrics"`` and its ``"trace"``."""
 
 
-class Span(NamedTuple):
-    """Run periods ``start <= t < stop`` and count those from ``warmup`` on. Each is (block, offset)."""
+class When(NamedTuple):
+    """A period's number, in two parts that outlast 2**31."""
 
-    start: Any
-    warmup: Any
-    stop: Any
+    block: Any
+    offset: Any
+
+    @staticmethod
+    def of(period: int) -> "When":
+        return When(block=np.asarray(period // BLOCK, np.int32), offset=np.asarray(period % BLOCK, np.int32))
+
+    def reached_in(self, block: Array) -> Array:
+        """``[period]``: which periods of ``block`` come at or after this one."""
+        return (block > self.block) | ((block == self.block) & (jnp.arange(BLOCK) >= self.offset))
+
+
+class Span(NamedTuple):
+    """Run periods ``start <= t < stop`` and count those from ``warmup`` on."""
+
+    start: When
+    warmup: When
+    stop: When
     counted: Any
     """How many periods lie from ``warmup`` to ``stop``, as a float."""
 
     @staticmethod
     def of(start: int, warmup: int, stop: int) -> "Span":
-        moments = (np.array(divmod(t, BLOCK), np.int32) for t in (start, warmup, stop))
-        return Span(*moments, counted=np.asarray(stop - warmup, float_type()))  # type: ignore[misc]
+        return Span(When.of(start), When.of(warmup), When.of(stop), counted=np.asarray(stop - warmup, float_type()))
 
     @property
     def end_block(self) -> Array:
-        return self.stop[0] + (self.stop[1] > 0)
+        return self.stop.block + (self.stop.offset > 0)
+
+
+class _Slot(NamedTuple):
+    """What the inner scan is given for a period."""
+
+    drawn: dict[str, Array]
+    block: Array
+    offset: Array
+    live: Array
+    """Whether it lies in the span."""
+    counted: Array
+    """Whether it also lies after the warm-up."""
 
 
 class Blocks(NamedTuple):
@@ -78,7 +104,7 @@ def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | Non
 def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
-    state = period.start(scenario, batch.lanes)
+    state = start(scenario, batch.lanes)
     counts = tally.empty(scenario, batch.lanes)
     keeps_waits = scenario.has_queues and mode.model is not Model.GUIDED
     carry = Carry(
@@ -106,31 +132,31 @@ def advance(
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
     @_checkpoint(GRANT, PRICE)
-    def run_period(inner: tuple[State, tally.Tally], inputs: tuple) -> tuple[tuple[State, tally.Tally], dict]:
-        (state, counts), (drawn, block, offset, live, counted) = inner, inputs
-        draw = period.make_draw(scenario, Moment(keys, block, offset, scenario.period_s), mean_snr, drawn)
+    def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], dict]:
+        state, counts = inner
+        draw = make_draw(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
         after, happened = period.step(scenario, state, draw, rule)
         seen = Seen(scenario, before=state, draw=draw, period=happened, after=after)
-        counts = tally.add(counts, seen, live=live, counted=counted)
-        counts = tally.flag(counts, audit.of_period(scenario, after, happened, live))
-        return (select(live, after, state), counts), mode.recording.pick(seen)
+        counts = tally.add(counts, seen, live=slot.live, counted=slot.counted)
+        counts = tally.flag(counts, audit.of_period(scenario, after, happened, slot.live))
+        return (select(slot.live, after, state), counts), mode.recording.pick(seen)
 
     def run_block(block: Array, outer: tuple[Carry, Tape]) -> tuple[Carry, Tape]:
         (carry, tape), drawn, moved_on = outer, {}, {}
         for name, source in processes.items():
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
-        live = _reached(block, span.start) & ~_reached(block, span.stop)
+        live = span.start.reached_in(block) & ~span.stop.reached_in(block)
         carry = carry._replace(tally=tally.flag(carry.tally, audit.of_draws(scenario, drawn, live)))
-        inputs = (
+        slots = _Slot(
             drawn,
-            jnp.full(BLOCK, block),
-            jnp.arange(BLOCK, dtype=jnp.int32),
-            live,
-            live & _reached(block, span.warmup),
+            block=jnp.full(BLOCK, block),
+            offset=jnp.arange(BLOCK, dtype=jnp.int32),
+            live=live,
+            counted=live & span.warmup.reached_in(block),
         )
-        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), inputs))
+        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), slots))
 
-        opens = (block <= span.warmup[0]) & live[0]
+        opens = (block <= span.warmup.block) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
         waits, paused = paused.waits_with_block(ended=live[-1]), paused._replace(waits=None)
         totals, counts = tally.flush(carry.totals, counts)
@@ -138,7 +164,7 @@ def advance(
         return select(live[-1], done, paused)._replace(waits=waits), mode.recording.write(tape, samples, live)
 
     if blocks is None:
-        return jax.lax.fori_loop(span.start[0], span.end_block, run_block, (carry, tape))
+        return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, tape))
 
     @_checkpoint(PRICE)
     def run_or_skip(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
@@ -146,7 +172,7 @@ def advance(
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
         return run_block(block, outer), None
 
-    return jax.lax.scan(run_or_skip, (carry, tape), span.start[0] + jnp.arange(blocks.length, dtype=jnp.int32))[0]
+    return jax.lax.scan(run_or_skip, (carry, tape), span.start.block + jnp.arange(blocks.length, dtype=jnp.int32))[0]
 
 
 def conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
@@ -179,8 +205,3 @@ def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
 def _checkpoint(*kept: str) -> Any:
     policy = jax.checkpoint_policies.save_only_these_names(*kept)
     return functools.partial(jax.checkpoint, policy=policy, prevent_cse=False)
-
-
-def _reached(block: Array, moment: Array) -> Array:
-    """``[period]``: which periods of ``block`` come at or after ``moment``."""
-    return (block > moment[0]) | ((block == moment[0]) & (jnp.arange(BLOCK) >= moment[1]))

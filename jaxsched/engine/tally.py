@@ -8,9 +8,10 @@ from jax import Array
 
 from jaxsched.base.fusion import rewritten
 from jaxsched.base.numerics import Sum
-from jaxsched.engine import audit, period
+from jaxsched.engine import audit
 from jaxsched.engine.meters import delays, meters_for
 from jaxsched.engine.meters.base import Named, Seen
+from jaxsched.engine.rehearsal import rehearse
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -33,7 +34,7 @@ def _count(seen: Seen) -> Named:
 
 def empty(scenario: Scenario, lanes: int) -> Tally:
     by_user = jnp.zeros((scenario.channel.data_users, lanes))
-    shapes = jax.eval_shape(lambda: _count(Seen(scenario, *period.rehearse(scenario, lanes))))
+    shapes = jax.eval_shape(lambda: _count(Seen(scenario, *rehearse(scenario, lanes))))
     return Tally(
         sums={name: jnp.zeros((*value.shape[:-1], lanes)) for name, value in shapes.items()},
         queue_bits=by_user,

@@ -3,10 +3,13 @@
 Nothing in it is pickled, and the zip's checksums reveal damage.
 """
 
+import functools
+import hashlib
 import importlib.metadata
 import json
 import zipfile
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -23,6 +26,13 @@ def versions() -> dict[str, str]:
     """The libraries and the backend that decide a result's last digits."""
     found = {name: importlib.metadata.version(name) for name in ("jaxsched", "jax", "jaxlib", "numpy")}
     return {**found, "backend": jax.default_backend()}
+
+
+@functools.cache
+def code_digest() -> str:
+    """A hash of the package's source and of JAX's version: all that a traced program depends on."""
+    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(source + versions()["jax"].encode()).hexdigest()
 
 
 def write(path: PathLike, header: Mapping[str, Any], groups: Groups) -> None:

@@ -4,7 +4,6 @@
 chunk. Every file appears atomically and chunks are deterministic, so two runs can share a folder.
 """
 
-import functools
 import hashlib
 import json
 import reprlib
@@ -33,7 +32,7 @@ class Folder:
         digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
         ours = {"format": FORMAT, "id": digest, "cut": cut, "versions": archive.versions(), "sweep": identity}
         if any(plug_ins):
-            ours["code"] = {"library": _library(), "plug_ins": plug_ins}
+            ours["code"] = {"library": archive.code_digest(), "plug_ins": plug_ins}
         occupied = (self.path / "chunks").exists() or (self.path / FOLDER_RESULT).exists()
         if not occupied and not file.exists():
             self._write_manifest(ours, overwrite=False)
@@ -108,13 +107,6 @@ class Folder:
                 self._write_manifest(manifest, overwrite=True)
                 return manifest
         raise ValueError(f"out = {str(self.path)!r} holds files that are not this sweep's: choose another folder.")
-
-
-@functools.cache
-def _library() -> str:
-    """A hash of all else that a plug-in's fingerprint depends on."""
-    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(source + archive.versions()["jax"].encode()).hexdigest()
 
 
 def _try_reading(file: Path) -> tuple[dict[str, Any], dict[str, Any]]:

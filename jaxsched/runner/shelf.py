@@ -5,7 +5,6 @@ first. A program is stored as StableHLO, under a hash of all that its tracing ca
 """
 
 import contextlib
-import functools
 import hashlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -15,7 +14,7 @@ import jax
 from jax import export
 
 from jaxsched.base.files import atomic
-from jaxsched.results.archive import versions
+from jaxsched.results.archive import code_digest, versions
 
 _DIGEST_BYTES = hashlib.sha256().digest_size
 _folders: list[Path] = []
@@ -31,19 +30,13 @@ def in_folder(folder: Path) -> Iterator[None]:
         _folders.pop()
 
 
-@functools.cache
-def _code_digest() -> str:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    return hashlib.sha256(b"".join(file.read_bytes() for file in sources)).hexdigest()
-
-
 def kept(function: Callable[..., Any], args: tuple, *, like: Any, name: str, platform: str) -> Callable[..., Any]:
     """``function``, which for ``args`` returns a pytree ``like`` this one. ``name`` tells it from all others."""
     if not _folders:
         return function
     leaves, structure = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
-    identity = repr((name, structure, shapes, platform, versions(), _code_digest()))
+    identity = repr((name, structure, shapes, platform, versions(), code_digest()))
     path = _folders[-1] / f"{hashlib.sha256(identity.encode()).hexdigest()}.stablehlo"
     if (stored := _read(path)) is None:
         flat = jax.jit(lambda *leaves: jax.tree.leaves(function(*jax.tree.unflatten(structure, leaves))))

@@ -6,7 +6,7 @@ That finds bias of any kind, and a slope that a few wild seeds carry. More seeds
 import dataclasses
 import itertools
 import warnings
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -133,11 +133,12 @@ class SpotCheck:
         for sample, (turn, step) in itertools.product(self._samples(), enumerate(_STEPS)):
             ends = differences.ends(self._batch, {path: step * x for path, x in claim.direction.items()})
             values = self._run(ends, sample, self._plan)
-            weighed = self._weighed(values, claim.weights, sample, step * ends[2][:, sample.points])
+            weighed = self._weighed(values, claim.weights, sample, step * ends.span[:, sample.points])
             if weighed is None:
                 return  # the caller's function looks at other seeds than these
-            secants[turn].append(weighed[0])
-            verdict = _compare(claim, [np.concatenate(x, -1) for x in secants if x], size=weighed[1])
+            slopes, size = weighed
+            secants[turn].append(slopes)
+            verdict = _compare(claim, [np.concatenate(x, -1) for x in secants if x], size=size)
             if verdict.is_clear:
                 return
             if secants[-1] and verdict.faulty.any():
@@ -204,10 +205,10 @@ class SpotCheck:
         rounds = [(p, s) for s in range(0, batch.seeds - seeds + 1, seeds) for p in range(stride)][:_MOST_SAMPLES]
         return [_Sample(p + stride * np.arange(batch.points // stride), s + np.arange(seeds)) for p, s in rounds]
 
-    def _run(self, ends: tuple[Leaves, Leaves, Any], sample: _Sample, plan: Plan) -> Groups:
+    def _run(self, ends: differences.Ends, sample: _Sample, plan: Plan) -> Groups:
         """The exact model at both ends of each probe: ``[end, probe, point, seed, ...]``."""
         many = self._batch.take(np.tile(sample.points, 2 * self._probes), sample.seeds)
-        both = {path: np.stack([ends[0][path], ends[1][path]])[:, :, sample.points] for path in self._task.paths}
+        both = {path: np.stack([ends.above[path], ends.below[path]])[:, :, sample.points] for path in self._task.paths}
         leaves = as_floats({path: x.reshape(-1, *x.shape[3:]) for path, x in both.items()})
         many = dataclasses.replace(many, scenario=with_leaves(many.scenario, leaves))
         found = host.perform(Task.of(plan), plan, many, {}, host.Options())

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxsched.engine.period import Draw, Period, State
+from jaxsched.engine.state import Draw, Period, State
 from jaxsched.scenario.scenario import Scenario
 
 Named = dict[str, Array]

@@ -1,0 +1,26 @@
+"""A period that is traced but never run."""
+
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.allocation.problem import Allocation
+from jaxsched.engine.period import Rule, step
+from jaxsched.engine.state import Draw, Period, State, make_draw, start
+from jaxsched.model.gates import Jumps
+from jaxsched.model.moment import Moment
+from jaxsched.scenario.scenario import Scenario
+
+
+def rehearse(scenario: Scenario, seeds: int = 1) -> tuple[State, Draw, Period, State]:
+    """A first period on made-up draws and allocations, to learn the shapes and the code of a scenario's parts."""
+    before, ones = start(scenario, seeds), jnp.ones(seeds)
+    drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls", "on"), ones)
+    draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
+    after, happened = step(scenario, before, draw, Rule(Jumps(), _stand_in))
+    return before, draw, happened, after
+
+
+def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:
+    """Uses all that it is given, and is quick to trace."""
+    return Allocation(weights + sum(caps.values()), snr * feedback, weights * snr, jnp.isfinite(weights[0]))
