@@ -41,7 +41,15 @@ def best_alpha(study: Study, ax: Any) -> None:
     grid = js.sweep(EMPTY, {SUN: suns, ALPHA: alphas}, *size, warmup=size[1] // 2)
     best = np.where(grid.downtime.mean(-1) <= 0.01, grid.min_rate_bps.mean(-1), 0).argmax(1)
     found = [tuned(study, CLOUDY.set({SUN: p}), "min_rate", [ALPHA], *size, constraints=UPTIME) for p in suns]
-    compare(ax, suns, found, alphas[best], xlabel="chance of a packet, p", ylabel="best α", title="downtime ≤ 1%")
+    compare(
+        ax,
+        suns,
+        found,
+        alphas[best],
+        xlabel="chance of an energy packet, p",
+        ylabel="best share spent each period, α",
+        title="downtime ≤ 1%",
+    )
 
 
 def best_step(study: Study, ax: Any) -> None:
@@ -49,7 +57,16 @@ def best_step(study: Study, ax: Any) -> None:
     steps = np.geomspace(0.01, 0.3, study.pick(32, 4))
     by_grid = [steps[js.sweep(CLOUDY, {STEP: steps}, seeds, n).min_rate_bps.mean(-1).argmax()] for n in horizons]
     found = [tuned(study, CLOUDY, lambda r, _: -r.min_rate_bps.mean(), [STEP], seeds, n) for n in horizons]
-    compare(ax, horizons, found, by_grid, xscale="log", xlabel="horizon (periods)", ylabel="best ε", title="no warm-up")
+    compare(
+        ax,
+        horizons,
+        found,
+        by_grid,
+        xscale="log",
+        xlabel="horizon (periods)",
+        ylabel="best step size, ε",
+        title="no warm-up",
+    )
 
 
 def smallest_battery(study: Study, ax: Any) -> None:
@@ -99,11 +116,16 @@ def by_the_hour(study: Study) -> None:
     )
     with study.figure("hours", 1, 1) as (ax,):
         for gradient in ("autodiff", "differences"):
-            start, size = time.perf_counter(), (study.pick(128, 16), 2 * day, study.pick(40, 2))
+            start, size = time.process_time(), (study.pick(128, 16), 2 * day, study.pick(40, 2))
             found = js.tune(cell, "min_rate", {ALPHA: (3e-4, 0.03)}, *size, constraints=UPTIME, gradient=gradient)
-            print(found, f"{gradient}: {time.perf_counter() - start:.0f} s", sep="\n", flush=True)
+            print(found, f"{gradient}: {time.process_time() - start:.0f} s of CPU time", sep="\n", flush=True)
             plots.band(hours + 0.5, [found.parameters[ALPHA]], ax, markers=True, label=gradient)
-        ax.set(xlabel="hour of the day", ylabel="share spent each period, α", yscale="log", xticks=range(0, 25, 6))
+        ax.set(
+            xlabel="hour of the day",
+            ylabel="share of the charge spent each period, α",
+            yscale="log",
+            xticks=range(0, 25, 6),
+        )
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -64,9 +64,9 @@ def random_network(seed: int, sizes: Sequence[int] = (2, 8, 1)) -> Network:
 
 
 def train(cell: js.Scenario, periods: int, steps: int, limits: Sequence[str] = ()) -> js.Tuning:
-    start, fresh = time.perf_counter(), cell.set({"policy": random_network(0)})
+    start, fresh = time.process_time(), cell.set({"policy": random_network(0)})
     found = js.tune(fresh, "min_rate", ["policy.layers"], 64, periods, steps, constraints=limits)
-    print(f"trained in {time.perf_counter() - start:.0f} s", flush=True)
+    print(f"trained in {time.process_time() - start:.0f} s of CPU time", flush=True)
     return found
 
 
@@ -100,7 +100,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for ax, tuning, title in ((left, link, "one link"), (right, cell, "the paper's cell, p = 0.5")):
             rate = -tuning.history["objective"] / 1e3
             plots.band(range(len(rate)), [rate], ax, label="the network, in training")
-            ax.set(xlabel="step", ylabel="minimum rate (kbit/s)", title=title)
+            ax.set(xlabel="step of training", ylabel="minimum rate (kbit/s)", title=title)
         marks = [(left, LINK_OPTIMUM_BPS, "the optimum", "-"), (left, fraction, "the best α", ":")]
         for ax, level, label, style in [*marks, (right, high, "EnergyPrice", "-"), (right, low, "the best α", ":")]:
             ax.axhline(level / 1e3, color="black", linewidth=1, linestyle=style, label=label)

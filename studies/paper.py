@@ -115,10 +115,10 @@ def step_size(study: Study) -> None:
     with study.figure("step-size", 1, 2) as (left, right):
         plots.band(steps, np.transpose([x[0] for x in found]), left, markers=True, label="the paper's update")
         plots.band(steps, np.outer(gap, np.ones(len(steps))), left, label="adaptive")
-        left.set(xscale="log", xlabel="step size ε", ylabel="gap to f* (%)")
+        left.set(xscale="log", xlabel="step size, ε", ylabel="gap to the offline optimum (%)")
         plots.band(steps, [[x[1] for x in found]], right, markers=True)
         plots.band(steps, [[settled] * len(steps)], right)
-        right.set(xscale="log", yscale="log", xlabel="step size ε", ylabel="settling time (periods)")
+        right.set(xscale="log", yscale="log", xlabel="step size, ε", ylabel="settling time (periods)")
 
 
 def comparison(study: Study) -> None:

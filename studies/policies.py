@@ -43,8 +43,8 @@ def main(argv: Sequence[str] | None = None) -> None:
             plots.band(suns, rate / 1e3, left, markers=True, label=name)
             plots.band(suns, 100 * downtime, right, markers=True)
             print(name, "share of the bound", (rate.mean(0) / bounds).round(3), "downtime", downtime.mean(0).round(4))
-        left.set(xlabel="chance of a packet, p", ylabel="minimum rate (kbit/s)", ylim=(0, None))
-        right.set(xlabel="chance of a packet, p", ylabel="downtime (%)", ylim=(0, None))
+        left.set(xlabel="chance of an energy packet, p", ylabel="minimum rate (kbit/s)", ylim=(0, None))
+        right.set(xlabel="chance of an energy packet, p", ylabel="downtime (%)", ylim=(0, None))
 
 
 if __name__ == "__main__":

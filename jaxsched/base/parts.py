@@ -26,13 +26,15 @@ def number(
     *,
     ndim: tuple[int, ...] = (0,),
     smooth: bool = True,
+    label: str = "",
 ) -> Any:
     """Declare a traced numeric field of a part, with its SI unit and its allowed range.
 
     ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses autodiff of the field.
-    With a default of None it is optional, and costs nothing until it is given.
+    With a default of None it is optional, and costs nothing until it is given. ``label`` names it on a figure,
+    where its path would not read well.
     """
-    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth}
+    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth, "label": label}
     return dataclasses.field(default=default, metadata=metadata)
 
 

@@ -15,10 +15,20 @@ from jaxsched.scenario.scenario import Scenario
 
 Objective = Callable[[Result, Scenario], Any]
 
-OBJECTIVES: dict[str, Objective] = {
-    "min_rate": lambda result, scenario: -result.min_rate_bps.mean(),
-    "sum_rate": lambda result, scenario: -result.sum_rate_bps.mean(),
-    "smallest_battery": lambda result, scenario: scenario.battery.capacity_j,
+
+class Caption(NamedTuple):
+    """What a figure calls an objective."""
+
+    label: str = "quantity minimised, in its own units"
+    unit: str = ""
+    sign: int = 1
+    """−1 where the objective negates a quantity, so as to maximise it."""
+
+
+OBJECTIVES: dict[str, tuple[Objective, Caption]] = {
+    "min_rate": (lambda result, scenario: -result.min_rate_bps.mean(), Caption("minimum rate", "bit/s", sign=-1)),
+    "sum_rate": (lambda result, scenario: -result.sum_rate_bps.mean(), Caption("sum rate", "bit/s", sign=-1)),
+    "smallest_battery": (lambda result, scenario: scenario.battery.capacity_j, Caption("battery capacity", "J")),
 }
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.design.objectives import Constraint
+from jaxsched.design.objectives import Caption, Constraint
 from jaxsched.results.result import CARRIED_RATES, Result, footnote
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import to_plain
@@ -34,6 +34,7 @@ class Tuning(Tabular):
     """Whether the search ended because it had nothing more to gain."""
     gradient: str = "autodiff"
     """The estimator with which it ended."""
+    _objective: Caption = Caption()
 
     def summary(self) -> dict[str, Any]:
         """The tuned values and the metrics after tuning, with those before it, ready for JSON."""

@@ -9,7 +9,7 @@ import numpy as np
 from jaxsched.base.checks import suggest, whole
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
-from jaxsched.design.objectives import OBJECTIVES, Constraint, Objective
+from jaxsched.design.objectives import OBJECTIVES, Caption, Constraint, Objective
 from jaxsched.design.outcome import Tuning
 from jaxsched.design.parameters import Bounds, read_bounds
 from jaxsched.design.problem import Problem, Visit
@@ -79,7 +79,7 @@ def tune(
         raise ValueError(
             f"objective = {objective!r} is not a function or a name. {suggest(str(objective), OBJECTIVES)}"
         )
-    goal = objective if callable(objective) else OBJECTIVES[objective]
+    goal, caption = (objective, Caption()) if callable(objective) else OBJECTIVES[objective]
     skipped = (whole("periods", periods, 1, MAX_PERIODS) // 2 if named else 0) if warmup is None else warmup
     make_plan(scenario, 1, periods, skipped)
     bounds = read_bounds(scenario, parameters)
@@ -117,6 +117,7 @@ def tune(
         _constraints=limits,
         converged=converged,
         gradient=problem.run["gradient"],
+        _objective=caption,
     )
     _warn_if_spoilt(tuning)
     return tuning

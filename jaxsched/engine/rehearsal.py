@@ -1,6 +1,5 @@
 """A period that is traced but never run."""
 
-
 import jax.numpy as jnp
 from jax import Array
 

@@ -33,14 +33,38 @@ class Battery(Part):
         1,
         "Share of the usable charge that a period may spend, α; a list divides the day evenly",
         ndim=(0, 1),
+        label="share of the charge spent each period, α",
     )
-    initial: Number = number(1.0, "", 0, 1, "Charge at the start, as a share of the capacity")
-    floor: Number = number(0.0, "", 0, 0.99, "Share of the capacity that the cell may never use")
+    initial: Number = number(
+        1.0,
+        "",
+        0,
+        1,
+        "Charge at the start, as a share of the capacity",
+        label="first charge as a share of the capacity",
+    )
+    floor: Number = number(
+        0.0,
+        "",
+        0,
+        0.99,
+        "Share of the capacity that the cell may never use",
+        label="battery floor as a share of the capacity",
+    )
     charge_efficiency: Number = number(1.0, "", 0.01, 1, "Share of the energy put in that is stored")
     discharge_efficiency: Number = number(1.0, "", 0.01, 1, "Share of the energy taken out that arrives")
-    self_discharge_per_s: Number = number(0.0, "1/s", 0, 1, "Share of the charge that leaks in a second")
+    self_discharge_per_s: Number = number(
+        0.0, "1/s", 0, 1, "Share of the charge that leaks in a second", label="self-discharge"
+    )
     reconnect: Number = added(
-        number(None, "", 0, 1, "A site that went down draws nothing until it has this share of the capacity")
+        number(
+            None,
+            "",
+            0,
+            1,
+            "A site that went down draws nothing until it has this share of the capacity",
+            label="reconnect level as a share of the capacity",
+        )
     )
     day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
 

@@ -30,8 +30,8 @@ class Jakes(Fading):
     seeds share the tones, a block of all seeds is one matrix product.
     """
 
-    speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users")
-    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency")
+    speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users", label="speed of the users")
+    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency", label="carrier frequency")
     tones: int = added(choice(16, (16, 32, 64, 128), "Tones in each quadrature; more give truer peaks"))
 
     def prepare(self, draws: Draws) -> tuple[Array, Array, Array, Array]:

@@ -42,8 +42,16 @@ class Bernoulli(Harvest):
     """A packet of energy arrives with a constant chance, or with one that follows the time of day."""
 
     differentiable: ClassVar[bool] = True
-    probability: Number = number(0.8, "", 0, 1, "Chance of a packet, p; a list divides the day evenly", ndim=(0, 1))
-    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e")
+    probability: Number = number(
+        0.8,
+        "",
+        0,
+        1,
+        "Chance of a packet, p; a list divides the day evenly",
+        ndim=(0, 1),
+        label="chance of an energy packet, p",
+    )
+    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e", label="energy in a packet")
     day_s: Number = number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False)
 
     def check(self) -> None:
@@ -64,9 +72,13 @@ class Markov(Harvest):
     """A sky that is sunny or dark in spells. Every sunny period brings a packet."""
 
     differentiable: ClassVar[bool] = True
-    to_sunny: Number = number(0.04, "", 0, 1, "Chance that a dark period is followed by a sunny one")
-    to_dark: Number = number(0.01, "", 0, 1, "Chance that a sunny period is followed by a dark one")
-    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e")
+    to_sunny: Number = number(
+        0.04, "", 0, 1, "Chance that a dark period is followed by a sunny one", label="chance of turning sunny"
+    )
+    to_dark: Number = number(
+        0.01, "", 0, 1, "Chance that a sunny period is followed by a dark one", label="chance of turning dark"
+    )
+    packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e", label="energy in a packet")
 
     def init(self, draws: Draws) -> Array:
         """Start in the long-run distribution; a sky that never changes is sunny."""

@@ -32,13 +32,15 @@ class Listed(Placement):
 class Ring(Placement):
     """Each seed drops the users evenly over a ring around the mast. The channel's lists only count them."""
 
-    inner_m: Number = number(300.0, "m", 1, 1e5, "Inner radius")
-    outer_m: Number = number(1500.0, "m", 1, 1e5, "Outer radius")
+    inner_m: Number = number(300.0, "m", 1, 1e5, "Inner radius", label="inner radius")
+    outer_m: Number = number(1500.0, "m", 1, 1e5, "Outer radius", label="outer radius")
     model: str = choice("rma", _MODELS, "Path loss model")
-    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency")
-    mast_m: Number = number(35.0, "m", 1, 1e3, "Height of the mast")
-    handset_m: Number = number(1.5, "m", 0.1, 100, "Height of the handsets")
-    antenna_gain_db: Number = number(0.0, "dB", -100, 100, "Gain of both antennas, taken off the path loss")
+    carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency", label="carrier frequency")
+    mast_m: Number = number(35.0, "m", 1, 1e3, "Height of the mast", label="height of the mast")
+    handset_m: Number = number(1.5, "m", 0.1, 100, "Height of the handsets", label="height of the handsets")
+    antenna_gain_db: Number = number(
+        0.0, "dB", -100, 100, "Gain of both antennas, taken off the path loss", label="antenna gain"
+    )
 
     def check(self) -> None:
         if is_traced(self):

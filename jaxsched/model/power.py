@@ -32,16 +32,47 @@ class Budget(NamedTuple):
 class Power(Part):
     """A running cell draws ``circuit_w + amplifier_slope × radiated power``, and the rest of its site ``other_w``."""
 
-    max_traffic_w: Number = number(from_db(9 - 30), "W", 0, 1e6, "Most power for voice and data, Pmax")
-    pilot_w: Number = number(from_db(4 - 30), "W", 0, 1e6, "Pilot power, Ppilot")
-    circuit_w: Number = number(from_db(3 - 30), "W", 0, 1e6, "Fixed power of the electronics, Pc")
-    amplifier_slope: Number = number(1.0, "", 1, 1e3, "Watts drawn for each watt radiated, Δp")
-    sleep_w: Number = number(0.0, "W", 0, 1e6, "Power drawn while the cell is down")
-    other_w: Number = added(
-        number(0.0, "W", 0, 1e6, "The rest of the site, such as the backhaul terminal; drawn while down too")
+    max_traffic_w: Number = number(
+        from_db(9 - 30), "W", 0, 1e6, "Most power for voice and data, Pmax", label="most traffic power"
     )
-    off_from_s: Number = added(number(None, "s", 0, 1e9, "Time of day at which the site is switched off", smooth=False))
-    off_until_s: Number = added(number(None, "s", 0, 1e9, "Time of day at which it is switched on again", smooth=False))
+    pilot_w: Number = number(from_db(4 - 30), "W", 0, 1e6, "Pilot power, Ppilot", label="pilot power")
+    circuit_w: Number = number(
+        from_db(3 - 30), "W", 0, 1e6, "Fixed power of the electronics, Pc", label="circuit power"
+    )
+    amplifier_slope: Number = number(1.0, "", 1, 1e3, "Watts drawn for each watt radiated, Δp", label="amplifier slope")
+    sleep_w: Number = number(0.0, "W", 0, 1e6, "Power drawn while the cell is down", label="sleep power")
+    other_w: Number = added(
+        number(
+            0.0,
+            "W",
+            0,
+            1e6,
+            "The rest of the site, such as the backhaul terminal; drawn while down too",
+            label="draw of the rest of the site",
+        )
+    )
+    off_from_s: Number = added(
+        number(
+            None,
+            "s",
+            0,
+            1e9,
+            "Time of day at which the site is switched off",
+            smooth=False,
+            label="time of switching off",
+        )
+    )
+    off_until_s: Number = added(
+        number(
+            None,
+            "s",
+            0,
+            1e9,
+            "Time of day at which it is switched on again",
+            smooth=False,
+            label="time of switching on",
+        )
+    )
     day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day of those two times", smooth=False))
 
     @classmethod

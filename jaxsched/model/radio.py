@@ -23,11 +23,13 @@ _SHADOWING_STREAM = 63
 class Radio(Part):
     """The air interface."""
 
-    chip_rate_hz: Number = number(3.84e6, "Hz", 1, 1e12, "Chip rate, W")
-    spreading_factor: Number = number(16.0, "", 1, 1e6, "Spreading factor of data codes, M_D")
-    codes: Number = number(15.0, "", 1, 1e6, "Data codes, N")
-    orthogonality: Number = number(0.35, "", 0, 1, "Share of the cell's own power that interferes, θ")
-    noise_w: Number = number(from_db(-102 - 30), "W", 1e-21, 1, "Noise power, σ²")
+    chip_rate_hz: Number = number(3.84e6, "Hz", 1, 1e12, "Chip rate, W", label="chip rate")
+    spreading_factor: Number = number(16.0, "", 1, 1e6, "Spreading factor of data codes, M_D", label="spreading factor")
+    codes: Number = number(15.0, "", 1, 1e6, "Data codes, N", label="data codes")
+    orthogonality: Number = number(
+        0.35, "", 0, 1, "Share of the cell's own power that interferes, θ", label="orthogonality factor, θ"
+    )
+    noise_w: Number = number(from_db(-102 - 30), "W", 1e-21, 1, "Noise power, σ²", label="noise power")
 
     @property
     def bandwidth_hz(self) -> Number:
@@ -44,13 +46,34 @@ class Channel(Part):
     """The users. Each entry of a path loss list is one user."""
 
     data_path_loss_db: Number = number(
-        (114.5, 116.5, 118.5, 120.5, 122.5, 124.5), "dB", 0, 250, "Path loss of each data user", ndim=(1,)
+        (114.5, 116.5, 118.5, 120.5, 122.5, 124.5),
+        "dB",
+        0,
+        250,
+        "Path loss of each data user",
+        ndim=(1,),
+        label="path loss of the data users",
     )
     voice_path_loss_db: Number = number(
-        (98.0, 101.0, 104.0), "dB", 0, 250, "Path loss of each voice user; may be empty", ndim=(1,)
+        (98.0, 101.0, 104.0),
+        "dB",
+        0,
+        250,
+        "Path loss of each voice user; may be empty",
+        ndim=(1,),
+        label="path loss of the voice users",
     )
     fading: Fading = slot(Fading, Jakes, "Small-scale fading")
-    shadowing_db: Number = added(number(None, "dB", 0, 30, "Spread of log-normal shadowing, drawn once for each seed"))
+    shadowing_db: Number = added(
+        number(
+            None,
+            "dB",
+            0,
+            30,
+            "Spread of log-normal shadowing, drawn once for each seed",
+            label="spread of the shadowing",
+        )
+    )
     placement: Placement = added(slot(Placement, Listed, "Where the users stand"))
 
     def check(self) -> None:
@@ -105,7 +128,9 @@ class Backhaul(Part):
     """The link behind the cell. It limits each data user's average rate."""
 
     capacity_bps: Number = number(2e6, "bit/s", 1, 1e13, "Capacity, R_BH")
-    voice_bps: Number = number(173e3, "bit/s", 0, 1e13, "Capacity set aside for voice, R_V")
+    voice_bps: Number = number(
+        173e3, "bit/s", 0, 1e13, "Capacity set aside for voice, R_V", label="backhaul kept for voice"
+    )
     overhead: Number = number(1.2, "", 1, 100, "Backhaul bits for each data bit, ξ")
 
     def check(self) -> None:

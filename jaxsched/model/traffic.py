@@ -43,7 +43,9 @@ class FullBuffer(Traffic):
 
 
 def _limit_field() -> Any:
-    return added(number(None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped"))
+    return added(
+        number(None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped", label="queue limit")
+    )
 
 
 class DailyTraffic(Traffic):
@@ -72,8 +74,16 @@ class DailyTraffic(Traffic):
 class Files(DailyTraffic):
     """Files of one size arrive at random, as a Poisson process: 3GPP's FTP model 3."""
 
-    rate_per_s: Number = number(0.2, "1/s", 0, 1e9, "Files a second for each user, or a list by user", ndim=(0, 1))
-    size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file")
+    rate_per_s: Number = number(
+        0.2,
+        "1/s",
+        0,
+        1e9,
+        "Files a second for each user, or a list by user",
+        ndim=(0, 1),
+        label="file arrivals for each user",
+    )
+    size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file", label="file size")
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         mean = self._per_period(self.rate_per_s, draws)
@@ -126,7 +136,9 @@ class SteadyRate(DailyTraffic):
     """Bits arrive evenly, as from a stream."""
 
     differentiable: ClassVar[bool] = True
-    rate_bps: Number = number(50e3, "bit/s", 0, 1e13, "Rate for each user, or a list by user", ndim=(0, 1))
+    rate_bps: Number = number(
+        50e3, "bit/s", 0, 1e13, "Rate for each user, or a list by user", ndim=(0, 1), label="load for each user"
+    )
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return self._per_period(self.rate_bps, draws), state

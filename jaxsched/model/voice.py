@@ -31,14 +31,24 @@ class Calls(NamedTuple):
 class Voice(Part):
     """User k needs ``sinr_target × (θ Prad + σ²/h_k)`` watts."""
 
-    sinr_target: Number = number(from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V")
+    sinr_target: Number = number(
+        from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V", label="voice SINR target"
+    )
     remedy: str = choice("drop", ("drop", "lower_sinr", "raise_alpha"), "What to do when voice does not fit")
     load_erlangs: Number = added(
         number(
-            None, "", 0, 1e4, "Offered calls; each voice user is then a line. Without it all always talk", smooth=False
+            None,
+            "",
+            0,
+            1e4,
+            "Offered calls; each voice user is then a line. Without it all always talk",
+            smooth=False,
+            label="offered calls in erlangs",
         )
     )
-    call_s: Number = added(number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False))
+    call_s: Number = added(
+        number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False, label="mean length of a call")
+    )
 
     def admit(
         self,

@@ -4,7 +4,8 @@ import numpy as np
 
 from jaxsched.base.checks import suggest
 from jaxsched.design.outcome import Tuning
-from jaxsched.engine.metrics import METRICS
+from jaxsched.engine.metrics import described
+from jaxsched.plots import labels
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
 from jaxsched.scenario.scenario import numeric_range
 
@@ -20,13 +21,17 @@ def history(tuning: Tuning, name: str = "objective", ax: Axes | None = None) -> 
     ax, values = new_axes(ax), _series(tuning, name)
     for column in values.reshape(len(values), -1).T:
         band(range(len(values)), column[None], ax, markers=True)
-    if name in METRICS:
-        label_axis(ax.yaxis, METRICS[name].label, METRICS[name].unit, values)
+    if name in tuning.parameters:
+        label_axis(ax.yaxis, labels.of_path(tuning.scenario, name), numeric_range(tuning.scenario, name).unit, values)
+    elif name == "objective":  # one that is maximised is stored negated, and shown the right way up
+        about = tuning._objective
+        label_axis(ax.yaxis, about.label, about.unit, values, sign=about.sign)
+        ax.yaxis.set_inverted(about.sign < 0)
     else:
-        label_axis(
-            ax.yaxis, name, numeric_range(tuning.scenario, name).unit if name in tuning.parameters else "", values
-        )
-    ax.set_xlabel("step")
+        metric = described(tuning.after.metrics)[name]
+        label_axis(ax.yaxis, metric.label, metric.unit, values)
+    ax.set_xlabel("step of the search")
+    ax.locator_params(axis="x", integer=True)
     return ax
 
 
@@ -39,6 +44,6 @@ def descent(tuning: Tuning, x: str, y: str, ax: Axes | None = None) -> Axes:
     ax.plot(tuning.parameters[x], tuning.parameters[y], marker="*", markersize=14, label="tuned", **marks)
     for axis, path, values in ((ax.xaxis, x, across), (ax.yaxis, y, up)):
         if not axis.get_label_text():
-            label_axis(axis, path, numeric_range(tuning.scenario, path).unit, values)
+            label_axis(axis, labels.of_path(tuning.scenario, path), numeric_range(tuning.scenario, path).unit, values)
     ax.legend(fontsize="small")
     return ax

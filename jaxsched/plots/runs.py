@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.base.checks import suggest, whole
+from jaxsched.plots import labels
 from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes, spans_decades
 from jaxsched.results.result import Result
 from jaxsched.units import named_by, show
@@ -63,7 +64,7 @@ def trace(
     for text, samples in series.items():
         band(time_s, (samples.cumsum(1, dtype=float) / count if running else samples)[:, kept], ax, label=text)
     unit = named_by(name)
-    title = "running average of " * running + (name.rpartition("_")[0] if unit else name).replace("_", " ")
+    title = "running average of " * running + labels.of_signal(name)
     label_axis(
         ax.yaxis,
         title,

@@ -15,6 +15,7 @@ Axes = Any
 COLOURS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000")
 UNCARRIED = "more than the backhaul carries"
 _DASHES = ("-", "--", "-.", ":", (0, (6, 1, 1, 1, 1, 1)), (0, (8, 2)))
+_AS_PRINTED = {"uJ": "µJ", "uW": "µW", "us": "µs", "1/s": "per second"}
 _MARKERS = "osD^vPX"
 
 
@@ -32,17 +33,18 @@ def literal(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def label_axis(axis: Any, name: str, unit: str, values: ArrayLike) -> None:
-    """Name an axis and show its ticks in a readable unit. The data stay in SI units."""
+def label_axis(axis: Any, name: str, unit: str, values: ArrayLike, sign: int = 1) -> None:
+    """Name an axis and show its ticks in a readable unit, times ``sign``. The data stay as they are, in SI units."""
     from matplotlib import ticker
 
     factor, shown = scale_for(float(np.nanmax(np.abs(values), initial=0)) / 3, unit)
-    text = ticker.FuncFormatter(lambda value, _: f"{value / factor:.6g}")
+    text = ticker.FuncFormatter(lambda value, _: f"{sign * value / factor + 0:.6g}")
     axis.set_major_formatter(text)
     if axis.get_scale() == "log":
         axis.set_minor_formatter(ticker.NullFormatter())
         if np.nanmax(values) < 100 * np.nanmin(values):
             axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5)))
+    shown = _AS_PRINTED.get(shown, shown)
     axis.set_label_text(literal(f"{name} ({shown})" if shown not in ("", "ratio") else name))
 
 

@@ -3,11 +3,12 @@
 import numpy as np
 
 from jaxsched.base.checks import suggest
+from jaxsched.plots import labels
 from jaxsched.plots.style import UNCARRIED, Axes, band, label_axis, literal, new_axes, spans_decades
 from jaxsched.results.export import coordinates
 from jaxsched.results.result import CARRIED_RATES, Sweep
 from jaxsched.scenario.files import short_labels
-from jaxsched.scenario.scenario import numeric_range
+from jaxsched.scenario.scenario import Scenario, numeric_range
 
 
 def _by_seed(sweep: Sweep, metric: str) -> np.ndarray:
@@ -24,16 +25,20 @@ def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None
         ax.legend(fontsize="small", handlelength=3)
 
 
+def _first_point(sweep: Sweep) -> Scenario:
+    return sweep.scenario.set({path: along[0] for path, along in sweep.axes.items()})
+
+
 def _place(ax: Axes, side: str, sweep: Sweep, path: str) -> np.ndarray:
     """Set up one side of the axes for a swept path, and return the positions of its values."""
     axis, values = getattr(ax, f"{side}axis"), coordinates(sweep.axes[path])
     if isinstance(values[0], str):
         axis.set_ticks(range(len(values)), [literal(text) for text in short_labels(sweep.axes[path])], fontsize="small")
-        axis.set_label_text(literal(path))
+        axis.set_label_text(literal(labels.of_path(_first_point(sweep), path)))
         return np.arange(len(values))
     ax.set(**{f"{side}scale": "log" if spans_decades(values) else "linear"})
-    first = sweep.scenario.set({other: along[0] for other, along in sweep.axes.items()})
-    label_axis(axis, path, numeric_range(first, path).unit, values)
+    first = _first_point(sweep)
+    label_axis(axis, labels.of_path(first, path), numeric_range(first, path).unit, values)
     return np.array(values)
 
 
@@ -48,11 +53,9 @@ def lines(
     ax, values = new_axes(ax), np.moveaxis(values, paths.index(x), -1)
     others, positions = [path for path in paths if path != x], _place(ax, "x", sweep, x)
     order = np.argsort(positions)
+    legends = [labels.of_values(_first_point(sweep), path, sweep.axes[path]) for path in others]
     for at in np.ndindex(values.shape[:-2]):
-        names = [
-            f"{path.rpartition('.')[2]} = {short_labels(sweep.axes[path])[i]}"
-            for path, i in zip(others, at, strict=True)
-        ]
+        names = [legend[i] for legend, i in zip(legends, at, strict=True)]
         band(positions[order], values[at][:, order], ax, label=", ".join(filter(None, [label, *names])), markers=True)
     over = np.moveaxis(sweep.over_backhaul(), paths.index(x), -1)
     _mark_uncarried(ax, metric, np.broadcast_to(positions, over.shape)[over], values.mean(-2)[over])

@@ -28,7 +28,7 @@ class Scenario(Part):
     0.001
     """
 
-    period_s: Number = number(2e-3, "s", 1e-6, 1e4, "Scheduling period, Ts", smooth=False)
+    period_s: Number = number(2e-3, "s", 1e-6, 1e4, "Scheduling period, Ts", smooth=False, label="scheduling period")
     relaxation_width: Number = number(
         0.09, "", 1e-4, 1, "Width of the relaxed model that gives gradients", smooth=False
     )

@@ -46,10 +46,12 @@ class DualScheduler(Scheduler):
     """
 
     differentiable: ClassVar[bool] = True
-    step_size: Number = number(1e-3, "", 0, 100, "Step size ε, for rates in Mbit/s")
-    fairness: Number = number(1.0, "", 0, 100, "Exponent of the α-fair utility; 1 is the logarithm")
-    initial_lambda: Number = number(1.0, "", 0, 1e9, "First value of every λ")
-    initial_mu: Number = number(0.0, "", 0, 1e9, "First value of every μ")
+    step_size: Number = number(1e-3, "", 0, 100, "Step size ε, for rates in Mbit/s", label="step size, ε")
+    fairness: Number = number(
+        1.0, "", 0, 100, "Exponent of the α-fair utility; 1 is the logarithm", label="fairness exponent"
+    )
+    initial_lambda: Number = number(1.0, "", 0, 1e9, "First value of every λ", label="first λ")
+    initial_mu: Number = number(0.0, "", 0, 1e9, "First value of every μ", label="first μ")
     pooled: bool = choice(False, (False, True), "Limit the average sum rate, with one μ, not each user")
 
     @abc.abstractmethod

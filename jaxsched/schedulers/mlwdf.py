@@ -21,7 +21,9 @@ class MLWDF(QueueAware):
     miss_chance: Number = number(
         0.05, "", 1e-12, 0.99, "Allowed chance δ of missing it, or a list by user", ndim=(0, 1)
     )
-    window: Number = number(500.0, "", 1, 1e6, "Periods over which throughput is averaged")
+    window: Number = number(
+        500.0, "", 1, 1e6, "Periods over which throughput is averaged", label="averaging window in periods"
+    )
 
     def _by_user(self) -> dict[str, int]:
         return {name: len(x) for name in ("deadline_s", "miss_chance") if jnp.ndim(x := getattr(self, name))}

@@ -21,7 +21,9 @@ class ProportionalFair(Scheduler):
 
     differentiable: ClassVar[bool] = True
     cap: str | None = cap_choice(None)
-    window: Number = number(500.0, "", 1, 1e6, "Periods over which throughput is averaged")
+    window: Number = number(
+        500.0, "", 1, 1e6, "Periods over which throughput is averaged", label="averaging window in periods"
+    )
 
     def init(self, users: int, seeds: int) -> Array:
         return jnp.full((users, seeds), _FIRST_BPS)

@@ -31,8 +31,8 @@ class PlugIns(Meter):
     """The metrics and signals that a scheduler or a policy declares for itself."""
 
     signal_labels: ClassVar = {
-        "lambda": "rate multiplier λ",
-        "mu": "backhaul multiplier μ",
+        "lambda": "rate multiplier, λ",
+        "mu": "backhaul multiplier, μ",
         "target_bps": "target rate",
         "average_bps": "average rate",
     }
