@@ -31,7 +31,7 @@ def problems(count, users, decades, seed=0):
 
 
 @pytest.mark.parametrize("capped", [pytest.param(False, marks=pytest.mark.core), True])
-def test_reference_optima(capped):
+def test_allocations_reach_the_reference_optima(capped):
     cases = (
         [c for c in reference("allocations") if (c["user_cap"] or c["sum_cap"] or 0) > 0]
         if capped
@@ -57,7 +57,7 @@ def test_matches_a_search_over_all_pairs(users, decades):
 
 
 @pytest.mark.parametrize("caps", [{}, {"user_cap": 0.3}, {"sum_cap": 0.3}])
-def test_degenerate_problems(caps):
+def test_degenerate_problems_get_feasible_answers(caps):
     for weights, snr in [([0, -1], [1, 2]), ([1, 2], [0, 0]), ([0, 0], [0, 0])]:
         grant = js.allocate(weights, snr, **caps)
         assert not np.any(grant[:3]) and grant.converged
@@ -82,7 +82,7 @@ def test_caps_match_cvxpy_and_use_least_power(caps):
 
 @pytest.mark.parametrize("weights", [[1.0, 0.3, 0.1], [1.0, 6.5, 0.5]])
 @pytest.mark.slow
-def test_implicit_derivative(weights):
+def test_the_implicit_derivative_matches_differences(weights):
     with x64(True):
         point = np.array(weights), np.array([20.0, 0.5, 2.0])
         assert (js.allocate(*point).codes > 0).sum() == (2 if weights[1] > 1 else 1)
@@ -123,7 +123,7 @@ def test_the_papers_solver_is_feasible_and_close():
         (([1], [1], -1), "user_cap"),
     ],
 )
-def test_bad_input(args, message):
+def test_bad_input_is_refused_with_its_cause(args, message):
     with pytest.raises(ValueError, match=message):
         js.allocate(*args)
 

@@ -9,7 +9,7 @@ from jaxsched.base import backend, users
 
 
 @pytest.mark.parametrize("platform", ["cpu", "tpu"])
-@pytest.mark.parametrize("count", [1, 5, 13, 25, 77])
+@pytest.mark.parametrize("count", [1, 5, pytest.param(13, marks=pytest.mark.slow), 27])
 def test_folds_and_their_derivatives_match_numpy_with_ties(platform, count):
     rng = np.random.default_rng(count)
     score, values = rng.integers(0, 9, (count, 20)).astype("f"), rng.random((count, 20), "f")

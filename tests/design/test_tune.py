@@ -28,11 +28,14 @@ def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     assert tuning.before.min_rate_bps.mean() == 0 and tuning.scenario.battery.initial == 1
     assert tuning.after.min_rate_bps.mean() > 0.98 * best_on_grid(cloudy.set({"battery.initial": 0}), warmup=1000)
     assert 0.05 <= tuning.history["battery.alpha"].min() <= tuning.history["battery.alpha"].max() <= 1
-    assert js.plots.history(tuning).get_xlabel() == "step"
-    assert js.plots.descent(tuning, "battery.alpha", "battery.capacity_j").get_ylabel() == "battery.capacity_j (uJ)"
+    ax = js.plots.history(tuning)
+    assert (ax.get_xlabel(), ax.get_ylabel()) == ("step of the search", "minimum rate (kbit/s)")
+    assert ax.yaxis_inverted() and ax.yaxis.get_major_formatter()(-5e4) == "50"
+    assert js.plots.descent(tuning, "battery.alpha", "battery.capacity_j").get_ylabel() == "battery capacity (µJ)"
     assert tuning.converged and len(tuning.history["objective"]) < 40
 
 
+@pytest.mark.slow
 def test_a_constraint_holds_on_unseen_seeds(cloudy):
     tuning = js.tune(cloudy, "min_rate", BOUNDS, **SIZE, constraints=["downtime ≤ 1%"])
     assert tuning.feasible and tuning.after.downtime.mean() <= 0.01 < tuning.before.downtime.mean()
@@ -64,7 +67,7 @@ def test_living_off_the_first_charge_is_announced(cloudy):
         js.tune(cloudy, lambda r, s: -s.battery.capacity_j, bounds, **SIZE, steps=2, warmup=1000)
 
 
-def test_the_command(cli, tmp_path):
+def test_the_command_tunes_and_saves_a_scenario(cli, tmp_path):
     flags = [f"--param={path}={low}:{high}" for path, (low, high) in BOUNDS.items()]
     code, out, _ = cli(
         "tune",
@@ -96,7 +99,7 @@ def test_the_command(cli, tmp_path):
         ({"constraints": ["downtime <= 5"]}, "out of range"),
     ],
 )
-def test_bad_input(paper, options, message):
+def test_bad_input_is_refused_with_its_cause(paper, options, message):
     with pytest.raises(ValueError, match=message):
         js.tune(paper, **{"objective": "min_rate", "parameters": BOUNDS} | options)
 
@@ -119,6 +122,7 @@ def test_too_few_steps_are_announced(cloudy):
     assert not tuning.converged and "NOT converged" in str(tuning)
 
 
+@pytest.mark.slow
 def test_differences_take_over_where_autodiff_is_refused():
     cell = small({"scheduler": js.MaxRate("sum"), "battery.alpha": 0.6})
     with pytest.warns(UserWarning, match="differences.*instantaneous cap"):

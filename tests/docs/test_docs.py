@@ -51,7 +51,7 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     assert all((page.parent / target).exists() for target in re.findall(r"\]\((?!http)([^)#]+)", text))
 
 
-def test_docstring_examples():
+def test_docstring_examples_hold():
     outcomes = [doctest.testmod(importlib.import_module(name)) for name in MODULES]
     assert sum(x.attempted for x in outcomes) > 3 and not any(x.failed for x in outcomes)
 
@@ -118,7 +118,7 @@ def test_imports_follow_the_layout():
 @pytest.mark.parametrize(
     ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("traffic", 2), ("site", 1)]
 )
-def test_studies(study, figures, tmp_path):
+def test_each_study_draws_its_figures(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
     assert sum(file.stat().st_size > 10_000 for file in tmp_path.glob("*.png")) == figures
 

@@ -45,7 +45,7 @@ def colab(tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("way", ["clone", "inside the clone", "wheel", "git URL", "asked"])
-def test_the_install_cell(way, colab, tmp_path):
+def test_the_install_cell_finds_the_package(way, colab, tmp_path):
     content, cell, typed = tmp_path / "content", code_with("SOURCE"), ""
     clone = (content if "clone" in way else tmp_path / "far" / "away") / "jaxsched"
     shutil.copytree(ROOT / "jaxsched", clone / "jaxsched")

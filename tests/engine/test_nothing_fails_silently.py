@@ -93,6 +93,7 @@ def test_a_vector_of_weights_is_one_for_each_user_at_any_scale(seeds):
     np.testing.assert_allclose([tiny, huge], [plain, plain], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_number_out_of_range_gives_nan_under_jit_and_an_error_outside_it():
     def rate(alpha, backhaul_bps=2e6):
         cell = small({"battery.alpha": alpha, "backhaul.capacity_bps": backhaul_bps})

@@ -40,7 +40,7 @@ def test_the_generator_is_threefry():
 
 
 @pytest.mark.parametrize("first_block", [0, 2**32 // BLOCK - 300])
-def test_jakes_statistics(first_block):
+def test_jakes_has_rayleighs_fades_and_the_doppler_spectrum(first_block):
     power = sample(js.Jakes(), 20_000, first_block=first_block)
     assert power.mean() == pytest.approx(1, abs=0.005) and np.abs(power.mean(0) - 1).max() < 0.08
     for depth in (0.01, 0.1):
@@ -67,7 +67,7 @@ def test_a_profile_follows_the_time_of_day_after_50_days():
         assert sample(day, 640, first_block=block).mean() == pytest.approx(chance, abs=0.015)
 
 
-def test_markov_spells():
+def test_markov_spells_last_as_long_as_asked():
     sunny = sample(js.Markov(to_sunny=0.1, to_dark=0.05, packet_j=1), 3200, seeds=256)
     assert sunny.mean() == pytest.approx(2 / 3, abs=0.01) and sunny[0].mean() == pytest.approx(2 / 3, abs=0.1)
     assert sunny[1:][sunny[:-1] == 1].mean() == pytest.approx(0.95, abs=0.003)
@@ -99,7 +99,7 @@ def test_a_relaxed_chance_keeps_its_mean_and_slope(probability):
     assert (mean, slope) == (pytest.approx(probability, abs=1e-4), pytest.approx(1, abs=0.01))
 
 
-def test_path_loss_values():
+def test_path_losses_match_published_values():
     hata, rma = js.path_loss.hata, js.path_loss.rma
     assert hata(2000, 869e6, 30, 1, "large_city") == pytest.approx(137.93, abs=0.01)
     assert hata("2000 m", "869 MHz", 30, 1, "small_city") == pytest.approx(137.88, abs=0.01)
@@ -111,7 +111,7 @@ def test_path_loss_values():
             model(distance)
 
 
-def test_earth_presets():
+def test_earth_presets_draw_their_published_power():
     micro = js.Power.earth("micro")
     assert micro.drawn_w(1, micro.max_traffic_w) == pytest.approx(2 * (56 + 2.6 * 6.3))
     assert micro.drawn_w(0, 0) == 78

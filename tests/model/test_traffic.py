@@ -209,6 +209,6 @@ def test_the_new_parts_save_resume_and_sweep(tmp_path):
         ({"traffic": "Files", "traffic.size_bits": "3 kW"}, "wrong unit"),
     ],
 )
-def test_bad_input(changes, message):
+def test_bad_input_is_refused_with_its_cause(changes, message):
     with pytest.raises(ValueError, match=message):
         small(changes)

@@ -62,7 +62,7 @@ def test_plots_label_their_units_and_keep_text_literal():
     assert js.plots.rates(result).get_ylabel() == "average rate (kbit/s)"
     ax = js.plots.trace(result, "battery_j", label="$x^$")
     ax.figure.canvas.draw()
-    assert ax.get_ylabel() == "battery (uJ)" and js.plots.trace(result, "battery_j", ax, seed=1) is ax
+    assert ax.get_ylabel() == "battery charge (µJ)" and js.plots.trace(result, "battery_j", ax, seed=1) is ax
     np.testing.assert_allclose(ax.lines[0].get_ydata(), result.trace["battery_j"].mean(0), rtol=1e-6)
     assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
 

@@ -19,7 +19,7 @@ SIGNALS = ["gain", "rate_bps", "battery_j", "lambda", "mu", "harvested_j", "voic
 
 
 @pytest.mark.parametrize("case", reference("runs"))
-def test_reference_runs(rayleigh, case):
+def test_runs_match_the_float64_reference(rayleigh, case):
     result = js.simulate(rayleigh.set(case["settings"]), 64, case["periods"], warmup=case["warmup"])
     for name, expected in case["expected"].items():
         slack = 1e-3 if name in ("downtime", "voice_outage") else 0

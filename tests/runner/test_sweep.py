@@ -61,7 +61,7 @@ def test_static_axes_differences_and_exports(paper, tmp_path):
     )
     for ax in (js.plots.lines(grid, x="battery.capacity_j"), js.plots.heatmap(grid, "downtime")):
         ax.figure.canvas.draw()
-        assert "battery.capacity_j (uJ)" in (ax.get_xlabel(), ax.get_ylabel())
+        assert "battery capacity (µJ)" in (ax.get_xlabel(), ax.get_ylabel())
 
 
 def test_an_axis_over_the_number_of_users(paper):

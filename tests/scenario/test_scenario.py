@@ -26,7 +26,7 @@ TEXT = '# Überblick\n[battery]\ncapacity_j = "200 µJ"\n[harvest]\nkind = "mark
         ("channel.data_path_loss_db", ["100 dB", 110], [100, 110]),
     ],
 )
-def test_quantities(paper, path, given, expected):
+def test_quantities_read_as_si_numbers(paper, path, given, expected):
     np.testing.assert_allclose(paper.set({path: given}).get(path), expected, rtol=1e-12)
 
 
@@ -90,7 +90,7 @@ def test_a_file_reads_back_exactly(tmp_path_factory, alpha, losses, scheduler, h
 
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
-def test_files_saved_on_windows(tmp_path, paper, encoding):
+def test_files_saved_on_windows_read_the_same(tmp_path, paper, encoding):
     (tmp_path / "s.toml").write_bytes(codecs.encode(TEXT.replace("\n", "\r\n"), encoding))
     expected = paper.set({"battery.capacity_j": 2e-4, "harvest": js.Markov(), "scheduler.pooled": True})
     assert js.load_scenario(tmp_path / "s.toml") == expected
@@ -107,7 +107,7 @@ def test_files_saved_on_windows(tmp_path, paper, encoding):
         ("\0\1", "not a text"),
     ],
 )
-def test_bad_files(tmp_path, text, message):
+def test_bad_files_are_refused_with_their_cause(tmp_path, text, message):
     (tmp_path / "s.toml").write_text("# a comment\n" + text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         js.load_scenario(tmp_path / "s.toml")

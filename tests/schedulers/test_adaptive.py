@@ -79,7 +79,7 @@ def test_a_user_who_cannot_be_served_breaks_nothing(grid):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheduler", [js.MaxMin(adaptive=True), js.AlphaFair(adaptive=True, pooled=True)])
-def test_gradients_on_a_harvest(rayleigh, scheduler):
+def test_gradients_hold_on_a_harvest(rayleigh, scheduler):
     cell = rayleigh.set({"scheduler": scheduler, "harvest.probability": 0.6, "battery.capacity_j": 1e-4})
     paths = ["battery.alpha", "battery.capacity_j", "harvest.probability"]
     assert js.check_gradient(cell, paths, seeds=2048, periods=6000, warmup=3000).error < 0.1

@@ -18,7 +18,7 @@ SCHEDULERS = [
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS, ids=js.scenario.files.label)
-def test_contract(paper, scheduler):
+def test_every_scheduler_keeps_the_contract(paper, scheduler):
     """Within the codes, the power and the link's capacity; silent while down, however long that lasts."""
     sun = js.PowerSeries([0.015, 0.0, 0.015], step_s=0.4)
     scenario = paper.set({"scheduler": scheduler, "harvest": sun, "backhaul.capacity_bps": 9e5})

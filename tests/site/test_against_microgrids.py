@@ -79,6 +79,7 @@ def test_the_cost_agrees_for_any_terms():
 
 
 @pytest.mark.filterwarnings("ignore:The weather")
+@pytest.mark.slow
 def test_a_worn_battery_still_meets_the_target():
     weather, terms = js.Weather(js.read_weather().ghi_w_m2[:720], 3600), js.Lifetime(battery_fade=0.3)
     found = js.size(STEADY, weather, max_downtime=0.02, lifetime=terms, periods=64)

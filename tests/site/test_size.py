@@ -23,9 +23,9 @@ def january():
     ("changes", "goal"),
     [
         ({}, {"max_downtime": 0.02}),
-        ({}, {"max_downtime": 0, "battery_price": 0.1}),
-        ({}, {"max_downtime": 0.3, "min_rate_bps": 225e3}),
-        ({"battery.reconnect": 0.5}, {"max_downtime": 0.03}),
+        pytest.param({}, {"max_downtime": 0, "battery_price": 0.1}, marks=pytest.mark.slow),
+        pytest.param({}, {"max_downtime": 0.3, "min_rate_bps": 225e3}, marks=pytest.mark.slow),
+        pytest.param({"battery.reconnect": 0.5}, {"max_downtime": 0.03}, marks=pytest.mark.slow),
     ],
 )
 def test_sizing_meets_its_targets_as_cheaply_as_a_grid(january, changes, goal):
@@ -43,6 +43,7 @@ def test_sizing_meets_its_targets_as_cheaply_as_a_grid(january, changes, goal):
     assert found.cost == pytest.approx(cost[good].min(), rel=0.02)
 
 
+@pytest.mark.slow
 def test_no_fixed_tilt_beats_the_chosen_one():
     year = js.read_weather()
     winter = js.Weather(year.ghi_w_m2[:480], 3600, year.times[:480], year.utc_offset_s, year.latitude, year.longitude)
@@ -51,6 +52,7 @@ def test_no_fixed_tilt_beats_the_chosen_one():
     np.testing.assert_allclose(best.scenario.harvest.power_w, best.panel_w * winter.panel_yield(best.tilt_deg))
 
 
+@pytest.mark.slow
 def test_off_hours_keep_the_sites_own_clock(january):
     """The weather is in UTC, and begins at 03:00 there. The site is five hours west."""
     times = np.datetime64("2021-01-01T03:00") + np.arange(480) * np.timedelta64(1, "h")

@@ -20,7 +20,7 @@ def start_utc(weather):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_each_providers_layout(name):
+def test_each_providers_layout_gives_its_true_light_time_and_place(name):
     case, path = CASES[name], DATA / "weather" / name
     if "refuse" in case:
         with pytest.raises(ValueError, match="daily data.*hourly"):

@@ -121,7 +121,7 @@ def test_every_format_however_it_was_saved(read, name, saved):
         "%Y-%m-%d,%H:%M",
     ],
 )
-def test_date_spellings(read, stamp):
+def test_dates_read_alike_however_they_are_spelt(read, stamp):
     found = read(plain(stamp, "date,time,ghi" if ",%H" in stamp else "time,ghi"))
     np.testing.assert_array_equal(found.times, TIMES)
     np.testing.assert_array_equal(found.ghi_w_m2, GHI)
@@ -170,7 +170,7 @@ def test_leap_days_present_or_omitted(read):
 
 @pytest.mark.parametrize("start", ["2021-03-27", "2021-10-30"])
 @pytest.mark.parametrize("told", ["offsets", "timezone", "nothing"])
-def test_clock_changes(read, start, told):
+def test_clock_changes_are_undone(read, start, told):
     local = pd.date_range(start, periods=72, freq="h", tz="Etc/GMT-1").tz_convert("Europe/Madrid")
     text = plain("%Y-%m-%d %H:%M" + "%z" * (told == "offsets"), times=local)
     with warnings.catch_warnings(record=True) as caught:
@@ -208,7 +208,7 @@ def test_ambiguity_names_the_option_that_settles_it(read, text, message, option)
     ],
     ids=range(7),
 )
-def test_unusable_files(read, text, message):
+def test_unusable_files_are_refused_with_their_cause(read, text, message):
     with pytest.raises(ValueError, match=message):
         read(text)
 
@@ -221,7 +221,7 @@ def test_a_huge_file_is_refused(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "mean"), [("723170TYA.CSV", 178.79), ("703165TY.csv", 94.66)])
-def test_pvlibs_own_years(name, mean):
+def test_pvlibs_own_years_give_their_true_means(name, mean):
     found = js.read_weather(Path(pvlib.__file__).parent / "data" / name)
     assert found.days == 365 and found.ghi_w_m2.mean() == pytest.approx(mean, abs=0.005)
     middle = pd.DatetimeIndex(found.times + np.timedelta64(int(1800 - found.utc_offset_s), "s"), tz="UTC")
