@@ -5,7 +5,9 @@ import numpy as np
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.curve import Curve
-from jaxsched.site.step import POLICIES
+from jaxsched.site.search import Goal
+from jaxsched.site.step import POLICIES, Site, System
+from jaxsched.site.year import operate
 from jaxsched.units import show
 
 
@@ -62,3 +64,17 @@ def check_coverage(scenario: Scenario, curve: Curve, rate_bps: float) -> None:
             f"No system gives {show(rate_bps, 'bit/s')}: the off hours leave the weakest user "
             f"{show(share_on * best_bps, 'bit/s')} over the day. Shorten them, or lower the rate."
         )
+
+
+def why_none(site: Site, goal: Goal, largest: System) -> ValueError:
+    """The error for targets that even the ``largest`` system misses."""
+    year = operate(site, largest)
+    if year.downtime() == 0:
+        return ValueError(
+            f"No system gives {show(goal.min_rate_bps, 'bit/s')}: even with ample sun, the weakest user gets "
+            f"{show(year.rate_bps.mean(0).min(), 'bit/s')}. Lower the rate, or raise any traffic.limit_bits."
+        )
+    return ValueError(
+        f"No system meets the targets: there is too little sun, even for {largest.panel_w:.0f} W of panel and "
+        f"{largest.battery_wh:.0f} Wh of battery. Check the weather's unit, or allow more downtime."
+    )

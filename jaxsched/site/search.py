@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxsched.site.cost import Prices
 from jaxsched.site.step import Site, System
-from jaxsched.site.year import Score, Year, operate, score
+from jaxsched.site.year import Operation, Score, operate, score
 
 HORIZON_H = (0.5, 48.0)
 CHOICES = 16
@@ -34,7 +34,7 @@ class Goal(NamedTuple):
     def cost(self, systems: System, scores: Score) -> np.ndarray:
         return self.prices.cost(systems.panel_w, systems.battery_wh, scores.cycles_per_year)
 
-    def met_in(self, year: Year) -> bool:
+    def met_in(self, year: Operation) -> bool:
         return all(
             year.downtime(span) <= self.max_downtime and year.rate_bps[span].mean(0).min() >= self.min_rate_bps
             for span in self.spans
@@ -109,7 +109,7 @@ def improve(site: Site, goal: Goal, best: Found, *, horizon: bool, tilt: bool) -
     return best
 
 
-def confirm(site: Site, goal: Goal, system: System) -> tuple[System, Year]:
+def confirm(site: Site, goal: Goal, system: System) -> tuple[System, Operation]:
     """Run the closed year, and grow the system until that too meets the targets."""
     for growth in (0.0, *np.geomspace(1e-4, 1, 25)):
         grown = _scaled(system, growth, growth)

@@ -18,7 +18,7 @@ from jaxsched.site.cost import Lifetime, Prices
 from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.search import Goal
 from jaxsched.site.step import Site, System
-from jaxsched.site.year import Year, cycles_per_year, make_site
+from jaxsched.site.year import Operation, cycles_per_year, make_site
 from jaxsched.units import DAY_S, HOUR_S
 from jaxsched.weather.weather import LEAST_TILT_DEG, Weather, read_weather
 
@@ -102,7 +102,7 @@ def size(
         sum_rate_bps=float(rates.sum()),
         voice_outage=float(year.voice_outage.sum() / year.on.sum()),
         scenario=_sized(scenario, weather, calendar, system, tilt_deg, year, float(site.capacity_j(system))),
-        year=year,
+        year=year.as_year(),
         frontier=search.frontier(site, goal, system),
         _remarks=_remarks(scenario, weather, calendar, goal.prices),
         tilt_deg=tilt_deg,
@@ -166,10 +166,7 @@ def _cheapest(site: Site, goal: Goal) -> System:
         tilt=int(site.mean_sun.argmax()),
     )
     if (first := search.first_guess(site, goal, largest)) is None:
-        raise ValueError(
-            f"No system meets the targets: there is too little sun, even for {largest.panel_w:.0f} W of panel and "
-            f"{largest.battery_wh:.0f} Wh of battery. Check the weather's unit, or allow more downtime."
-        )
+        raise refusals.why_none(site, goal, largest)
     return search.improve(site, goal, first, horizon=_has_horizon(site.scenario), tilt=len(site.mean_sun) > 1).system
 
 
@@ -183,7 +180,7 @@ def _sized(
     calendar: Calendar,
     system: System,
     tilt_deg: float,
-    year: Year,
+    year: Operation,
     capacity_j: float,
 ) -> Scenario:
     """A run starts at midnight. So where that matters, the sun begins at the site's first, and wraps round."""

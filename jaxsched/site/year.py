@@ -35,11 +35,24 @@ class Year(NamedTuple):
     rate_bps: Any
     """``[step, user]``."""
     voice_outage: Any
-    on: Any = 1.0
+
+
+class Operation(NamedTuple):
+    """A `Year`, and what else sizing reads of it."""
+
+    step_s: Any
+    charge: Any
+    down: Any
+    rate_bps: Any
+    voice_outage: Any
+    on: Any
     """The share of the step outside the off hours."""
-    drawn_w: Any = None
-    cycled_j: Any = None
+    drawn_w: Any
+    cycled_j: Any
     """The energy into or out of the battery."""
+
+    def as_year(self) -> Year:
+        return Year(**{name: getattr(self, name) for name in Year._fields})
 
     def downtime(self, steps: Any = slice(None)) -> float:
         """As a share of the time for which the site was switched on."""
@@ -145,7 +158,7 @@ class _Passes(NamedTuple):
 
 
 @jax.jit
-def _operate(site: Site, system: System) -> Year:
+def _operate(site: Site, system: System) -> Operation:
     capacity_j = site.capacity_j(system)
 
     def repeat(passes: _Passes) -> _Passes:
@@ -161,7 +174,7 @@ def _operate(site: Site, system: System) -> Year:
 
     first = jax.lax.while_loop(gaining, repeat, _Passes(jnp.int32(0), capacity_j, empty(site, system))).state
     charge_j, outcome = jax.lax.scan(record, first, site.steps)[1]
-    return Year(
+    return Operation(
         step_s=site.step_s,
         charge=jnp.append(first.charge_j, charge_j) / capacity_j,
         down=outcome.down,
@@ -173,6 +186,6 @@ def _operate(site: Site, system: System) -> Year:
     )
 
 
-def operate(site: Site, system: System) -> Year:
+def operate(site: Site, system: System) -> Operation:
     """One system through the weather, from the charge with which it also ends."""
     return jax.tree.map(lambda x: np.asarray(x, float), _operate(site, _typed(system)))

@@ -3,7 +3,7 @@ import pytest
 
 import jaxsched as js
 from jaxsched.site.calendar import Calendar
-from jaxsched.site.year import Year
+from jaxsched.site.year import Operation
 
 
 def calendar(first, last, step_s=3600):
@@ -38,7 +38,7 @@ def test_a_daily_list_is_averaged_over_each_step():
 
 def test_the_longest_outage_spans_the_new_year_and_the_off_hours():
     down, on = np.array([0.75, 0, 0.5, 0, 1, 1, 0, 0.25, 1]), np.array([1, 0, 1, 1, 1, 1, 1, 1, 1])
-    year = Year(step_s=3600, charge=None, down=down, rate_bps=None, voice_outage=None, on=on)
+    year = Operation(**dict.fromkeys(Operation._fields))._replace(step_s=3600, down=down, on=on)
     assert year.longest_outage_h() == 2.75 and year.downtime() == 4.5 / 8
     assert year._replace(down=0 * down).longest_outage_h() == 0
 

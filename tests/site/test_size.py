@@ -58,12 +58,12 @@ def test_off_hours_keep_the_sites_own_clock(january):
     times = np.datetime64("2021-01-01T03:00") + np.arange(480) * np.timedelta64(1, "h")
     utc = js.Weather(np.roll(january.ghi_w_m2, 2), 3600, times, utc_offset_s=0, latitude=36, longitude=-80)
     cell = js.scenarios.village().set({"power.off_from_s": "23:00", "power.off_until_s": "04:00"})
-    found = js.size(cell, utc, **QUICK)
-    assert np.flatnonzero(found.year.on[:96:4] == 0).tolist() == [1, 2, 3, 4, 5] and "UTC-5" in str(found)
-    assert found.downtime <= 0.01 and found.mean_load_w == pytest.approx(14.2 * 19 / 24, rel=0.02)
+    found = js.size(cell, utc, max_downtime=0, **QUICK)
+    assert np.flatnonzero(found.year.rate_bps[:96:4, 0] == 0).tolist() == [1, 2, 3, 4, 5] and "UTC-5" in str(found)
+    assert found.downtime == 0 and found.mean_load_w == pytest.approx(14.2 * 19 / 24, rel=0.02)
     np.testing.assert_array_equal(found.scenario.harvest.power_w > 0, january.ghi_w_m2 > 0)
-    moved = js.size(cell, utc, utc_offset_s="-4 h", **QUICK)
-    assert np.flatnonzero(moved.year.on[:96:4] == 0).tolist() == [0, 1, 2, 3, 4]
+    moved = js.size(cell, utc, max_downtime=0, utc_offset_s="-4 h", **QUICK)
+    assert np.flatnonzero(moved.year.rate_bps[:96:4, 0] == 0).tolist() == [0, 1, 2, 3, 4]
 
 
 @pytest.mark.slow
@@ -107,6 +107,14 @@ def test_impossible_targets_say_why(january):
     ]:
         with pytest.raises(ValueError, match=cause):
             js.size(scenario, weather, min_rate_bps=rate, **QUICK)
+
+
+@pytest.mark.slow
+def test_a_rate_that_the_queues_drop_is_not_blamed_on_the_sun(january):
+    nights = {"power.off_from_s": "22:00", "power.off_until_s": "04:00"}
+    cell = js.scenarios.village().set({"traffic": js.SteadyRate(8e4, limit_bits=1e5), **nights})
+    with pytest.raises(ValueError, match=r"even with ample sun, the weakest user gets (59\.9|60)"):
+        js.size(cell, january, min_rate_bps=7e4, **QUICK)
 
 
 def test_the_command_sizes_from_a_file(cli, january, tmp_path):
