@@ -44,7 +44,7 @@ def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array 
     supply = survey(scenario, state, draw, rule.gates)
     wish, policy = scenario.policy.step(state.policy, supply)
     wish = wish if order is None else order
-    budget = power_budget(scenario, supply, wish, rule.gates)
+    budget = _unless_off(power_budget(scenario, supply, wish, rule.gates), draw)
 
     # 2. Voice
     calls = admit_voice(scenario, budget, draw, rule.gates, first=isinstance(wish, AfterCalls))
@@ -84,6 +84,11 @@ def connected(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Arr
     if state.was_up is None:
         return on
     return on * jnp.maximum(state.was_up, gates.covers(state.charge.value, battery.reconnect * battery.capacity_j))
+
+
+def _unless_off(budget: Budget, draw: Draw) -> Budget:
+    """Even a cell that needs no power is not up in its off hours."""
+    return budget if draw.on is None else budget._replace(up=budget.up * draw.on)
 
 
 def _was_up(state: State, draw: Draw, budget: Budget) -> Array | None:

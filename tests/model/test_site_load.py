@@ -53,3 +53,8 @@ def test_a_run_that_is_all_off_says_so(paper):
 def test_bad_off_hours_are_refused(paper, times, mend):
     with pytest.raises(ValueError, match=mend):
         paper.set(dict(zip(("power.off_from_s", "power.off_until_s"), times, strict=True)))
+
+
+def test_a_cell_that_needs_no_power_is_still_off_in_its_off_hours():
+    run = js.simulate(one_link().set({"power": {"off_from_s": 8, "off_until_s": 2, "day_s": 10}}), 1, 10, record="up")
+    assert run.trace["up"][0].sum() == 6 and run.downtime[0] == 0
