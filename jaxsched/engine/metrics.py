@@ -1,6 +1,7 @@
 """The metrics of a run: as attributes by name, with what is known of each."""
 
 import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,10 @@ class Metrics:
     """Whether derivatives come from differences, which serve every metric."""
 
     def __getattr__(self, name: str) -> Any:
+        """A plug-in's own metric."""
+        return self._read(name)
+
+    def _read(self, name: str) -> Any:
         metrics = self.__dict__.get("metrics", {})
         if name not in metrics:
             mend = "Its scenario has no part that gives it." if name in METRICS else suggest(name, metrics)
@@ -43,8 +48,9 @@ class Metrics:
             "For its value alone, read it from jax.lax.stop_gradient(result).",
         )
 
-    def __dir__(self) -> list[str]:
-        return [*super().__dir__(), *self.metrics]
+
+for _metric in METRICS.values():  # so that `help` and completion list them
+    setattr(Metrics, _metric.name, property(functools.partial(Metrics._read, name=_metric.name), doc=_metric.label))
 
 
 def described(metrics: Mapping[str, Any]) -> dict[str, Metric]:
@@ -67,6 +73,6 @@ def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
 def measure(run: Counted) -> Named:
     """The metrics, seeds last, of a finished run."""
     for name in PlugIns().measure(run):
-        if not name.isidentifier() or name in (*METRICS, *_AXES, *dir(Metrics)):
+        if not name.isidentifier() or name in (*_AXES, *dir(Metrics)):
             raise ValueError(f"A plug-in's metric cannot be called {name!r}: use a Python name that no result has yet.")
     return {name: value for meter in meters_for(run.scenario) for name, value in meter.measure(run).items()}

@@ -32,7 +32,7 @@ def in_folder(folder: Path) -> Iterator[None]:
 
 def kept(function: Callable[..., Any], args: tuple, *, like: Any, name: str, platform: str) -> Callable[..., Any]:
     """``function``, which for ``args`` returns a pytree ``like`` this one. ``name`` tells it from all others."""
-    if not _folders:
+    if not _folders or platform != "cpu":  # elsewhere, no stored program has ever been run
         return function
     leaves, structure = jax.tree.flatten(args)
     shapes = [jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves]
