@@ -2,8 +2,9 @@
 
 import re
 
+import numpy as np
 import pytest
-from conftest import small
+from conftest import DATA, small
 
 import jaxsched as js
 from jaxsched.base.parts import walk
@@ -29,3 +30,13 @@ def test_a_sweep_names_its_axes_and_its_lines():
     ]:
         ax = js.plots.lines(grid, x=x)
         assert (ax.get_xlabel(), ax.get_legend_handles_labels()[1][0]) == (label, legend)
+
+
+def test_plots_label_their_units_and_keep_text_literal():
+    result = js.load(DATA / "format1" / "result.npz")
+    assert js.plots.rates(result).get_ylabel() == "average rate (kbit/s)"
+    ax = js.plots.trace(result, "battery_j", label="$x^$")
+    ax.figure.canvas.draw()
+    assert ax.get_ylabel() == "battery charge (µJ)" and js.plots.trace(result, "battery_j", ax, seed=1) is ax
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), result.trace["battery_j"].mean(0), rtol=1e-6)
+    assert ax.lines[0].get_linestyle() != ax.lines[1].get_linestyle()
