@@ -19,7 +19,7 @@ def sweeps() -> None:
             "64": lambda: js.sweep(PAPER, axes, 64, 4096),
             "16": lambda: js.sweep(PAPER, axes, 16, 4096),
         },
-        rounds=3,
+        rounds=5,
     )
     for seeds in (512, 64, 16):
         ratio = 100 * seeds / took[str(seeds)] / (2048 / took["simulate"])
