@@ -40,7 +40,7 @@ def once(tree: Tree) -> Tree:
 def rewritten(value: Array) -> Array:
     """A ``value`` that is not negative, for an update that may leave it as it is.
 
-    LLVM would store only the lanes that change, and such a masked store is ten times slower on AMD's cores.
+    LLVM would store only the lanes that change, and such a masked store is far slower on AMD's cores.
     """
     return jnp.abs(value) if backend.current().hints else value
 
