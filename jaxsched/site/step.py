@@ -133,7 +133,7 @@ def step(site: Site, system: System, state: State, now: Weathered) -> tuple[Stat
 
     on_s, rise_w = now.on * site.step_s, gain_w(down_w)
     start_j = jnp.clip(state.charge_j + gain_w(0.0) * (site.step_s - on_s), 0, capacity_j)
-    wake_j = cut_off_j + jnp.where(state.tripped | (start_j < cut_off_j), gap_j, 0)
+    wake_j = jnp.maximum(cut_off_j, jnp.where(state.tripped | (start_j < cut_off_j), reconnect_j, 0))
     until_awake_s = jnp.maximum(wake_j - start_j, 0) / jnp.maximum(rise_w, _TINY_W)
     wait_s = jnp.where(wake_j > capacity_j, on_s, jnp.minimum(until_awake_s, on_s))
 

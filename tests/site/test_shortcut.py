@@ -24,6 +24,7 @@ CASES = {
     "terminal": (TERMINAL, System(700, 900, 0.5)),
     "controller": (CONTROLLER, System(170, 300, 0.5)),
     "low controller": ({"battery.reconnect": 0.23}, System(170, 300, 2)),
+    "controller that waits until full": ({"battery.reconnect": 1.0}, System(260, 250, 0.5)),
     "off hours": (NIGHTS, System(150, 300, 0.5)),
     "ConstantPower": (FAR | {"policy": js.ConstantPower()}, System(330, 200, 0.5)),
     "ConstantPower, weak sun": ({"policy": js.ConstantPower()}, System(120, 300, 0.5)),
