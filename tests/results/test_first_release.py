@@ -43,3 +43,14 @@ def test_new_fields_move_no_positional_argument():
 def test_a_subclass_still_sees_two_multipliers():
     lam, mu = js.MaxMin().init(6, 4)
     assert lam.shape == mu.shape == (6, 4)
+
+
+@pytest.mark.filterwarnings("ignore:The queue")
+@pytest.mark.slow
+def test_a_frozen_result_with_every_optional_part_opens_and_resumes():
+    old = js.load(DATA / "format1" / "result-every-part.npz")
+    assert old.scenario.power.off_from_s == 0.08 and isinstance(old.scenario.policy, js.EnergyPrice)
+    resumed, unbroken = js.resume(old, 30), js.simulate(old.scenario, 2, 100, warmup=10)
+    assert old._state.keys() <= resumed._state.keys()
+    for name in ("rate_bps", "drawn_j", "offered_bps", "switched_off", "call_blocking"):
+        np.testing.assert_allclose(resumed.metrics[name], unbroken.metrics[name], rtol=1e-3)
