@@ -76,7 +76,7 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
     links = jax.device_get(_sample_links(batch, periods))
-    spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz * _share_on(scenario)
+    spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz * scenario.power.share_on
     if _by_drop(scenario):
         drops = [_solve(Links(*(x[..., [i]] for x in links)), spare_w[[i]], _DROP_GAP) for i in range(seeds)]
         bounds, radio_bps = [x[0] for x in drops], bandwidth_hz * np.concatenate([x[1] for x in drops])
@@ -100,10 +100,6 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
         gap=gap,
         ci95=float(ci95),
     )
-
-
-def _share_on(scenario: Scenario) -> float:
-    return 1 - scenario.power.off_s / scenario.power.day_s
 
 
 def _by_drop(scenario: Scenario) -> bool:
@@ -165,7 +161,7 @@ def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
         periods = int(min(max(_USUAL_GAINS // batch.seeds, BLOCK), scenario.harvest.duration(scenario.period_s)))
         drawn = jax.jit(_draw, static_argnums=(1, 2))(batch, "harvest", periods)
         harvest_w = np.asarray(drawn).mean(0, dtype=float) / scenario.period_s
-    traffic_w = (harvest_w / _share_on(scenario) - scenario.power.idle_w) / scenario.power.amplifier_slope
+    traffic_w = (harvest_w / scenario.power.share_on - scenario.power.idle_w) / scenario.power.amplifier_slope
     spare_w = traffic_w - links.calls_w[0].mean(0, dtype=float)
     if spare_w.mean() < 0:
         harvest = show(float(np.mean(harvest_w)), "W")

@@ -129,6 +129,11 @@ class Power(Part):
         """For how long the site is switched off each day."""
         return (self.off_until_s - self.off_from_s) % self.day_s if self.has_off_hours else 0.0
 
+    @property
+    def share_on(self) -> Number:
+        """The share of the day outside the off hours."""
+        return 1 - self.off_s / self.day_s
+
     def budget(self, allowed_w: Array, available_w: Array, gates: Gates) -> Budget:
         """The budget when the policy allows ``allowed_w`` and the battery could give ``available_w``."""
 

@@ -61,12 +61,12 @@ class Calendar(NamedTuple):
 
     def switched_on(self, power: Power) -> np.ndarray:
         """The share of each step outside the off hours."""
-        if not power.has_off_hours:
+        if not power.off_s:
             return np.ones(self.steps)
         early_s, late_s = sorted((power.off_from_s, power.off_until_s))
         at_midnight = float(power.off_from_s <= power.off_until_s)
         on = self.daily([at_midnight, 1 - at_midnight, at_midnight], [0, early_s, late_s, power.day_s])
-        return np.round(on, 6) if power.off_s else np.ones(self.steps)
+        return np.round(on, 6)
 
     def months(self) -> np.ndarray:
         """Each step's month, from 0."""

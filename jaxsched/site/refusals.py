@@ -52,7 +52,7 @@ def check_rate(scenario: Scenario, rate_bps: float) -> None:
 
 def check_coverage(scenario: Scenario, curve: Curve, rate_bps: float) -> None:
     """Raise ValueError if ``rate_bps`` is more than mains power would give."""
-    best_bps, share_on = curve.rate_bps.min(-1).max(), 1 - scenario.power.off_s / scenario.power.day_s
+    best_bps, share_on = curve.rate_bps.min(-1).max(), scenario.power.share_on
     if rate_bps > best_bps:
         raise ValueError(
             f"No system gives {show(rate_bps, 'bit/s')}: coverage limits the weakest user to "

@@ -121,9 +121,8 @@ def confirm(site: Site, goal: Goal, system: System) -> tuple[System, Operation]:
 def frontier(site: Site, goal: Goal, system: System) -> dict[str, np.ndarray]:
     """The least cost for each downtime, on a grid of systems around ``system``."""
     shifts = np.linspace(-1, 0.8, 2 * CHOICES)
-    grids = [
-        _listed(_scaled(system, rows[:, None], shifts)) for rows in np.split(shifts, 4)
-    ]  # each as wide as a search
+    # In four parts, each as wide as a round of the search, so that they share its compilation.
+    grids = [_listed(_scaled(system, rows[:, None], shifts)) for rows in np.split(shifts, 4)]
     scores = [score(site, grid, goal.spans) for grid in grids]
     cost = np.concatenate([goal.cost(*pair) for pair in zip(grids, scores, strict=True)])
     downtime = np.concatenate([np.where(x.min_rate_bps >= goal.min_rate_bps, x.downtime, np.inf) for x in scores])
