@@ -198,7 +198,7 @@ def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, 
         found = found._replace(columns=found.columns | {"ghi": Column(np.asarray(total), "W/m2")})
     usual = _PROVIDERS.get(provider, ("", Notes()))[1]
     if provider == "NASA POWER" and found.notes.longitude is not None:  # its other standard, local solar time
-        usual = usual._replace(utc_offset_s=HOUR_S * round(found.notes.longitude / 15))
+        usual = usual._replace(utc_offset_s=notes.zone_by_longitude_s(found.notes.longitude))
     if provider == "SAM":  # without minutes an hour starts its step, and with them a stamp is its middle
         usual = usual._replace(
             position=CENTRE if (found.stamps.times.astype("datetime64[m]").astype(int) % 60).all() else START

@@ -111,6 +111,11 @@ def utc_offset_s(text: str) -> float | None:
     return 0.0 if any(re.search(r"(?<![a-z])(utc|gmt|universal time)(?![a-z])", line) for line in about_time) else None
 
 
+def zone_by_longitude_s(longitude: float) -> float:
+    """The whole hours from UTC that lie nearest to the sun's own time."""
+    return HOUR_S * round(longitude / 15)
+
+
 def _named_zone(text: str) -> str | None:
     match = re.search(r"time.?zone\W+([a-z]+/[a-z_/-]+)", text, re.I)
     return {zone.lower(): zone for zone in zoneinfo.available_timezones()}.get(match[1].lower()) if match else None

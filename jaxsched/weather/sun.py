@@ -8,7 +8,7 @@ import pandas as pd
 import pvlib
 
 from jaxsched.units import DAY_S, HOUR_S
-from jaxsched.weather.notes import CENTRE, END, START
+from jaxsched.weather.notes import CENTRE, END, START, zone_by_longitude_s
 
 _DAYLIGHT = 0.15
 """Light counts only up to this share of a bright noon's, so that clouds hardly move the day's centre."""
@@ -61,7 +61,7 @@ def settle(clock: Clock, times: np.ndarray, light: np.ndarray, step_s: float, lo
     """``clock``, completed by the daylight and checked against it. A warning says whatever that finds."""
     day = pd.DatetimeIndex(times).day_of_year.to_numpy()
     noon = noon_s(times, light, ahead_s=60 * pvlib.solarposition.equation_of_time_spencer71(day))
-    by_longitude_s = HOUR_S * round(longitude / 15)
+    by_longitude_s = zone_by_longitude_s(longitude)
     if noon is None:
         if clock.utc_offset_s is None:
             _say(f"Neither text nor daylight settles its time zone, so UTC{by_longitude_s / HOUR_S:+g} is assumed.")

@@ -14,6 +14,7 @@ from jaxsched.base.checks import Range, suggest
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.weather.notes import zone_by_longitude_s
 
 MAX_BYTES = 100 * 10**6
 _BESIDE_GHI = {"dni_w_m2": (0, 2000), "dhi_w_m2": (0, 2000), "air_c": (-90, 70), "wind_m_s": (0, 75)}
@@ -93,7 +94,7 @@ class Weather:
 
     @property
     def _zone_by_longitude_s(self) -> float:
-        return HOUR_S * round((self.longitude or 0) / 15)
+        return zone_by_longitude_s(self.longitude or 0)
 
     @property
     def _zone_s(self) -> float:
