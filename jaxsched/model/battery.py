@@ -1,5 +1,6 @@
 """The battery: what it lets the cell spend, and where each joule goes."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -8,7 +9,7 @@ from jax import Array
 
 from jaxsched.base.numerics import Sum
 from jaxsched.base.parts import Number, Part, added, number
-from jaxsched.model.draws import Draws
+from jaxsched.model.draws import Blockwise, Draws
 from jaxsched.units import DAY_S
 
 
@@ -95,16 +96,11 @@ class Battery(Part):
         return after, Ledger(harvest_j, drawn, spilled, surplus - spilled - stored, stored)
 
 
-class DailyAlpha(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class DailyAlpha(Blockwise):
     """A list of α as a process, which gives the one in force."""
 
     battery: Battery
-
-    def prepare(self, draws: Draws) -> None:
-        return None
-
-    def init(self, draws: Draws) -> None:
-        return None
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return draws.held(self.battery.alpha, self.battery.day_s / len(self.battery.alpha)), state

@@ -1,6 +1,6 @@
 """Calls that come and go: each voice user is a line of an Erlang loss system."""
 
-from typing import NamedTuple
+import dataclasses
 
 import jax
 import jax.numpy as jnp
@@ -10,11 +10,12 @@ from jax.scipy.special import gammaln
 
 from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.users import ahead, index, total
-from jaxsched.model.draws import Draws
+from jaxsched.model.draws import Blockwise, Draws
 from jaxsched.model.voice import Voice
 
 
-class Lines(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Lines(Blockwise):
     """A process that gives ``[period, voice user, seed]``: 1 where that user is in a call.
 
     A period has at most one event, a new call or the end of one, each with its own rate. Such a chain has
@@ -22,9 +23,6 @@ class Lines(NamedTuple):
     """
 
     voice: Voice
-
-    def prepare(self, draws: Draws) -> None:
-        return None
 
     def init(self, draws: Draws) -> Array:
         """Start in the long-run distribution."""

@@ -115,11 +115,8 @@ class Draws:
         return values[jnp.floor(self.time_s / step_s).astype(jnp.int32) % len(values), ..., None]
 
 
-class Process(Part, abc.ABC):
-    """Something random that the scheduler cannot influence, made a block at a time."""
-
-    differentiable: ClassVar[bool] = False
-    """Whether derivatives with respect to this process's own fields are sound."""
+class Blockwise(abc.ABC):
+    """Something that the scheduler cannot influence, made a block at a time."""
 
     def prepare(self, draws: Draws) -> Any:
         """Arrays that stay fixed for the whole run."""
@@ -132,6 +129,13 @@ class Process(Part, abc.ABC):
     @abc.abstractmethod
     def step(self, fixed: Any, state: Any, draws: Draws) -> tuple[Array, Any]:
         """One block of values, periods first and seeds last, and the next state."""
+
+
+class Process(Part, Blockwise):
+    """A `Blockwise` that is a part of the scenario."""
+
+    differentiable: ClassVar[bool] = False
+    """Whether derivatives with respect to this process's own fields are sound."""
 
     def duration(self, period_s: float) -> float:
         """How many periods the process can supply."""

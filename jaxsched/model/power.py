@@ -1,5 +1,6 @@
 """What the cell draws for what it radiates: the linear model of Auer et al. (2011)."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -7,7 +8,7 @@ from jax import Array
 
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.parts import Number, Part, added, number
-from jaxsched.model.draws import Draws
+from jaxsched.model.draws import Blockwise, Draws
 from jaxsched.model.gates import Gates
 from jaxsched.units import DAY_S, HOUR_S, from_db
 
@@ -148,16 +149,11 @@ class Power(Part):
         return up * self.idle_w + (1 - up) * self.down_w + self.amplifier_slope * traffic_w
 
 
-class Timer(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Timer(Blockwise):
     """The off hours as a process, which gives 0 during them and else 1. A run starts at midnight."""
 
     power: Power
-
-    def prepare(self, draws: Draws) -> None:
-        return None
-
-    def init(self, draws: Draws) -> None:
-        return None
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         since_off_s = (draws.time_s - self.power.off_from_s) % self.power.day_s
