@@ -1,7 +1,9 @@
 """What the real programs cost on a T4, an A100 and a v5e, by their compilers' output."""
 
 import functools
+import os
 from typing import Any
+from unittest import mock
 
 import jax
 import numpy as np
@@ -45,9 +47,7 @@ def mapped(target: str, gradient: bool = False) -> targets.Report:
 def _show(name: str, report: targets.Report) -> None:
     loops = report.periods, report.passes
     kernels, cycles = ([sum(getattr(x, field) for x in group) for group in loops] for field in ("kernels", "cycles"))
-    waits = f"{cycles[0]:,} + {cycles[1]:,} cycles"
-    if report.waiting_loops is not None:
-        waits = f"{report.waiting_loops} loops driven by the host"
+    waits = f"{cycles[0]:,} + {cycles[1]:,} cycles" if cycles[0] else f"{report.waits_a_period:.2f} waits a period"
     size = report.temporary_bytes / SEEDS / 1e3
     print(f"  {name}: {kernels[0]} kernels a period + {kernels[1]} a pass, {waits}, {size:.1f} kB a seed", flush=True)
 
@@ -63,4 +63,5 @@ def accelerators() -> None:
         other = "reductions over" if unrolled else "unrolled"
         _show(f"simulate with {other} users", segment(target, unrolled_users=0 if unrolled else 12))
         if target in targets.GPUS:
-            _show("simulate with no options", segment(target, options=()))
+            with mock.patch.dict(os.environ, {backend.GRAPH_SWITCH: "1"}):
+                _show(f"simulate with {backend.GRAPH_SWITCH}=1", segment(target))

@@ -5,9 +5,10 @@ import numpy as np
 
 import jaxsched as js
 from jaxsched.allocation import exact
+from jaxsched.base import backend
 
 
-def mean_passes(scenario: js.Scenario, widths: tuple[int, ...], periods: int = 16_384) -> dict[int, float]:
+def count_passes(scenario: js.Scenario, widths: tuple[int, ...], periods: int = 16_384) -> dict[int, np.ndarray]:
     """For chunks of each width, on 64 periods from all through a run."""
     signals = ["lambda", "mu", "gain", "power_w", "voice_power_w"]
     trace = js.simulate(scenario, max(widths), periods, record=signals, stride=periods // 64).trace
@@ -17,9 +18,13 @@ def mean_passes(scenario: js.Scenario, widths: tuple[int, ...], periods: int = 1
     problems = trace["lambda"] - trace["mu"], scenario.radio.whole_cell_snr(snr_per_w, data_w, radiated_w)
     weights, snr = (np.moveaxis(np.asarray(x, np.float32), 0, -1) for x in problems)
     count = jax.jit(lambda weights, snr: exact._search(exact._gather_crowd(weights, snr)[0]).passes)
-    return {n: float(np.mean([count(w[:, :n], a[:, :n]) for w, a in zip(weights, snr, strict=True)])) for n in widths}
+    return {n: np.array([count(w[:, :n], a[:, :n]) for w, a in zip(weights, snr, strict=True)]) for n in widths}
 
 
 def passes() -> None:
-    for width, mean in mean_passes(js.scenarios.paper(), widths=(1, 256, 512, 4096)).items():
-        print(f"chunks of {width} seeds: {mean:.2f} passes a period, the first included")
+    unrolled = 1 + backend.layout_for("cuda").unrolled_passes
+    for width, counts in count_passes(js.scenarios.paper(), widths=(1, 256, 512, 4096)).items():
+        print(
+            f"chunks of {width} seeds: {counts.mean():.2f} passes a period, the first included, and "
+            f"{np.maximum(counts - unrolled, 0).mean():.2f} beyond the {unrolled} that a GPU unrolls"
+        )

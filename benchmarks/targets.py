@@ -11,6 +11,8 @@ import jax
 from jax.experimental import topologies
 from jax.sharding import SingleDeviceSharding
 
+from jaxsched.model.draws import BLOCK
+
 # Without driver_version, XLA leaves loops out of CUDA graphs.
 _GPU = """gpu_device_info {{ threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
   shared_memory_per_core: {0} shared_memory_per_block_optin: {1} threads_per_core_limit: {2} core_count: {3}
@@ -37,9 +39,18 @@ class Loop(NamedTuple):
 
 class Report(NamedTuple):
     loops: list[Loop]
-    waiting_loops: int | None
-    """On a GPU, the loops of unknown length outside a CUDA graph. Each of their trips waits for the host."""
+    graphed: bool
+    """Whether every loop and branch lies inside a CUDA graph, or on a TPU. Nothing then waits for the host."""
     temporary_bytes: int
+
+    @property
+    def waits_a_period(self) -> float:
+        """How often the host is asked whether a loop goes on, if no loop needs a pass beyond those unrolled.
+
+        A loop of known length needs no answer. Any other needs one each time that it is reached, and one each trip.
+        """
+        asked = [loop for loop in self.loops if loop.trips is None and not self.graphed]
+        return sum(1 if loop.depth >= 2 else 1 / BLOCK for loop in asked)
 
     @property
     def periods(self) -> list[Loop]:
@@ -66,8 +77,8 @@ def compile_for(target: str, function: Callable[..., Any], *args: Any, options: 
         program: Any = jax.jit(function).lower(*shapes).compile(options | dump)
         # The second file, which sorts last, exists only if XLA has made CUDA graphs.
         thunks = sorted(Path(folder).glob("*thunk_sequence*.txt"))
-        waiting = _waiting_loops(thunks[-1].read_text()) if dump else None
-    return Report(_loops(program.as_text()), waiting, program.memory_analysis().temp_size_in_bytes)
+        graphed = not dump or _host_driven_loops(thunks[-1].read_text()) == 0
+    return Report(_loops(program.as_text()), graphed, program.memory_analysis().temp_size_in_bytes)
 
 
 def _device(target: str) -> Any:
@@ -77,7 +88,7 @@ def _device(target: str) -> Any:
     return topologies.get_topology_desc(f"{target}:2x2", "tpu").devices[0]
 
 
-def _waiting_loops(thunks: str) -> int:
+def _host_driven_loops(thunks: str) -> int:
     count, graph_indent = 0, None
     for indent, kind in re.findall(r"^( *)\d+: (k\w+)", thunks, re.M):
         if graph_indent is None or len(indent) <= graph_indent:

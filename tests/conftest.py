@@ -13,6 +13,8 @@ import pytest
 import jaxsched as js
 from jaxsched.base.internals import enable_x64
 from jaxsched.cli.main import main
+from jaxsched.engine import slopes
+from jaxsched.runner import host
 
 matplotlib.use("Agg")
 DATA = Path(__file__).parent / "data"
@@ -76,6 +78,20 @@ def cli(capsys):
         return code, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def reverse_passes(monkeypatch):
+    """For each `jax.grad` outside `jit`, whether it really ran in reverse. With few numbers it runs forwards."""
+    found, perform = [], host.perform
+
+    def watched(task, plan, batch, *rest):
+        if task.transposed:
+            found.append(not slopes.are_few(batch, task.paths))
+        return perform(task, plan, batch, *rest)
+
+    monkeypatch.setattr(host, "perform", watched)
+    return found
 
 
 @pytest.fixture

@@ -13,6 +13,7 @@ from jaxsched.allocation import sum_cap as sum_capped
 from jaxsched.allocation import user_cap as user_capped
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.checks import Range, is_traced
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats, no_gradient
 
 NO_CAPPED_GRADIENT = "An allocation under an instantaneous cap has no sound gradient by autodiff."
@@ -35,6 +36,7 @@ def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Ar
     return thrifty._replace(converged=thrifty.converged & grant.converged)
 
 
+@numpy_promotion
 def allocate(
     weights: ArrayLike, snr: ArrayLike, user_cap: ArrayLike | None = None, sum_cap: ArrayLike | None = None
 ) -> Allocation:

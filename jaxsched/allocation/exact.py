@@ -13,8 +13,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, eligible
-from jaxsched.base import users
+from jaxsched.base import fusion, users
 from jaxsched.base.fusion import once, rewritten
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.logarithm import log, log1p, rough_log1p
 
 MAX_PASSES = 64
@@ -97,7 +98,7 @@ def _search(crowd: _Crowd) -> _Search:
         damping = jnp.where(passes < _FULL_STEPS, 1.0, 0.5)  # halving breaks any cycle between pairs
         return _Search(passes + 1, price, profit, _improve(crowd, price, profit, damping))
 
-    return jax.lax.while_loop(
+    return fusion.search(
         lambda search: (search.passes < MAX_PASSES) & jnp.any(search.proposal > 0),
         lambda search: ascend(search.passes, jnp.where(search.proposal > 0, search.proposal, rewritten(search.price))),
         ascend(jnp.int32(0), jnp.ones_like(crowd.weight[0])),
@@ -120,6 +121,7 @@ def _tie(price: Array, high: _Sharer, low: _Sharer) -> Array:
 
 
 @_tie.defjvp
+@numpy_promotion
 def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     price, (_, high, low), (_, d_high, d_low) = _tie(*primals), primals, tangents
 

@@ -16,6 +16,7 @@ from jax import Array
 from jax.ad_checkpoint import checkpoint_name
 
 from jaxsched.allocation.problem import BITS_PER_NAT, Allocation
+from jaxsched.base import fusion
 from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.users import largest, total
@@ -105,7 +106,7 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
         low=jnp.full_like(guess, _CONCAVITY / 2),
         high=2 * largest(crowd.own_price),
     )
-    search = jax.lax.while_loop(unfinished, improve, start)
+    search = fusion.search(unfinished, improve, start)
     return search.proposal, search.proposal == search.price
 
 

@@ -13,6 +13,10 @@ import jax
 
 PLAIN_SWITCH = "JAXSCHED_PLAIN"
 """The environment variable that turns off every special option and hint."""
+GRAPH_SWITCH = "JAXSCHED_CUDA_GRAPH"
+"""The environment variable that puts the loops on an NVIDIA GPU into one CUDA graph."""
+_GRAPH_OPTIONS = (("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,WHILE"),)
+"""With them no loop waits for the host. They need CUDA 12.3, and some versions of XLA abort the process on them."""
 
 
 class Layout(NamedTuple):
@@ -37,11 +41,17 @@ class Layout(NamedTuple):
     """Compile each block of periods as one native function."""
     branches: bool = False
     """Skip work that is rarely needed. On a GPU the host would have to decide that."""
+    unrolled_passes: int = 0
+    """How many passes of a search come before its loop. On a GPU, each test of a loop's end waits for the host."""
     options: tuple[tuple[str, Any], ...] = ()
     """For XLA, in our own programs."""
 
     def without(self, option: str) -> "Layout":
         return self._replace(options=tuple(pair for pair in self.options if pair[0] != option))
+
+    def plain(self) -> "Layout":
+        """With no special option and no hint."""
+        return self._replace(one_kernel=False, options=(), hints=False)
 
     def fallbacks(self) -> list["Layout"]:
         """This layout, then ever plainer ones to try if XLA refuses it."""
@@ -66,28 +76,26 @@ _LAYOUTS = {
         branches=True,
         options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),
     ),
-    # With its loops inside one CUDA graph, no pass of the allocation waits for the host. It needs CUDA 12.3.
-    "cuda": Layout(
-        "cuda",
-        unrolled_users=12,
-        most_lanes=2**17,
-        options=(("xla_gpu_enable_command_buffer", "FUSION,CUBLAS,CUBLASLT,WHILE"),),
-    ),
+    "cuda": Layout("cuda", unrolled_users=12, most_lanes=2**17, unrolled_passes=3),
     "tpu": Layout("tpu", unrolled_users=0, most_lanes=2**17, own_logarithm=True),
 }
 PLATFORMS = tuple(_LAYOUTS)
 _current: contextvars.ContextVar[Layout | None] = contextvars.ContextVar("layout", default=None)
 
 
-def is_plain() -> bool:
-    """Whether the user has switched the special options off."""
-    return os.environ.get(PLAIN_SWITCH, "").strip().lower() not in ("", "0", "false", "no", "off")
+def is_on(switch: str) -> bool:
+    """Whether the user has set the environment variable ``switch``."""
+    return os.environ.get(switch, "").strip().lower() not in ("", "0", "false", "no", "off")
 
 
 def layout_for(platform: str | None) -> Layout:
     """The layout for a platform of JAX's lowering. One that we do not know gets no special option."""
     layout = _LAYOUTS.get(platform or "") or Layout(platform or "other", unrolled_users=12, most_lanes=2**17)
-    return layout.fallbacks()[-1]._replace(hints=False) if is_plain() else layout
+    if is_on(PLAIN_SWITCH):
+        return layout.plain()
+    if platform == "cuda" and is_on(GRAPH_SWITCH):
+        return layout._replace(options=_GRAPH_OPTIONS, unrolled_passes=0)
+    return layout
 
 
 def layout_of(device: Any) -> Layout:

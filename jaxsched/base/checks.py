@@ -65,7 +65,7 @@ class Range:
     def read(self, name: str, value: Any) -> Any:
         """``value`` as a float or a read-only float64 array. A tracer stays a tracer."""
         if is_traced(value):
-            traced = jnp.asarray(value)
+            traced = jnp.asarray(value, float)
             self._check_shape(name, value, traced.ndim)
             known = concrete(traced)
             if known is not None:  # under jax.grad, though not under jit
@@ -73,6 +73,8 @@ class Range:
             return traced
         try:
             array = np.array(self._numbers(value), dtype=np.float64)
+        except RecursionError:
+            raise ValueError(f"{name} is nested too deeply: give a number or a list of them.") from None
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"{name} = {reprlib.repr(value)} cannot be read: {error}.") from None
         self._check_shape(name, value, array.ndim)

@@ -1,4 +1,4 @@
-"""Hints to XLA's CPU backend. None changes what is computed, and other backends see none."""
+"""Hints to XLA. None changes what is computed, and each is seen only by the backends whose layout asks for it."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -43,6 +43,13 @@ def rewritten(value: Array) -> Array:
     LLVM would store only the lanes that change, and such a masked store is far slower on AMD's cores.
     """
     return jnp.abs(value) if backend.current().hints else value
+
+
+def search(unfinished: Callable[[Tree], Array], improve: Callable[[Tree], Tree], state: Tree) -> Tree:
+    """`lax.while_loop`, with its first passes unrolled where the layout says so. A spare pass must change nothing."""
+    for _ in range(backend.current().unrolled_passes):
+        state = improve(state)
+    return jax.lax.while_loop(unfinished, improve, state)
 
 
 def as_one_kernel(function: Callable[[], Tree]) -> Tree:

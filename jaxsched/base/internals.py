@@ -1,17 +1,22 @@
 """Every name of JAX's that is private, experimental or on the move. No other file imports one."""
 
+import contextlib
+import contextvars
 import functools
-import re
 from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from typing import Any, ParamSpec, TypeVar
 
 import jax
 import jax.experimental
 import numpy as np
-from jax._src import distributed
+from jax._src import compilation_cache, config, core, distributed
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import AbstractMesh, PartitionSpec
+
+Arguments = ParamSpec("Arguments")
+Out = TypeVar("Out")
 
 enable_x64: Any = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64  # moved in JAX 0.8
 Zero = ad.Zero
@@ -20,6 +25,10 @@ is_unknown = ad.is_undefined_primal
 """Whether a transposition wants this operand's cotangent."""
 instantiate = ad.instantiate_zeros
 ShapedArray = jax.core.ShapedArray
+trace_context = config.trace_context
+"""All the settings of this thread that can change a traced program, as a key."""
+_vary_alike = getattr(core, "auto_insert_reshard", None) or core.standard_insert_pvary  # type: ignore[attr-defined]
+_OWN_TO_A_THREAD = ("transfer_guard", "check_vma", "eager_constant_folding")
 
 
 def is_tracer(value: Any) -> bool:
@@ -33,12 +42,80 @@ def concrete(value: Any) -> Any:
 
 def setting(name: str) -> Any:
     """A setting of `jax.config`, as this thread sees it."""
-    return jax.config.values[name]
+    return config.config_states[name].value
+
+
+def local_settings() -> Callable[[], contextlib.ExitStack]:
+    """A context that gives another thread the settings that JAX's context managers have made in this one."""
+    changed = [
+        (state, state.value)
+        for name, state in config.config_states.items()
+        if state.value is not state.get_global() and not any(word in name for word in _OWN_TO_A_THREAD)
+    ]
+
+    def enter() -> contextlib.ExitStack:
+        stack = contextlib.ExitStack()
+        for state, value in changed:
+            stack.enter_context(state(value))
+        return stack
+
+    return enter
+
+
+def checked_for_nans(program: Callable[..., Out], *args: Any) -> Out:
+    """``program(*args)``, with the errors that `jax.debug_nans` and `jax.debug_infs` give for a jitted function.
+
+    For one that was compiled ahead of time, JAX raises an internal error, and only on its first call.
+    """
+    with jax.debug_nans(False), jax.debug_infs(False):
+        results = program(*args)
+    for name, test in (("nan", np.isnan), ("inf", np.isinf)):
+        if setting(f"jax_debug_{name}s"):
+            for path, leaf in jax.tree.leaves_with_path(results):
+                if jax.dtypes.issubdtype(leaf.dtype, np.floating) and test(leaf).any():
+                    where = jax.tree_util.keystr(path, simple=True, separator=".")
+                    raise FloatingPointError(f"invalid value ({name}) encountered in jaxsched's {where}")
+    return results
+
+
+def numpy_promotion(function: Callable[Arguments, Out]) -> Callable[Arguments, Out]:
+    """``function`` under NumPy's rules for ranks and types, whatever stricter ones its caller has set.
+
+    The model is written for them: a ``[seed]`` array broadcasts against a ``[user, seed]`` one throughout.
+    """
+
+    @functools.wraps(function)
+    def promoting(*args: Arguments.args, **options: Arguments.kwargs) -> Out:
+        with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+            return function(*args, **options)
+
+    return promoting
 
 
 def key_value_store() -> Any:
     """The client of the service that `jax.distributed.initialize` joined."""
     return distributed.global_state.client
+
+
+@contextlib.contextmanager
+def compilation_cache_replaced(cache: Any) -> Iterator[None]:
+    """Let JAX ``get`` and ``put`` its compiled programs in ``cache``."""
+    before, compilation_cache._cache = compilation_cache._cache, cache
+    try:
+        yield
+    finally:
+        compilation_cache._cache = before
+
+
+def process_index() -> int:
+    """Unlike `jax.process_index`, this starts no backend, which would wait for all the other processes."""
+    return distributed.global_state.process_id
+
+
+def varying_alike(tree: Out) -> Out:
+    """``tree`` itself. Under `jax.shard_map`, all its arrays are typed as varying over the devices if any is."""
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, _vary_alike(*leaves))
 
 
 def primitive(
@@ -56,60 +133,92 @@ def primitive(
 
     ``lower`` gives its JAX code for each platform, and under None for the rest. ``batch`` takes the
     operands and their mapped axes, of which at least one is not None.
+
+    Under `jax.shard_map`, the results vary over the devices if any operand does. JAX must know that, or it
+    would not sum a gradient over them.
     """
     operation = Primitive(name)
     operation.multiple_results = many
-    operation.def_impl(evaluate)
-    operation.def_abstract_eval(shapes)
-    for platform, code in lower.items():
-        mlir.register_lowering(operation, _untyped(mlir.lower_fun(code, multiple_results=many)), platform=platform)
-    if jvp is None:
-        ad.deflinear2(operation, transpose)
-    else:
-        ad.primitive_jvps[operation], ad.primitive_transposes[operation] = jvp, transpose
 
+    def bind(*operands: Any, **params: Any) -> Any:
+        return operation.bind(*varying_alike(operands), **params)
+
+    @numpy_promotion
+    def typed(*operands: Any, **params: Any) -> Any:
+        model = next((x for x in operands if not x.sharding.mesh.empty), operands[0])
+
+        def like(result: Any) -> Any:
+            whole = model.sharding.update(spec=PartitionSpec())
+            return model.update(shape=result.shape, dtype=result.dtype, weak_type=False, sharding=whole)
+
+        return jax.tree.map(lambda x: x if x is operands[0] else like(x), shapes(*operands, **params))
+
+    @numpy_promotion
     def batch_if_mapped(_: Any, operands: Any, axes: Any, **params: Any) -> tuple[Any, Any]:
         if any(axis is not None for axis in axes):
             return batch(operands, axes, **params)
-        results = operation.bind(*operands, **params)
+        results = bind(*operands, **params)
         return results, [None] * len(results) if many else None
 
+    operation.def_impl(numpy_promotion(evaluate))
+    operation.def_abstract_eval(typed)
+    for platform, code in lower.items():
+        mlir.register_lowering(operation, _lowering(code, many), platform=platform)
+    if jvp is None:
+        ad.deflinear2(operation, transpose)
+    else:
+        ad.primitive_jvps[operation], ad.primitive_transposes[operation] = map(numpy_promotion, (jvp, transpose))
     batching.fancy_primitive_batchers[operation] = batch_if_mapped
-    return operation.bind
+    return bind
 
 
-def _untyped(rule: Callable[..., Any]) -> Callable[..., Any]:
-    """A lowering ``rule`` that sees no sharding in its operands' types, so that XLA is left to propagate it."""
+_program_devices: contextvars.ContextVar[int] = contextvars.ContextVar("program_devices", default=1)
 
+
+def program_devices() -> int:
+    """While an operation is lowered: how many devices share its program. Inside `shard_map` or `pmap` it is 1."""
+    return _program_devices.get()
+
+
+def _lowering(code: Callable[..., Any], many: bool) -> Callable[..., Any]:
+    """A lowering rule that sees no sharding in its operands' types, so that XLA is left to propagate it."""
+
+    @numpy_promotion
     def lower(context: Any, *operands: Any, **params: Any) -> Any:
-        plain = [ShapedArray(x.shape, x.dtype) for x in context.avals_in]
-        return rule(context.replace(avals_in=plain), *operands, **params)
+        devices = getattr(context.module_context.axis_context, "num_devices", 1)
+
+        def outside_the_callers_mesh(*args: Any, **params: Any) -> Any:
+            with jax.sharding.use_abstract_mesh(AbstractMesh((), ())):
+                return code(*args, **params)
+
+        rule = mlir.lower_fun(code if devices == 1 else outside_the_callers_mesh, multiple_results=many)
+        plain, token = [ShapedArray(x.shape, x.dtype) for x in context.avals_in], _program_devices.set(devices)
+        try:
+            return rule(context.replace(avals_in=plain), *operands, **params)
+        finally:
+            _program_devices.reset(token)
 
     return lower
 
 
-def describe(closed: Any) -> Iterator[bytes]:
-    """All that a jaxpr computes, constants included, and nothing of where or how it was written."""
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+def on_each_device(function: Callable[..., Any], items: Any, shared: Any) -> Any:
+    """``function(its_items, shared)`` on each of the `program_devices`, with the results joined on their first axis."""
+    mesh, split = AbstractMesh((program_devices(),), ("chunks",)), PartitionSpec("chunks")
+    spread = jax.shard_map(function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
+    return spread(items, shared)
 
-    def name(atom: Any) -> str:
-        if hasattr(atom, "val"):
-            return np.asarray(atom.val).tobytes().hex()
-        return f"{numbers.setdefault(atom, len(numbers))}:{atom.aval}"
 
-    for constant in getattr(closed, "consts", ()):
-        if not is_tracer(constant):
-            is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", np.float32), jax.dtypes.prng_key)
-            yield np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes()
-    yield str([*map(name, [*jaxpr.constvars, *jaxpr.invars])]).encode()
-    for equation in jaxpr.eqns:
-        yield f"{equation.primitive.name}{[*map(name, [*equation.invars, *equation.outvars])]}".encode()
-        for value in jax.tree.leaves(equation.params):
-            if hasattr(getattr(value, "jaxpr", value), "eqns"):
-                yield from describe(value)
-            elif not callable(value) and not hasattr(value, "call_wrapped"):
-                yield re.sub(r" at 0x\w+", "", str(value)).encode()
-    yield str([*map(name, jaxpr.outvars)]).encode()
+def slope_rule(equation: Any) -> Any:
+    """The jaxpr of an operation's `jax.custom_jvp` rule, the function of its `jax.custom_vjp` rule, or None."""
+    if "bwd" in equation.params:
+        return equation.params["bwd"].f
+    if "jvp_jaxpr_fun" not in equation.params:
+        return None
+    operands = len(equation.invars) - equation.params["num_consts"]
+    try:
+        return ClosedJaxpr(*equation.params["jvp_jaxpr_fun"].call_wrapped(*[False] * operands)[:2])
+    except Exception:  # a rule may refuse, and that matters only once a gradient is taken
+        return None
 
 
 class Call:

@@ -33,6 +33,20 @@ def as_floats(tree: Tree) -> Tree:
     return jax.tree.map(convert, tree)
 
 
+def as_arrays(tree: Tree) -> Tree:
+    """Like `as_floats`, for a scenario: the integers and booleans of a plug-in stay what they are."""
+
+    def convert(leaf: Any) -> Any:
+        array = leaf if is_tracer(leaf) else np.asarray(leaf)
+        return as_floats(array) if is_float(array) else array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+
+    return jax.tree.map(convert, tree)
+
+
+def is_float(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.floating)
+
+
 class Sum(NamedTuple):
     """A running sum that keeps what rounding drops (Kahan): its true value is ``value + residue``."""
 

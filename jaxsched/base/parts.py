@@ -59,8 +59,15 @@ def slot(family: type["Part"], default: Callable[[], "Part"], doc: str) -> Any:
 
 
 def is_static(field: dataclasses.Field) -> bool:
-    """Whether ``field`` is a choice. Undeclared text, flags and None count as choices."""
-    return "options" in field.metadata or (not field.metadata and isinstance(field.default, str | bool | None))
+    """Whether ``field`` is a choice. Undeclared text, flags and None count as choices, as do JAX's static fields."""
+    if field.metadata:
+        return "options" in field.metadata or bool(field.metadata.get("static"))
+    return isinstance(field.default, str | bool | None) or field.type in (str, "str")
+
+
+def is_undeclared(field: dataclasses.Field) -> bool:
+    """Whether ``field`` is traced, and may hold any tree of arrays."""
+    return not is_static(field) and not {"range", "family"} & field.metadata.keys()
 
 
 def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
@@ -78,11 +85,12 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
     if is_static(field):
         if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value)):
             raise ValueError(
-                f"{name} holds arrays, but its default of {field.default!r} makes it static: drop that default."
+                f"{name} holds arrays, but it is static, by its type, its metadata or a default of None, text or a "
+                "flag: declare it without those."
             )
         return value
     if "range" not in field.metadata:
-        return trees.read(name, value)
+        return trees.read(name, value, real=isinstance(field.default, float) or "float" in str(field.type))
     if field.default is None and (value is None or (isinstance(value, str) and value.strip().lower() == "none")):
         return None
     return field.metadata["range"].read(name, value)
@@ -125,13 +133,17 @@ class Part:
         static = [field.name for field in dataclasses.fields(cls) if is_static(field)]
         traced = [field.name for field in dataclasses.fields(cls) if not is_static(field)]
 
+        undeclared = [field.name for field in dataclasses.fields(cls) if is_undeclared(field)]
+
         def flatten(part: Part) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in traced]
+            children = [(jax.tree_util.GetAttrKey(name), _held(part, name)) for name in traced]
             return children, tuple(getattr(part, name) for name in static)
 
         def unflatten(choices: tuple[Any, ...], children: Any) -> Part:
             part = object.__new__(cls)  # no checks: JAX fills pytrees with gradients and placeholders
             part.__dict__.update(zip([*static, *traced], [*choices, *children], strict=True))
+            for name in undeclared:
+                _hold(part, name, part.__dict__[name])
             return part
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
@@ -140,7 +152,9 @@ class Part:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             name = f"{type(self).__name__}.{field.name}"
-            self.__dict__[field.name] = read_field(field, name, getattr(self, field.name))
+            value = self.__dict__[field.name] = read_field(field, name, getattr(self, field.name))
+            if is_undeclared(field):
+                _hold(self, field.name, value)
         self.check()
 
     def check(self) -> None:
@@ -159,10 +173,20 @@ class Part:
         return bool(shape == other_shape) and all(map(np.array_equal, mine, theirs))  # type: ignore[operator]
 
 
+def _hold(part: Part, name: str, tree: Any) -> None:
+    """A part's own code sees ``tree`` as it was given, and JAX sees it with its `trees.Static` leaves wrapped."""
+    if (plain := trees.unwrapped(tree)) is not tree:
+        part.__dict__.update({name: plain, f"wrapped {name}": tree})
+
+
+def _held(part: Part, name: str) -> Any:
+    return part.__dict__.get(f"wrapped {name}", getattr(part, name))
+
+
 def walk(part: Part, prefix: str = "") -> Iterator[tuple[str, dataclasses.Field, Any]]:
     """Every dotted path under ``part``, with its field and its value. A slot precedes its contents."""
     for field in dataclasses.fields(part):
-        value = getattr(part, field.name)
+        value = _held(part, field.name)
         yield prefix + field.name, field, value
         if isinstance(value, Part):
             yield from walk(value, f"{prefix}{field.name}.")

@@ -1,48 +1,156 @@
-"""A plug-in's parameters as a tree of arrays, such as a network's weights, and that tree as plain JSON text."""
+"""A plug-in's undeclared field as a tree of arrays, such as a network's weights, and that tree as plain JSON text."""
 
 import collections
+import dataclasses
 import functools
 import json
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.checks import Range, is_traced
 
 _ANY_ARRAY = Range(ndim=tuple(range(9)))
 _PLAIN = {"list": list, "tuple": tuple}
+_INT32 = np.iinfo(np.int32)
 
 
-def read(name: str, value: Any) -> Any:
-    """``value`` as one checked array if it can be one, and else as a tree of them. Text is read as `to_text`'s."""
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True, eq=False)
+class Static:
+    """Keeps a leaf that is no number, such as an activation function, out of JAX's transformations."""
+
+    value: Any
+
+    @property
+    def _key(self) -> Any:
+        try:
+            hash(self.value)
+        except TypeError:
+            return id(self.value)
+        return type(self.value), self.value
+
+    def __hash__(self) -> int:
+        return hash(self._key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Static) and self._key == other._key
+
+
+def _is_static(node: Any) -> bool:
+    return isinstance(node, Static)
+
+
+def unwrapped(tree: Any) -> Any:
+    """``tree`` as its owner wrote it. Without any `Static` in it, that is the very same object."""
+    if not any(map(_is_static, jax.tree.leaves(tree, is_leaf=_is_static))):
+        return tree
+    return jax.tree.map(lambda x: x.value if _is_static(x) else x, tree, is_leaf=_is_static)
+
+
+def read(name: str, value: Any, *, real: bool = False) -> Any:
+    """``value`` as one checked array if it can be one, and else as a tree of them. Text is read as `to_text`'s.
+
+    Integers and booleans keep their type, unless the numbers are to be ``real``.
+    """
     if isinstance(value, str) and value.startswith("{"):
         try:
             value = _decode(json.loads(value))
-        except (ValueError, TypeError, AttributeError, LookupError, RecursionError):
+        except RecursionError:
+            raise ValueError(f"{name} is nested too deeply to be a tree of arrays: set it from Python.") from None
+        except (ValueError, TypeError, AttributeError, LookupError):
             raise ValueError(f"{name} is not a tree of arrays as jaxsched saves one: set it from Python.") from None
+    value = unwrapped(value)
     if not is_tree(value):
-        return _ANY_ARRAY.read(name, value)
-    plain = jax.tree.map(_as_dict, value, is_leaf=lambda node: isinstance(node, Mapping))
-    return jax.tree.map_with_path(lambda path, leaf: _ANY_ARRAY.read(name + jax.tree_util.keystr(path), leaf), plain)
+        return _read_leaf(name, value, real)
+    return _read_node(name, value, real, in_module=False)
 
 
-def _as_dict(node: Any) -> Any:
-    if not isinstance(node, Mapping):
-        return node
-    return {key: jax.tree.map(_as_dict, x, is_leaf=lambda y: isinstance(y, Mapping)) for key, x in node.items()}
+def _read_node(name: str, node: Any, real: bool, in_module: bool) -> Any:
+    """A module, of equinox for one, holds its settings as leaves. Only its arrays and its floats are numbers."""
+    if node is None:
+        return None
+    if isinstance(node, Mapping) and not in_module:
+        node = dict(node)
+    if jax.tree_util.all_leaves([node]):
+        is_setting = in_module and not isinstance(node, float | np.ndarray | np.generic | jax.Array)
+        return Static(node) if is_setting else _read_leaf(name, node, real)
+    in_module |= not isinstance(node, dict | list | tuple)
+
+    def read_child(path: Any, child: Any) -> Any:
+        return _read_node(name + jax.tree_util.keystr(path), child, real, in_module)
+
+    return jax.tree.map_with_path(read_child, node, is_leaf=lambda x: x is not node)
+
+
+def _read_leaf(name: str, value: Any, real: bool) -> Any:
+    if callable(value) or (isinstance(value, bool) and not real):
+        return Static(value)
+    if not real and not isinstance(value, str):
+        array = (jnp.asarray if is_traced(value) else np.array)(value)
+        if array.dtype.kind in "bui" and is_traced(array):
+            return array
+        if array.dtype in (bool, np.uint32) or (array.dtype.kind in "ui" and np.all(np.abs(array) <= _INT32.max)):
+            array.setflags(write=False)  # type: ignore[union-attr]
+            return value if isinstance(value, int) else array
+    return _ANY_ARRAY.read(name, value)
+
+
+def for_descent(value: Any) -> Any:
+    """A field's value with only the numbers that a gradient can move as leaves, all of them real."""
+    if not is_tree(value):
+        return np.asarray(value, float) if np.ndim(value) else float(value)
+
+    def sort(leaf: Any) -> Any:
+        return Static(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind != "f" else 1.0 * leaf
+
+    return jax.tree.map(sort, read("", value))
 
 
 def is_tree(value: Any) -> bool:
     """Whether ``value`` has more structure than one array can hold."""
     if type(value) in (list, tuple):
-        return any(map(is_tree, value)) or len({np.shape(item) for item in value}) > 1
+        return any(is_tree(item) or callable(item) for item in value) or len({np.shape(item) for item in value}) > 1
     return isinstance(value, Mapping) or (value is not None and not jax.tree_util.all_leaves([value]))
 
 
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Saved:
+    """What a file keeps of a module or a function: its arrays. Its code would take a pickle."""
+
+    arrays: list[Any]
+    kind: str = dataclasses.field(metadata={"static": True})
+
+    def into(self, module: Any) -> Any:
+        """``module``, which must be built like the one that was saved, with these arrays in place of its own."""
+        own, structure = jax.tree.flatten(read(self.kind, module))
+        if [*map(np.shape, own)] != [*map(np.shape, self.arrays)]:
+            raise ValueError(
+                f"This {type(module).__name__} has other arrays than the saved {self.kind}: build it alike."
+            )
+        arrays = [
+            jnp.asarray(x) if isinstance(like, np.ndarray) else x for x, like in zip(self.arrays, own, strict=True)
+        ]
+        return unwrapped(jax.tree.unflatten(structure, arrays))
+
+    def __call__(self, *args: Any, **options: Any) -> NoReturn:
+        raise ValueError(
+            f"A file holds only the arrays of a {self.kind}, and not its code. Build one, and set the field to "
+            "`saved.into(yours)`, where `saved` is the field's present value."
+        )
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name in ("shape", "dtype", "ndim", "arrays", "kind"):
+            raise AttributeError(name)
+        return self()
+
+
 def to_text(tree: Any) -> str:
-    return json.dumps(_encode(tree))
+    return json.dumps(_encode(unwrapped(tree)))
 
 
 def _encode(node: Any) -> Any:
@@ -52,21 +160,22 @@ def _encode(node: Any) -> Any:
         return {"named": [type(node).__name__, list(node._fields), [*map(_encode, node)]]}
     if type(node) in _PLAIN.values():
         return {type(node).__name__: [*map(_encode, node)]}
-    if is_tree(node):
-        raise ValueError(
-            f"A {type(node).__name__} cannot be saved without a pickle: hold its arrays in dicts or lists."
-        )
+    if is_tree(node) or callable(node):
+        kind = node.kind if isinstance(node, Saved) else type(node).__name__
+        return {"module": [kind, [*map(_encode, jax.tree.leaves(read(kind, node)))]]}
     return None if node is None else np.asarray(node).tolist()
 
 
 def _decode(data: Any) -> Any:
     if not isinstance(data, dict):
-        return None if data is None else np.array(data, float)
+        return np.array(data) if isinstance(data, list) else data
     ((kind, content),) = data.items()
     if kind == "dict":
         return {key: _decode(x) for key, x in content}
     if kind == "named":
         return _named_tuple(content[0], tuple(content[1]))(*map(_decode, content[2]))
+    if kind == "module":
+        return Saved([np.array(x) for x in content[1]], kind=str(content[0]))
     return _PLAIN[kind](map(_decode, content))
 
 

@@ -15,6 +15,7 @@ from jax import Array
 
 from jaxsched.base import backend, internals
 from jaxsched.base.fusion import once
+from jaxsched.base.internals import numpy_promotion
 
 Tree = TypeVar("Tree")
 _GROUPS = 6
@@ -83,6 +84,7 @@ def largest(values: Array) -> Array:
 
 
 @largest.defjvp
+@numpy_promotion
 def _slope_of_largest(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values = once(primals[0])
     peak = once(largest(values))
@@ -113,6 +115,7 @@ def pick(user: Array, values: Tree) -> Tree:
     return jax.tree.map(of, values)
 
 
+@numpy_promotion
 def _masked_total(user: Array, value: Array) -> Array:
     return total(jnp.where(index(value) == user, value, 0)).astype(value.dtype)
 

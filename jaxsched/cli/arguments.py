@@ -132,6 +132,8 @@ def value(text: str) -> Any:
     """A TOML value, or else the text itself, such as a quantity or a name."""
     try:
         return tomllib.loads(f"x = {text}")["x"]
+    except RecursionError:
+        raise ValueError(f"The value {text[:20]}… is nested too deeply: give a number, a name or a list.") from None
     except tomllib.TOMLDecodeError:
         return _items(text[1:-1]) if text.startswith("[") and text.endswith("]") else text
 

@@ -63,8 +63,6 @@ def sweep(args: Args, scenario: Scenario) -> None:
     axes = {
         path: arguments.axis(scenario, path, text) for path, text in arguments.assignments("--axis", args.axis).items()
     }
-    if args.distributed:
-        jax.distributed.initialize()
     result = sweep_grid(scenario, axes, **_length(args), out=args.out)
     if jax.process_index() == 0:
         _print(args, result, axes=plain_axes(result.axes))

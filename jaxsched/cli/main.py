@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 from jaxsched.cli import arguments, commands
-from jaxsched.runner import shelf
+from jaxsched.runner import cluster, program_cache
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -22,12 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: print(f"warning: {message}", file=sys.stderr)
         try:
             args = arguments.parser().parse_args(argv)
+            if getattr(args, "distributed", False):
+                cluster.join()
             scenario = arguments.scenario_of(args)
             with _cached_programs():
                 return getattr(commands, args.command)(args, scenario) or 0
-        except (ValueError, ImportError, OSError) as error:
+        except (ValueError, ImportError, OSError, MemoryError, cluster.HostError) as error:
             print(f"error: {error}", file=sys.stderr)
-            return 1 if isinstance(error, OSError) else 2
+            return 2 if isinstance(error, ValueError | ImportError) else 1
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
             return 130
@@ -35,11 +37,15 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _cached_programs() -> contextlib.AbstractContextManager:
     """Keep programs between commands, in the user's cache unless JAX was told of another."""
-    if jax.config.values["jax_compilation_cache_dir"] is None:
+    shared = jax.config.values["jax_compilation_cache_dir"] is not None
+    if not shared:
         with contextlib.suppress(OSError, RuntimeError):  # no home, or a read-only one
             folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxsched"
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(folder))
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.0)
-    cache = jax.config.values["jax_compilation_cache_dir"]
-    return shelf.in_folder(Path(cache)) if cache and "://" not in cache else contextlib.nullcontext()
+    place, most_bytes = (jax.config.values[f"jax_compilation_cache_{name}"] for name in ("dir", "max_size"))
+    if not place or "://" in place:
+        return contextlib.nullcontext()
+    most_bytes = program_cache.MOST_BYTES if most_bytes < 0 else most_bytes
+    return program_cache.using(program_cache.ProgramCache(Path(place), most_bytes, shared))

@@ -4,11 +4,13 @@
 differences of a float64 NumPy model.
 """
 
+import contextlib
 import dataclasses
 import importlib.resources
 import json
+import os
 import platform
-import time
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -17,6 +19,7 @@ import numpy as np
 
 from jaxsched.allocation.allocate import allocate
 from jaxsched.base import backend
+from jaxsched.cli import graph_trial
 from jaxsched.results.archive import versions
 from jaxsched.results.health import unsettled_allowed
 from jaxsched.results.table import Table, Tabular
@@ -25,8 +28,6 @@ from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.presets import paper
 
 _SEEDS = 64
-_TIMED_S = 2.0
-_MOST_TIMED_SEEDS = 2**15
 
 
 class Finding(NamedTuple):
@@ -77,7 +78,7 @@ def check_device() -> Checkup:
         "system": f"{platform.system()} {platform.machine()}, {' '.join(devices[0].client.platform_version.split())}",
         "versions": ", ".join(f"{k} {v}" for k, v in {"python": platform.python_version(), **versions()}.items()),
     }
-    with unsettled_allowed():
+    with unsettled_allowed(), _without_the_graph():
         for name, error_of, allowed in _CHECKS:
             try:
                 findings.append(Finding(name, float(error_of(expected[name])), allowed))
@@ -120,20 +121,24 @@ def _gradient_error(case: dict[str, Any]) -> float:
 _CHECKS: Any = (("allocations", _allocation_error, 1e-4), ("run", _run_error, 0.02), ("gradient", _gradient_error, 0.1))
 
 
+@contextlib.contextmanager
+def _without_the_graph() -> Iterator[None]:
+    """This process must live to report, whatever the user has set."""
+    setting = os.environ.pop(backend.GRAPH_SWITCH, None)
+    try:
+        yield
+    finally:
+        if setting is not None:
+            os.environ[backend.GRAPH_SWITCH] = setting
+
+
 def _speed() -> dict[str, str]:
-    """The paper's scenario on full chunks, for a run long enough to time."""
-    team = workers.Team.gather(paper().channel.users, alone=True)
-    seeds, periods = min(team.most_lanes, _MOST_TIMED_SEEDS) * team.parallel, 32
-    simulate(paper(), seeds, periods, progress=False)
-    took = 0.0
-    while took < _TIMED_S / 4:
-        periods, start = 4 * periods, time.perf_counter()
-        simulate(paper(), seeds, periods, progress=False)
-        took = time.perf_counter() - start
+    speed = graph_trial.time_the_paper()
     used = host.advance.latest_layout
     special = [name for name, _ in used.options] + ["one kernel a block"] * used.one_kernel
     refused = " (XLA refused some)" if used != backend.layout_of(workers.devices()[0]) else ""
     return {
-        "speed": f"{seeds * periods / took / 1e6:.3g} million periods a second, on {seeds:,} seeds",
+        "speed": f"{speed.periods_per_s / 1e6:.3g} million periods a second, on {speed.seeds:,} seeds",
         "options": (", ".join(special) or "none") + refused,
+        "CUDA graph": graph_trial.advice(speed) if used.platform == "cuda" else "only for NVIDIA GPUs",
     }

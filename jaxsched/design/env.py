@@ -13,16 +13,18 @@ from jax import Array
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base import backend
 from jaxsched.base.checks import suggest, whole
-from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.base.internals import numpy_promotion, varying_alike
+from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.base.users import largest
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.meters.base import Seen
 from jaxsched.engine.plan import check_duration, make_plan
+from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.rules import Model, guarded, rule_for
 from jaxsched.engine.seeds import key_words
 from jaxsched.engine.sources import mean_snr_per_w, sources
-from jaxsched.engine.state import Draw, State, make_draw, start
+from jaxsched.engine.state import Draw, State, make_draw
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -84,9 +86,9 @@ def _when(needed: Array, change: Callable[[Any], Any], value: Any) -> Any:
     """``change(value)`` if ``needed``. Unlike `lax.cond`, under `vmap` it costs nothing while no lane needs it."""
 
     def apply(pending: _Pending) -> _Pending:
-        return _Pending(needed=jnp.bool(False), value=change(pending.value))
+        return varying_alike((_Pending(needed=jnp.bool(False), value=change(pending.value)), pending))[0]
 
-    return jax.lax.while_loop(lambda pending: pending.needed, apply, _Pending(needed, value)).value
+    return jax.lax.while_loop(lambda pending: pending.needed, apply, varying_alike(_Pending(needed, value))).value
 
 
 class Env:
@@ -106,6 +108,7 @@ class Env:
 
     name = "jaxsched"
 
+    @numpy_promotion
     def __init__(
         self,
         scenario: Scenario,
@@ -117,7 +120,7 @@ class Env:
         if action not in _ACTIONS:
             raise ValueError(f"action = {action!r} is not an option. {suggest(str(action), _ACTIONS)}")
         check_duration(scenario, periods := whole("periods", periods, 1, 2**31 - 1))
-        self.default_params = Params(as_floats(scenario), periods)
+        self.default_params = Params(as_arrays(scenario), periods)
         self._sets_power, self._sets_weights, self._reward = action != "weights", action != "power", reward
         self.num_actions = self._sets_power + self._sets_weights * scenario.channel.data_users
 
@@ -129,13 +132,15 @@ class Env:
         return _box(0.0, float(jnp.finfo(float_type()).max), size)
 
     @functools.partial(jax.jit, static_argnums=0)
+    @numpy_promotion
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, EnvState]:
         """The first observation and state of an episode."""
         scenario = self._scenario(params)
         state = self._begin(scenario, key)
-        return self._observe(scenario, state), state
+        return varying_alike((self._observe(scenario, state), state))
 
     @functools.partial(jax.jit, static_argnums=0)
+    @numpy_promotion
     def step(
         self, key: Array, state: EnvState, action: Any, params: Params | None = None
     ) -> tuple[Array, EnvState, Array, Array, Array, dict[str, Array]]:
@@ -170,6 +175,7 @@ class Env:
         return observation, state, reward, info["terminated"], truncated, info
 
     @functools.partial(jax.jit, static_argnums=0)
+    @numpy_promotion
     def own_action(self, state: EnvState, params: Params | None = None) -> Array:
         """The action that the scenario's own policy and scheduler would take: a baseline, or a teacher."""
         scenario = self._scenario(params)
@@ -182,7 +188,7 @@ class Env:
         return jnp.concatenate(parts + [_relative(supply.weights)[:, 0]] * self._sets_weights)
 
     def _scenario(self, params: Params | None) -> Scenario:
-        return as_floats(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
+        return as_arrays(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
 
     def _begin(self, scenario: Scenario, key: Array) -> EnvState:
         words = key_words(key)
@@ -192,7 +198,7 @@ class Env:
         blank = EnvState(
             time=jnp.int32(0),
             key=words,
-            cell=start(scenario, 1),
+            cell=first_state(scenario, 1),
             drawn={},
             processes=first,
             sent_bits=jnp.zeros(scenario.channel.data_users),

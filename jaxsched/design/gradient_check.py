@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.checks import Range
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.engine.metrics import metric_named
 from jaxsched.engine.slopes import check_differentiable
 from jaxsched.engine.task import metrics_of
@@ -42,6 +43,7 @@ class GradientCheck(Tabular):
         return [Table(title, [["path", "gradient", "finite difference"], *rows])]
 
 
+@numpy_promotion
 def check_gradient(
     scenario: Scenario,
     paths: Sequence[str],

@@ -13,12 +13,13 @@ from jax import Array
 from jaxsched.allocation import exact
 from jaxsched.allocation.problem import BITS_PER_NAT
 from jaxsched.base.checks import whole
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import best, total
 from jaxsched.design import cutting_planes
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import check_duration, make_plan
+from jaxsched.engine.plan import Mode, check_duration, make_plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.engine.sources import mean_snr_per_w, sources
@@ -59,6 +60,7 @@ class Optimum:
     """The half-width of the 95% interval of ``min_rate_bps``, from the spread between seeds."""
 
 
+@numpy_promotion
 def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = None, *, seed: Any = 0) -> Optimum:
     """The best minimum rate of a scenario, whatever its scheduler and its policy.
 
@@ -71,11 +73,11 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. Whichever
     of the first two is left out is chosen to make a large sample, or the whole of a `GainSeries`.
     """
-    make_plan(scenario, 1, 1)
+    mode = make_plan(scenario, 1, 1).mode
     seeds, periods = _sample_size(scenario, seeds, periods)
     check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
-    links = jax.device_get(_sample_links(batch, periods))
+    links = jax.device_get(_sample_links(batch, periods, mode))
     spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz * scenario.power.share_on
     if _by_drop(scenario):
         drops = [_solve(Links(*(x[..., [i]] for x in links)), spare_w[[i]], _DROP_GAP) for i in range(seeds)]
@@ -135,9 +137,12 @@ def _draw(batch: Batch, stream: str, periods: int) -> Array:
     return jax.lax.collapse(blocks, 0, 2)[:periods]
 
 
-@functools.partial(jax.jit, static_argnums=1)
-def _sample_links(batch: Batch, periods: int) -> Links:
-    """``[user or 1, period, seed]``: what data power would buy, with every call served that fits in Pmax."""
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _sample_links(batch: Batch, periods: int, mode: Mode) -> Links:
+    """``[user or 1, period, seed]``: what data power would buy, with every call served that fits in Pmax.
+
+    With ``mode`` as an argument, an edited plug-in is compiled again.
+    """
     scenario, users = batch.scenario, batch.scenario.channel.data_users
     snr_per_w = jax.lax.collapse((mean_snr_per_w(batch) * _draw(batch, "fading", periods)).swapaxes(0, 1), 1)
     most_w, power = jnp.full(snr_per_w.shape[1], scenario.power.max_traffic_w), scenario.power
@@ -159,7 +164,7 @@ def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
     harvest_w = scenario.harvest._mean_w(scenario.period_s)
     if harvest_w is None:
         periods = int(min(max(_USUAL_GAINS // batch.seeds, BLOCK), scenario.harvest.duration(scenario.period_s)))
-        drawn = jax.jit(_draw, static_argnums=(1, 2))(batch, "harvest", periods)
+        drawn = jax.jit(lambda batch: _draw(batch, "harvest", periods))(batch)
         harvest_w = np.asarray(drawn).mean(0, dtype=float) / scenario.period_s
     traffic_w = (harvest_w / scenario.power.share_on - scenario.power.idle_w) / scenario.power.amplifier_slope
     spare_w = traffic_w - links.calls_w[0].mean(0, dtype=float)

@@ -10,7 +10,7 @@ from jaxsched.design.objectives import Caption, Constraint
 from jaxsched.results.result import CARRIED_RATES, Result, footnote
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import to_plain
-from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.scenario.scenario import Scenario, lookup, numeric_range
 from jaxsched.units import show
 
 _MOST_SHOWN = 6
@@ -51,7 +51,7 @@ class Tuning(Tabular):
     def _tables(self) -> list[Table]:
         def value(result: Result, path: str) -> str:
             unit = numeric_range(result.scenario, path).unit
-            numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(result.scenario.get(path))])
+            numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(lookup(result.scenario, path)[1])])
             if len(numbers) > _MOST_SHOWN:
                 return f"{len(numbers):,} numbers, {show(numbers.min(), unit)} to {show(numbers.max(), unit)}"
             return ", ".join(show(x, unit) for x in numbers)

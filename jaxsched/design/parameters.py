@@ -78,8 +78,8 @@ def _read_pair(scenario: Scenario, path: str, pair: Any) -> Bounds:
     ends = Range(allowed.unit, allowed.low, allowed.high, (1,)).read(f"The bounds of {path}", pair)
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"The bounds of {path} = {pair!r} are not a range: give (low, high), with low < high.")
-    if not isinstance(scenario.get(path), float | np.ndarray):
+    if not isinstance(scenario.get(path), int | float | np.ndarray):
         raise ValueError(f"{path} is a tree of arrays, which takes no bounds: give None.")
     for end in ends:  # joint checks, such as a backhaul below what voice needs
-        scenario.set({path: np.full(np.shape(scenario.get(path)), end)})
+        scenario.set({path: np.full(np.shape(scenario.get(path)), end, float)})
     return Bounds(*ends.tolist())

@@ -6,7 +6,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxsched.base import trees
 from jaxsched.base.checks import suggest, whole
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
 from jaxsched.design.objectives import OBJECTIVES, Caption, Constraint, Objective
@@ -34,6 +36,7 @@ _FREE_SHARE = 0.05
 """Of the energy drawn, the most that may be the battery's first charge."""
 
 
+@numpy_promotion
 def tune(
     scenario: Scenario,
     objective: Objective | str,
@@ -105,7 +108,7 @@ def tune(
 
     tuned, visits = scenario.set(best.values), problem.visits
     history = {"objective": np.array([visit.objective for visit in visits])}
-    history |= {path: jax.tree.map(lambda *xs: np.array(xs), *(x.values[path] for x in visits)) for path in bounds}
+    history |= trees.unwrapped(jax.tree.map(lambda *xs: np.array(xs), *(visit.values for visit in visits)))
     history |= {c.metric.name: np.array([visit.means[i] for visit in visits]) for i, c in enumerate(limits)}
     tuning = Tuning(
         scenario=tuned,
@@ -125,7 +128,8 @@ def tune(
 
 def _search(problem: Problem, bounds: dict[str, Bounds], steps: int, optimizer: Any) -> tuple[Visit, Result, bool]:
     """The best point, its result on unseen seeds, and whether the search converged."""
-    start, free = {path: problem.scenario.get(path) for path in bounds}, any(x.free for x in bounds.values())
+    start = {path: trees.for_descent(problem.scenario.get(path)) for path in bounds}
+    free = any(x.free for x in bounds.values())
 
     def by_move_limits(start: dict[str, Any], steps: int, **options: float) -> tuple[Visit, bool]:
         search = MoveLimits(problem, bounds, start, **options)

@@ -14,6 +14,7 @@ from jax import Array
 
 from jaxsched.allocation.problem import BITS_PER_NAT
 from jaxsched.base.logarithm import log1p
+from jaxsched.base.numerics import is_float
 from jaxsched.base.parts import Part, is_static, plug_ins, range_of, walk
 from jaxsched.base.users import largest, total
 from jaxsched.engine.batch import Batch
@@ -93,7 +94,7 @@ def _any_not_finite(tree: Any) -> Any:
 def _numbers(scenario: Scenario) -> Iterator[tuple[str, Any, Any]]:
     for path, field, value in walk(scenario):
         if not isinstance(value, Part) and not is_static(field):
-            yield from ((path, range_of(field), leaf) for leaf in jax.tree.leaves(value))
+            yield from ((path, range_of(field), leaf) for leaf in jax.tree.leaves(value) if is_float(leaf))
 
 
 def conflicts(scenario: Scenario) -> Iterator[tuple[str, Any]]:

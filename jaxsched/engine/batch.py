@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base import backend
-from jaxsched.base.numerics import as_floats, numpy_for
+from jaxsched.base.numerics import as_arrays, numpy_for
 from jaxsched.base.parts import plug_ins, walk
 from jaxsched.scenario.leaves import by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
@@ -41,7 +41,7 @@ class Batch:
         moving = [path for path in by_path(points[0]) if len(points) > 1 and is_under(path, *varied)]
         leaves = list(map(by_path, points))
         stacked = {path: np.stack([each[path] for each in leaves]) for path in moving}
-        return Batch(as_floats(with_leaves(points[0], stacked)), keys[:, None], len(points), frozenset(moving))
+        return Batch(as_arrays(with_leaves(points[0], stacked)), keys[:, None], len(points), frozenset(moving))
 
     @property
     def seeds(self) -> int:

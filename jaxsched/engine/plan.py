@@ -9,7 +9,7 @@ from typing import NamedTuple
 import jax
 
 from jaxsched.base.checks import suggest, whole
-from jaxsched.base.numerics import as_floats, float_type
+from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.engine import traces
 from jaxsched.engine.fingerprint import fingerprint
 from jaxsched.engine.meters.base import Seen
@@ -32,6 +32,8 @@ class Mode(NamedTuple):
     model: Model = Model.EXACT
     plug_ins: str = ""
     """The `fingerprint` of their code, which can change while their classes stay the same."""
+    built_ins: str = ""
+    """Where results are stored: a hash of the whole model, which an edit of the package changes too."""
 
 
 class Plan(NamedTuple):
@@ -94,7 +96,7 @@ def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
     recording = plan.mode.recording
     if not recording.names:
         return
-    shapes = signal_shapes(scenario)
+    shapes = signal_shapes(scenario, plan.mode)
     for name in recording.names:
         if name not in shapes:
             raise ValueError(f"record = {name!r} is not a signal of this scenario. {suggest(str(name), shapes)}")
@@ -109,7 +111,7 @@ def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
 
 def trace_bytes(scenario: Scenario, plan: Plan) -> int:
     """The size of one seed's traces."""
-    values = sum(math.prod(signal_shapes(scenario)[name]) for name in plan.mode.recording.names)
+    values = sum(math.prod(signal_shapes(scenario, plan.mode)[name]) for name in plan.mode.recording.names)
     return values * plan.rows * float_type().itemsize
 
 
@@ -127,11 +129,11 @@ def memory_bytes() -> int:
         return size
 
 
-@jax.jit
-def _signals(scenario: Scenario) -> dict[str, jax.Array]:
+@functools.partial(jax.jit, static_argnums=1)
+def _signals(scenario: Scenario, mode: Mode) -> dict[str, jax.Array]:
     return traces.signals(Seen(scenario, *rehearse(scenario)))
 
 
-def signal_shapes(scenario: Scenario) -> dict[str, tuple[int, ...]]:
+def signal_shapes(scenario: Scenario, mode: Mode = Mode()) -> dict[str, tuple[int, ...]]:
     """The shape of one seed's sample of every signal that ``scenario`` can record."""
-    return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_floats(scenario)).items()}
+    return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_arrays(scenario), mode).items()}

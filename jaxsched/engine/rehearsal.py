@@ -1,9 +1,11 @@
 """A period that is traced but never run."""
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.allocation.problem import Allocation
+from jaxsched.base.numerics import is_float
 from jaxsched.engine.period import Rule, step
 from jaxsched.engine.state import Draw, Period, State, make_draw, start
 from jaxsched.model.gates import Jumps
@@ -18,6 +20,15 @@ def rehearse(scenario: Scenario, seeds: int = 1) -> tuple[State, Draw, Period, S
     draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
     after, happened = step(scenario, before, draw, Rule(Jumps(), _stand_in))
     return before, draw, happened, after
+
+
+def first_state(scenario: Scenario, seeds: int) -> State:
+    """`start`, in the types that a period leaves. A plug-in may start a real number from a field of integers."""
+    state = start(scenario, seeds)
+    if all(map(is_float, jax.tree.leaves(scenario))):
+        return state
+    after = jax.eval_shape(lambda: rehearse(scenario, seeds)[-1])
+    return jax.tree.map(lambda first, later: jnp.asarray(first, later.dtype), state, after)
 
 
 def _stand_in(weights: Array, snr: Array, feedback: Array, **caps: Array) -> Allocation:

@@ -24,9 +24,10 @@ from jaxsched.engine.meters.base import Counted, Seen
 from jaxsched.engine.meters.delays import blank_histogram
 from jaxsched.engine.metrics import measure
 from jaxsched.engine.plan import Mode, signal_shapes
+from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
-from jaxsched.engine.state import State, make_draw, start
+from jaxsched.engine.state import State, make_draw
 from jaxsched.engine.traces import Tape
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -104,7 +105,7 @@ def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | Non
 def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
     """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
-    state = start(scenario, batch.lanes)
+    state = first_state(scenario, batch.lanes)
     counts = tally.empty(scenario, batch.lanes)
     keeps_waits = scenario.has_queues and mode.model is not Model.GUIDED
     carry = Carry(
@@ -115,7 +116,8 @@ def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry,
         opening=state.scheduler,
         waits=blank_histogram(scenario.channel.data_users, batch.lanes) if keeps_waits else None,
     )
-    tape = mode.recording.blank(signal_shapes(batch.first) if mode.recording.names else {}, rows, batch.lanes, wait)
+    shapes = signal_shapes(batch.first, mode) if mode.recording.names else {}
+    tape = mode.recording.blank(shapes, rows, batch.lanes, wait)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, tape))  # no weak types
 
 
@@ -131,7 +133,7 @@ def advance(
     fixed = {name: source.prepare() for name, source in processes.items()}
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
-    @_checkpoint(GRANT, PRICE)
+    @_checkpoint(mode, GRANT, PRICE)
     def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], dict]:
         state, counts = inner
         draw = make_draw(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
@@ -166,7 +168,7 @@ def advance(
     if blocks is None:
         return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, tape))
 
-    @_checkpoint(PRICE)
+    @_checkpoint(mode, PRICE)
     def run_or_skip(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
         if blocks.spare:
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
@@ -202,6 +204,8 @@ def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
     return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
 
 
-def _checkpoint(*kept: str) -> Any:
+def _checkpoint(mode: Mode, *kept: str) -> Any:
+    if mode.model is Model.EXACT:  # it is never differentiated, and under `disable_jit` a plug-in then sees values
+        return lambda function: function
     policy = jax.checkpoint_policies.save_only_these_names(*kept)
     return functools.partial(jax.checkpoint, policy=policy, prevent_cse=False)

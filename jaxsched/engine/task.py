@@ -10,9 +10,10 @@ from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan, slopes
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.carry import Carry
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import described
-from jaxsched.engine.plan import Mode, Plan
+from jaxsched.engine.plan import Mode, Plan, make_plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Blocks, Groups, Span
 from jaxsched.model.draws import BLOCK
@@ -83,6 +84,14 @@ def _blank_values(batch: Batch, mode: Mode, rows: int) -> Any:
     return {group: arrays for group, arrays in found.items() if group != CHECKS}
 
 
+def one_lane(scenario: Scenario, mode: Mode) -> tuple[dict[str, Any], Carry]:
+    """The shapes of one run's metrics, and of its final state."""
+    batch = Batch.of([scenario], np.zeros((2, 1), np.uint32))
+    carry, _ = jax.eval_shape(functools.partial(scan.begin, mode=mode, rows=0), batch)
+    return _blank_values.eval_shape(batch, mode, 0)["metrics"], carry
+
+
 def metrics_of(scenario: Scenario) -> dict[str, Metric]:
     """The metrics that a run of ``scenario`` gives."""
-    return described(_blank_values.eval_shape(Batch.of([scenario], np.zeros((2, 1), np.uint32)), Mode(), 0)["metrics"])
+    batch = Batch.of([scenario], np.zeros((2, 1), np.uint32))
+    return described(_blank_values.eval_shape(batch, make_plan(scenario, 1, 1).mode, 0)["metrics"])

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsched.base.checks import Range, is_traced, suggest
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import numpy_for
 
 __all__ = ["hata", "rma"]
@@ -20,11 +21,12 @@ def _read(model: str, **given: tuple[ArrayLike, float, float]) -> list[Any]:
         known = np.asarray([] if is_traced(array) else array)
         if (outside := known[(known < low) | (known > high)]).size:
             message = f"{name} = {outside[0]:g} is outside {model}'s range of {low:g} to {high:g} {unit}"
-            warnings.warn(f"{message}: the loss is extrapolated.", stacklevel=3)
+            warnings.warn(f"{message}: the loss is extrapolated.", stacklevel=4)
         values.append(array)
     return values
 
 
+@numpy_promotion
 def hata(
     distance_m: ArrayLike,
     carrier_hz: float = 850e6,
@@ -61,6 +63,7 @@ def hata(
     return 69.55 + 26.16 * log_f - 13.82 * xp.log10(mast) + slope * xp.log10(distance / 1e3) - relief[area]
 
 
+@numpy_promotion
 def rma(
     distance_m: ArrayLike,
     carrier_hz: float = 850e6,

@@ -29,10 +29,15 @@ def versions() -> dict[str, str]:
 
 
 @functools.cache
+def source_digest() -> str:
+    """A hash of the package's source."""
+    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
+    return hashlib.sha256(source.replace(b"\r\n", b"\n")).hexdigest()
+
+
 def code_digest() -> str:
     """A hash of the package's source and of JAX's version: all that a traced program depends on."""
-    source = b"".join(file.read_bytes() for file in sorted(Path(__file__).parents[1].rglob("*.py")))
-    return hashlib.sha256(source + versions()["jax"].encode()).hexdigest()
+    return hashlib.sha256((source_digest() + versions()["jax"]).encode()).hexdigest()
 
 
 def write(path: PathLike, header: Mapping[str, Any], groups: Groups) -> None:

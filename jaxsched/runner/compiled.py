@@ -12,8 +12,7 @@ import jax.numpy as jnp
 
 from jaxsched.base import backend, internals
 from jaxsched.base.backend import Layout
-from jaxsched.base.numerics import float_type
-from jaxsched.runner import shelf
+from jaxsched.runner import program_cache
 
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
 _KEPT = 64
@@ -23,8 +22,8 @@ _log = logging.getLogger("jaxsched")
 def compiler_options() -> dict[str, Any]:
     """XLA's options for a function of your own that calls `rollout` or `simulate`, on the default backend.
 
-    Write ``jax.jit(function, compiler_options=jaxsched.compiler_options())``. On an NVIDIA GPU they keep
-    the loops from waiting for the host. They are empty if this XLA refuses them, or if they are switched off.
+    Write ``jax.jit(function, compiler_options=jaxsched.compiler_options())``. They are empty on a TPU, and on
+    a GPU unless ``JAXSCHED_CUDA_GRAPH`` is set. They are also empty if XLA refuses them, or with ``JAXSCHED_PLAIN``.
     """
     options = dict(backend.current().without(backend.FAST_MIN_MAX).options)
 
@@ -37,6 +36,11 @@ def compiler_options() -> dict[str, Any]:
     except jax.errors.JaxRuntimeError:
         return {}
     return options
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether a device had too little memory for a program, when it was compiled or when it ran."""
+    return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
 def _in_layout(layout: Layout, function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,7 +102,7 @@ class _Program:
         return found
 
     def _give_up(self, layout: Layout, error: Exception) -> None:
-        if layout == self.layouts[-1]:
+        if layout == self.layouts[-1] or is_out_of_memory(error):
             raise error
         if layout == self.layouts[0]:  # or else another worker has just done this
             _log.info("Falling back to a plainer program, as XLA refused %s: %s", layout, error)
@@ -113,7 +117,7 @@ class Compiled:
     ) -> None:
         """``function`` takes one static argument, then arrays. ``hot`` spends compile time on speed.
 
-        One that ``returns`` new values of these of its arrays can be kept on the `shelf`.
+        One that ``returns`` new values of these of its arrays can be kept in the `program_cache`.
         """
         self._function, self._hot, self._donate, self._returns = function, hot, donate, returns
         self._programs: collections.OrderedDict[Any, _Program] = collections.OrderedDict()
@@ -122,7 +126,10 @@ class Compiled:
     def __call__(self, static: Any, *args: Any, keep_nan: bool = False) -> Any:
         device, (leaves, structure) = internals.setting("jax_default_device"), jax.tree.flatten(args)
         layout = self._layout(device).without(backend.FAST_MIN_MAX) if keep_nan else self._layout(device)
-        key = (static, device, layout, float_type(), structure, tuple((x.shape, x.dtype) for x in leaves))
+        if internals.setting("jax_disable_jit"):
+            return _in_layout(layout.plain(), self._function)(static, *jax.device_put(args))
+        shapes = tuple((x.shape, x.dtype) for x in leaves)
+        key = (static, device, layout, internals.trace_context(), structure, shapes)
         with self._lock:
             if key not in self._programs:
                 self._programs[key] = _Program(functools.partial(self._trace, static), layout, self._donate)
@@ -130,18 +137,18 @@ class Compiled:
             program = self._programs[key]
             if len(self._programs) > _KEPT:
                 self._programs.popitem(last=False)
-        return program(*args)
+        return internals.checked_for_nans(program, *args)
 
     def _trace(self, static: Any, layout: Layout, args: tuple) -> Any:
         program = _in_layout(layout, functools.partial(self._function, static))
         if self._returns:
             like, name = tuple(args[i] for i in self._returns), repr((self._function.__name__, static, layout))
-            program = shelf.kept(program, args, like=like, name=name, platform=layout.platform)
+            program = program_cache.kept(program, args, like=like, name=name, platform=layout.platform)
         return jax.jit(program, donate_argnums=self._donate)
 
     def _layout(self, device: Any) -> Layout:
         layout = backend.layout_of(device)
-        if self._hot or backend.is_plain():
+        if self._hot or backend.is_on(backend.PLAIN_SWITCH):
             return layout
         return layout._replace(one_kernel=False, options=tuple(_QUICK_TO_COMPILE.items()) * (layout.platform == "cpu"))
 

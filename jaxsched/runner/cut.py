@@ -48,6 +48,11 @@ class Cut(NamedTuple):
         pieces = -(-seeds // width)
         return Cut(_even(points, max(most // width, 1), -(-parallel // pieces), 1), width)
 
+    @staticmethod
+    def halving(batch: Batch) -> "Cut":
+        """Two chunks, for a batch of more than one lane."""
+        return Cut(-(-batch.points // 2), batch.seeds) if batch.points > 1 else Cut(1, -(-batch.seeds // 2))
+
     def counts(self, batch: Batch) -> tuple[int, int]:
         """How many chunks the points make, and how many the seeds."""
         return -(-batch.points // self.stack), -(-batch.seeds // self.width)

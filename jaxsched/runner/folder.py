@@ -1,21 +1,24 @@
 """The folder in which a sweep keeps its finished chunks.
 
 ``sweep.json`` says which sweep it is and how it is cut. ``chunks/`` holds one archive for each finished
-chunk. Every file appears atomically and chunks are deterministic, so two runs can share a folder.
+chunk. Every file appears atomically and chunks are deterministic, so two runs can share a folder. Each chunk
+is stamped with the code that made it, so the numbers of two models never meet in one result.
 """
 
+import contextlib
 import hashlib
 import json
-import reprlib
-import warnings
+import os
 from pathlib import Path
 from typing import Any
 
 from jaxsched.base.files import PathLike, atomic, check_writable
+from jaxsched.engine.plan import Mode
 from jaxsched.engine.scan import Groups
 from jaxsched.results import archive
 from jaxsched.results.health import warn
 from jaxsched.results.result import FOLDER_RESULT
+from jaxsched.runner.identity import differences
 
 FORMAT = 1
 _MANIFEST = "sweep.json"
@@ -24,41 +27,65 @@ _MANIFEST = "sweep.json"
 class Folder:
     """A sweep's folder, opened or created."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], plug_ins: list[str], cut: tuple[int, int]) -> None:
-        """``identity`` and the fingerprints ``plug_ins`` decide the results. A folder's own cut overrides ``cut``."""
+    def __init__(self, path: PathLike, identity: dict[str, Any], modes: list[Mode], cut: tuple[int, int]) -> None:
+        """``identity`` and the fingerprints in ``modes`` decide the results. A folder's own cut overrides ``cut``."""
         self.path = Path(path)
         file = self.path / _MANIFEST
         check_writable(file)
         digest = hashlib.sha256(json.dumps(identity).encode()).hexdigest()
-        ours = {"format": FORMAT, "id": digest, "cut": cut, "versions": archive.versions(), "sweep": identity}
-        if any(plug_ins):
-            ours["code"] = {"library": archive.code_digest(), "plug_ins": plug_ins}
+        ours: dict[str, Any] = {"format": FORMAT, "id": digest, "cut": cut, "versions": archive.versions()}
+        ours["sweep"] = identity
+        ours["code"] = {
+            "library": archive.code_digest(),
+            "plug_ins": [mode.plug_ins for mode in modes],
+            "models": [mode.built_ins for mode in modes],
+            "source": archive.source_digest(),
+            "jax": ours["versions"]["jax"],
+        }
         occupied = (self.path / "chunks").exists() or (self.path / FOLDER_RESULT).exists()
         if not occupied and not file.exists():
             self._write_manifest(ours, overwrite=False)
         manifest = self._read_manifest() or self._recover(ours)
         if difference := _difference(manifest["sweep"], identity):
             raise ValueError(f"out = {str(path)!r} holds another sweep: {difference}. Choose another folder.")
-        if "code" in ours:
-            self._compare_code(manifest.get("code"), ours["code"])
-        if manifest["versions"] != ours["versions"]:
-            change = _difference(manifest["versions"], ours["versions"])
-            warnings.warn(f"{path} was begun elsewhere ({change}): new chunks may differ in rounding.", stacklevel=3)
+        if self._holds_another_model(manifest.get("code", {}), ours["code"]):
+            manifest = self._start_anew(manifest, ours | {"cut": manifest["cut"]})
+        if change := _difference(manifest["versions"], ours["versions"]):
+            warn(f"{path} was begun elsewhere ({change}): new chunks may differ in rounding.")
         self._stamp = {key: manifest[key] for key in ("id", "cut", "code") if key in manifest}
         self.cut: tuple[int, int] = tuple(manifest["cut"])
 
-    def _compare_code(self, stored: Any, ours: Any) -> None:
-        if stored and stored["plug_ins"] == ours["plug_ins"]:
-            return
-        if stored and stored["library"] == ours["library"]:
+    def _holds_another_model(self, stored: dict[str, Any], ours: dict[str, Any]) -> bool:
+        """Whether the package's model has changed. It refuses an edited plug-in, and warns where it cannot tell."""
+        if stored.get("models") == ours["models"]:
+            return False
+        if stored.get("library") == ours["library"] and stored["plug_ins"] != ours["plug_ins"]:
             raise ValueError(
                 f"out = {str(self.path)!r} holds another sweep: a plug-in's code has changed since it was begun. "
                 "Choose another folder, or delete this one."
             )
+        if stored.get("jax") == ours["jax"]:  # another version may trace the same code to other operations
+            return True
+        if stored.get("source") != ours["source"] or any(ours["plug_ins"]):
+            warn(
+                f"{self.path} was begun with another version of jaxsched or JAX, so it cannot be checked that its "
+                "chunks come from today's model and plug-ins. They are kept. To be sure, use another folder."
+            )
+        return False
+
+    def _start_anew(self, old: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
+        """Move the folder's work into one of its own."""
+        aside = self.path / f"earlier-{hashlib.sha256(json.dumps(old['code']).encode()).hexdigest()[:8]}"
+        with atomic(aside / _MANIFEST) as file:
+            file.write(json.dumps(old, indent=1).encode())
+        for name in (FOLDER_RESULT, "chunks"):
+            with contextlib.suppress(OSError):  # there is none, or another run has just moved it
+                os.replace(self.path / name, aside / name)
+        self._write_manifest(ours, overwrite=True)
         warn(
-            f"{self.path} was begun with other versions of the libraries, so its plug-ins cannot be compared with "
-            "yours. If you have edited one since, use another folder."
+            f"The model has changed since {self.path} was begun, so the sweep starts anew. The old work is in {aside}."
         )
+        return ours
 
     def load(self, number: int) -> Groups | None:
         """A chunk's arrays, or None if it still has to be run."""
@@ -68,7 +95,7 @@ class Folder:
         header, groups = _try_reading(file)
         if header.get("stamp") == self._stamp and header.get("chunk") == number:
             return groups
-        warnings.warn(f"{file} is damaged, so it is run again.", stacklevel=2)
+        warn(f"{file} is damaged or comes from another model, so it is run again.")
         return None
 
     def store(self, number: int, groups: Groups) -> None:
@@ -90,7 +117,7 @@ class Folder:
         try:
             manifest = json.loads((self.path / _MANIFEST).read_bytes())
             version = manifest["format"]
-        except (OSError, ValueError, KeyError, TypeError):
+        except (OSError, ValueError, KeyError, TypeError, RecursionError):
             return None
         if version != FORMAT:
             raise ValueError(
@@ -116,15 +143,6 @@ def _try_reading(file: Path) -> tuple[dict[str, Any], dict[str, Any]]:
         return {}, {}
 
 
-def _difference(stored: Any, asked: Any, where: str = "") -> str:
+def _difference(stored: Any, asked: Any) -> str:
     """The first thing that differs, in words."""
-    if stored == asked:
-        return ""
-    if isinstance(stored, dict) and isinstance(asked, dict):
-        for key in asked | stored:
-            if found := _difference(stored.get(key), asked.get(key), f"{where}.{key}".lstrip(".")):
-                return found
-    if isinstance(stored, list) and isinstance(asked, list) and len(stored) == len(asked) > 6:
-        at = next(i for i, (a, b) in enumerate(zip(stored, asked, strict=True)) if a != b)
-        return _difference(stored[at], asked[at], f"{where}[{at}]")
-    return f"{where} is {reprlib.repr(stored)} there and {reprlib.repr(asked)} here"
+    return next(differences(stored, asked, "there", "here"), "")

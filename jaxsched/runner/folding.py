@@ -69,7 +69,8 @@ def _more_points(batch: Batch, size: int) -> Batch:
         if path in batch.varied:
             varied[path] = leaf.merged(size, 0)
         elif leaf.mapped:
-            varied[path] = jnp.repeat(leaf.array, batch.points, axis=0)
+            by_point = jnp.broadcast_to(leaf.array[:, None], (size, batch.points, *leaf.array.shape[1:]))
+            varied[path] = jax.lax.collapse(by_point, 0, 2)
     scenario = with_leaves(batch.scenario, {path: leaf.array for path, leaf in leaves.items()} | varied)
     keys = batch.keys.array
     if batch.keys.mapped or keys.shape[-2] > 1:

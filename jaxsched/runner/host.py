@@ -17,7 +17,7 @@ from jaxsched.engine.scan import Groups, Span
 from jaxsched.engine.task import Task
 from jaxsched.engine.traces import Tape
 from jaxsched.model.draws import BLOCK
-from jaxsched.runner import workers
+from jaxsched.runner import identity, memory, workers
 from jaxsched.runner.compiled import Compiled
 from jaxsched.runner.cut import Cut
 from jaxsched.runner.progress import bar
@@ -36,6 +36,8 @@ class Options(NamedTuple):
     start: int = 0
     """The period at which the given `STATE` was left."""
     keep_state: bool = False
+    seed: int | None = None
+    """The number that the batch's keys come from, for messages."""
 
 
 def segment(mode: Mode, batch: Batch, carry: Carry, tape: Tape, span: Span) -> tuple[Carry, Tape]:
@@ -53,20 +55,27 @@ def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Option
     """`Task.perform` on concrete arrays, as NumPy arrays."""
     task, (batch, given) = task.for_any_length(batch), jax.device_get((batch, given))
     audit.check_ranges(batch)
-    team = workers.Team.gather(batch.scenario.channel.users, task.bytes_per_lane(batch), alone=options.alone)
-    team.agree("their points, seeds and periods", [batch.points, batch.seeds, plan.periods])
-    cut = Cut.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
-    chunks = range(int(np.prod(cut.counts(batch))))
 
-    def work(number: int) -> Groups:
-        part, its = cut.chunk(batch, given, number)
+    def asked() -> identity.Facts:
+        return identity.of_run(plan, batch, options.seed) | {
+            "the differentiated paths": task.paths,
+            "the resumed state or the gradient's weights": identity.of_arrays(given),
+        }
+
+    users = batch.scenario.channel.users
+    team = workers.Team.gather(users, task.bytes_per_lane(batch), asked=None if options.alone else asked)
+    cut = Cut.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
+    chunks, halving = range(int(np.prod(cut.counts(batch)))), memory.Halving()
+
+    def work(part: Batch, its: Groups) -> Groups:
         if task.paths:
             return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods), keep_nan=bool(plan.mode.plug_ins))
-        return run_chunk(part, plan, lambda n: shown.update(n * batch.lanes // len(chunks)), options, its.get(STATE))
+        lanes = part.lanes * batch.lanes / (len(chunks) * cut.stack * cut.width)  # less its share of the padding
+        return run_chunk(part, plan, lambda n: shown.update(int(n * lanes)), options, its.get(STATE))
 
     total = round(batch.lanes * (plan.periods - options.start) * team.my_share)
     with bar(total, "periods", False if task.paths else options.progress) as shown:
-        found = team.run(work, chunks)
+        found = team.run(lambda number: halving.run(work, *cut.chunk(batch, given, number)), chunks)
     return cut.join(batch, jax.tree.map(lambda *xs: np.stack(xs), *found))
 
 
@@ -74,7 +83,7 @@ def run_chunk(
     batch: Batch,
     plan: Plan,
     tick: Callable[[int], Any],
-    options: Options = Options(),  # noqa: B008
+    options: Options = Options(),
     stored: dict[str, np.ndarray] | None = None,
 ) -> Groups:
     """Run one chunk in a worker, calling ``tick`` with each count of periods done."""

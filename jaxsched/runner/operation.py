@@ -21,7 +21,7 @@ from jaxsched.engine.scan import Groups
 from jaxsched.engine.slopes import check_differentiable
 from jaxsched.engine.task import SLOPES, Task
 from jaxsched.results.health import warn_of_faults
-from jaxsched.runner import folding, host, secants, spot_check, staged, workers
+from jaxsched.runner import folding, host, memory, secants, spot_check, staged, workers
 from jaxsched.runner.secants import Estimator
 from jaxsched.scenario.leaves import by_path
 
@@ -39,8 +39,10 @@ class _Call:
 
     def __call__(self, batch: Batch, given: Groups) -> Groups:
         operands, inputs = jax.tree.flatten((batch, given))
-        results = _operation(*operands, call=dataclasses.replace(self, inputs=inputs))
-        return jax.tree.unflatten(jax.tree.structure(self.task.shapes(batch, given)), results)
+        call = dataclasses.replace(self, inputs=inputs)
+        shapes = call.shapes(operands)
+        memory.check_result(memory.size_of(shapes), batch.points, batch.seeds, batch.scenario.channel.users)
+        return jax.tree.unflatten(jax.tree.structure(shapes), _operation(*operands, call=call))
 
     def unpack(self, operands: Sequence[Any]) -> tuple[Batch, Groups]:
         return jax.tree.unflatten(self.inputs, operands)
@@ -94,7 +96,7 @@ def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) 
 
 def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tuple[list[Any], list[Any]]:
     (batch, given), (moved, moved_given) = call.unpack(operands), call.unpack([_Tangent(t) for t in tangents])
-    moving = {path: t.value for path, t in by_path(moved.scenario).items() if not isinstance(t.value, internals.Zero)}
+    moving = {path: t.value for path, t in by_path(moved.scenario).items() if t.moves}
     if call.task.paths:
         if moving:
             raise ValueError(secants.NO_SECOND_DERIVATIVE)
@@ -125,6 +127,10 @@ class _Tangent:
     """Keeps a symbolic zero whole inside a pytree."""
 
     value: Any
+
+    @property
+    def moves(self) -> bool:
+        return not isinstance(self.value, internals.Zero) and self.value.dtype != jax.dtypes.float0
 
 
 def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[Any]:

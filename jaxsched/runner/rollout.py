@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import jax
 from jax import Array
 
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.metrics import Metrics
@@ -15,6 +16,7 @@ from jaxsched.runner.secants import Estimator
 from jaxsched.scenario.scenario import Scenario
 
 
+@numpy_promotion
 def rollout(
     scenario: Scenario,
     key: Array,

@@ -5,28 +5,27 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
 
-from jaxsched.base.checks import is_abstract, is_traced, whole
+from jaxsched.base.checks import is_traced, whole
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan
 from jaxsched.engine.rules import Model
-from jaxsched.engine.scan import Groups
 from jaxsched.engine.seeds import read_seed, seed_keys
 from jaxsched.engine.task import Task
 from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
-from jaxsched.runner import host, operation, workers
+from jaxsched.runner import host, memory, operation
 from jaxsched.runner.secants import Estimator
 from jaxsched.scenario.scenario import Scenario
 
 
+@numpy_promotion
 def simulate(
     scenario: Scenario,
     seeds: int = 256,
@@ -63,17 +62,16 @@ def simulate(
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     plan = make_plan(scenario, seeds, periods, warmup, record, stride, relaxed)
     settings, estimator = settings_for(seeds, plan, seed), Estimator.read(gradient, gradient_step)
+    memory.check_run(scenario, plan, seeds, keep_state=not is_traced((scenario, seed)))
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
-    if is_abstract(batch) and min(len(workers.devices()), seeds) > 1:
-        found = _on_all_devices(batch, plan, estimator)
-    else:
-        found = operation.run(batch, plan, host.Options(alone=False, progress=progress), estimator)
+    found = operation.run(batch, plan, host.Options(alone=False, progress=progress, seed=settings.seed), estimator)
     found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
     return Result(**found, scenario=scenario, settings=settings, _differenced=estimator.differences)
 
 
+@numpy_promotion
 def resume(result: Result, periods: int, *, progress: bool | None = None) -> Result:
     """Run ``periods`` more periods. The answer is that of one unbroken run, traces included."""
     if not isinstance(result, Result) or not result._state:
@@ -112,24 +110,10 @@ def _on_host(
 ) -> Result:
     start, stored = (earlier.settings.periods, earlier._state) if earlier else (0, {})
     given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
-    options = host.Options(alone=False, progress=progress, start=start, keep_state=True)
+    options = host.Options(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
     found = host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options)
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
     if not warn_of_faults(scenario, found["metrics"], found.get(CHECKS, {})):
         warn_if_unsettled(found["metrics"], found.get(CHECKS, {}))
     return Result(found["metrics"], found.get("trace", {}), scenario, run, state)
-
-
-def _on_all_devices(batch: Batch, plan: Plan, estimator: Estimator) -> Groups:
-    """One program, whose seeds are shared out over the local devices."""
-    devices = workers.devices()[: batch.seeds]
-    keys = jnp.pad(batch.keys, [(0, 0), (0, 0), (0, -batch.seeds % len(devices))], mode="edge")
-    spread = jax.shard_map(
-        lambda scenario, keys: operation.run(Batch(scenario, keys), plan, host.Options(), estimator),
-        mesh=Mesh(np.array(devices), ("seeds",)),
-        in_specs=(PartitionSpec(), PartitionSpec(None, None, "seeds")),
-        out_specs=PartitionSpec(None, "seeds"),
-        check_vma=False,
-    )
-    return jax.tree.map(lambda x: x[:, : batch.seeds], jax.jit(spread)(batch.scenario, keys))

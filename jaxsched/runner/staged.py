@@ -1,4 +1,4 @@
-"""A batch as part of someone else's program: its chunks run in turn, in one pure loop."""
+"""A batch as part of someone else's program: each of its devices runs some chunks in turn, in one pure loop."""
 
 import functools
 import math
@@ -6,8 +6,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
-from jaxsched.base import backend
+from jaxsched.base import backend, internals
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.plan import Plan
 from jaxsched.engine.scan import Groups, Span
@@ -20,13 +21,10 @@ from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Cut, capacity
 def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: Groups) -> Groups:
     """`Task.perform` on traced arrays, laid out for ``platform``."""
     layout, span = backend.layout_for(platform), Span.of(0, plan.warmup, plan.periods)
-    if layout.one_kernel and jax.device_count("cpu") > 1:  # sharded lanes would put a collective inside the kernel
-        layout = layout._replace(one_kernel=False)
     here = layout.platform == backend.layout_of(workers.devices()[0]).platform
     memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
     most = capacity(layout, batch.scenario.channel.users, task.bytes_per_lane(batch), memory)
-    # A batch that fits is left whole, so that it keeps any sharding that its caller gave it.
-    cut = Cut.of(batch.points, batch.seeds, most) if batch.lanes > most else None
+    devices = internals.program_devices()
 
     def one(part: Batch, its: Groups) -> Groups:
         program = _program(layout, task)
@@ -35,10 +33,17 @@ def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: G
             program = _program(layout._replace(one_kernel=False), task)
         return program(part, its, span)
 
-    if cut is None:
+    if batch.lanes <= most and devices == 1:
         return one(batch, given)
-    numbers = jnp.arange(math.prod(cut.counts(batch)), dtype=jnp.int32)
-    return cut.join(batch, jax.lax.map(lambda number: one(*cut.chunk(batch, given, number)), numbers))
+    cut = Cut.of(batch.points, batch.seeds, most, devices)
+    count = math.prod(cut.counts(batch))
+
+    def in_turn(numbers: Array, whole: tuple[Batch, Groups]) -> Groups:
+        return jax.lax.map(lambda number: one(*cut.chunk(*whole, number)), numbers)
+
+    numbers = jnp.arange(count + -count % devices, dtype=jnp.int32) % count
+    found = (in_turn if devices == 1 else functools.partial(internals.on_each_device, in_turn))(numbers, (batch, given))
+    return cut.join(batch, jax.tree.map(lambda x: x[:count], found))
 
 
 @functools.lru_cache(64)

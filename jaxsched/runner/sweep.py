@@ -11,23 +11,23 @@ import numpy as np
 
 from jaxsched.base.checks import is_traced, whole
 from jaxsched.base.files import PathLike
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.metrics import METRICS
-from jaxsched.engine.plan import MAX_SEEDS, check_duration, make_plan, memory_bytes
+from jaxsched.engine.model_code import model_fingerprint
+from jaxsched.engine.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.results.health import Arrays, warn, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
-from jaxsched.runner import host, workers
+from jaxsched.runner import cluster, host, identity, memory, workers
 from jaxsched.runner.cut import Cut
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.progress import bar
 from jaxsched.runner.simulate import settings_for
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario
-from jaxsched.units import show
 
 MAX_POINTS = 100_000
 _BY_VOICE_USER = "voice_path_loss_db"
@@ -40,6 +40,7 @@ class _Job(NamedTuple):
     first_seed: int
 
 
+@numpy_promotion
 def sweep(
     scenario: Scenario,
     axes: Mapping[str, Iterable[Any]],
@@ -67,17 +68,30 @@ def sweep(
         check_duration(point, plan.periods)
     plans = [make_plan(points[group[0]], seeds, periods, warmup) for group in groups]
     most_users = _users(points).max(1)
-    _check_size(len(points), seeds, most_users[0])
-
-    team, folder = workers.Team.gather(max(point.channel.users for point in points)), None
-    cut = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel)
-    if out is not None:
-        run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
-        identity = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
-        folder = Folder(out, identity | to_plain(scenario, brief=True), [x.mode.plug_ins for x in plans], cut)
-        cut = Cut(*folder.cut)
-    team.agree("the size of their sweeps and chunks", [len(points), seeds, plan.periods, *cut])
+    for group, its_plan in zip(groups, plans, strict=True):
+        memory.check_run(points[group[0]], its_plan, seeds, points=len(points))
     keys = seed_keys(settings.seed, seeds)
+
+    def asked() -> identity.Facts:
+        return identity.of_run(plan, Batch.of([scenario], keys), settings.seed) | {
+            "the swept paths": list(grid),
+            "axes": plain_axes(grid),
+            "the points' plug-ins": [its_plan.mode.plug_ins[:8] for its_plan in plans],
+        }
+
+    team, folder = workers.Team.gather(max(point.channel.users for point in points), asked=asked), None
+    cut, halving = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel), memory.Halving()
+    with cluster.reporting_failure():
+        if out is not None:
+            # With the model's hash in its mode, no chunk comes from a program that was compiled before an edit.
+            models = [model_fingerprint(points[group[0]]) for group in groups]
+            plans = [x._replace(mode=x.mode._replace(built_ins=model)) for x, model in zip(plans, models, strict=True)]
+            run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
+            facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
+            folder = Folder(out, facts | to_plain(scenario, brief=True), [x.mode for x in plans], cut)
+            cut = Cut(*folder.cut)
+    if jax.process_count() > 1:
+        cluster.agree({"the size of the chunks in the folder": cut})
 
     def work(job: _Job) -> Groups:
         size = len(job.points) * min(cut.width, seeds - job.first_seed)
@@ -87,7 +101,11 @@ def sweep(
         padded = job.points + job.points[-1:] * (cut.stack - len(job.points))
         its_keys = keys.take(range(job.first_seed, job.first_seed + cut.width), axis=1, mode="clip")
         batch = Batch.of([points[i] for i in padded], its_keys, varied=grid)
-        found = jax.device_get(host.run_chunk(batch, plans[job.group], lambda n: shown.update(n * size)))
+
+        def run_part(part: Batch, _: Groups) -> Groups:
+            return host.run_chunk(part, plans[job.group], lambda n: shown.update(n * size * part.lanes // batch.lanes))
+
+        found = halving.run(run_part, batch, {})
         found = {
             group: {name: _pad_users(x, most_users[int(name == _BY_VOICE_USER)]) for name, x in found[group].items()}
             for group in ("metrics", CHECKS)
@@ -126,21 +144,12 @@ def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[st
     return read_axes(scenario, grid)
 
 
-def _check_size(points: int, seeds: int, users: int) -> None:
-    size = points * seeds * (len(METRICS) + 4 * users) * float_type().itemsize
-    if size > memory_bytes() // 4:
-        raise ValueError(
-            f"seeds = {seeds:,} at {points:,} points gives {show(size, 'B')} of results, over a quarter of the "
-            "memory: use fewer seeds, or split the grid."
-        )
-
-
 def _alike(points: list[Scenario]) -> list[list[int]]:
     """The points, grouped by the compilation that they need."""
     groups: dict[Any, list[int]] = {}
     for i, point in enumerate(points):
         leaves, structure = jax.tree.flatten(point)
-        groups.setdefault((structure, tuple(map(np.shape, leaves))), []).append(i)
+        groups.setdefault((structure, tuple((np.shape(x), np.asarray(x).dtype.kind) for x in leaves)), []).append(i)
     return list(groups.values())
 
 

@@ -15,12 +15,12 @@ import numpy as np
 from jaxsched.base import backend, internals
 from jaxsched.engine.scan import Groups
 from jaxsched.runner import cluster, cut
+from jaxsched.runner.identity import Facts
 
 Job = TypeVar("Job")
 Out = TypeVar("Out")
 
 _thread = threading.local()
-_FAILED = "failed"
 
 
 def devices() -> list[Any]:
@@ -33,6 +33,8 @@ def devices() -> list[Any]:
 
 def count() -> int:
     """How many chunks this process runs at once."""
+    if internals.setting("jax_disable_jit"):  # someone is debugging, and wants prints and breakpoints in order
+        return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(cores if devices()[0].platform == "cpu" else 1, len(devices()))
 
@@ -57,11 +59,16 @@ class Team:
     """The largest chunk that suits them all."""
 
     @staticmethod
-    def gather(users: int, bytes_per_lane: int = 0, *, alone: bool = False) -> "Team":
-        """All processes of the cluster, each of which must call this, or this one ``alone``."""
+    def gather(users: int, bytes_per_lane: int = 0, *, asked: Callable[[], Facts] | None = None) -> "Team":
+        """This process alone or, given what it was ``asked`` to run, all processes of the cluster.
+
+        Each of those must then call this. Unless all were asked the same, all raise ValueError.
+        """
         most = cut.capacity(backend.layout_of(devices()[0]), users, bytes_per_lane, device_bytes())
-        mine = {"workers": np.array(count()), "most": np.array(most)}
-        hosts = [mine] if alone or jax.process_count() == 1 else cluster.exchange(mine)
+        if asked is None or jax.process_count() == 1:
+            return Team((count(),), most)
+        cluster.agree(asked())
+        hosts = cluster.exchange({"workers": np.array(count()), "most": np.array(most)})
         return Team(tuple(int(host["workers"]) for host in hosts), min(int(host["most"]) for host in hosts))
 
     @property
@@ -72,13 +79,6 @@ class Team:
     def my_share(self) -> float:
         return 1 if len(self.workers) == 1 else self.workers[jax.process_index()] / self.parallel
 
-    def agree(self, name: str, numbers: Sequence[int]) -> None:
-        """Raise ValueError in every process unless all hold the same ``numbers``."""
-        hosts = cluster.exchange({name: np.array(numbers)}) if len(self.workers) > 1 else []
-        if len({str(host) for host in hosts}) > 1:
-            found = ", ".join(str(host.get(name, "other work")) for host in hosts)
-            raise ValueError(f"The hosts differ in {name}: {found}. Give all the same program and the same folder.")
-
     def run(self, work: Callable[[Job], Groups], jobs: Sequence[Job]) -> list[Groups]:
         """``work`` on every job, as NumPy arrays. Every process gets all the results."""
         if len(self.workers) == 1:
@@ -86,11 +86,8 @@ class Team:
         # Each host's first worker comes before any host's second, so that few jobs still spread.
         turns = [host for k in range(max(self.workers)) for host, n in enumerate(self.workers) if k < n]
         mine = [i for i in range(len(jobs)) if turns[i % len(turns)] == jax.process_index()]
-        try:
+        with cluster.reporting_failure():
             done = _run_here(work, [jobs[i] for i in mine])
-        except Exception as error:
-            cluster.exchange({_FAILED: np.array(f"{type(error).__name__}: {error}")})
-            raise
         flat = {
             f"{i}/{group}/{name}": array
             for i, groups in zip(mine, done, strict=True)
@@ -98,9 +95,7 @@ class Team:
             for name, array in arrays.items()
         }
         found: list[Groups] = [{} for _ in jobs]
-        for host, arrays in enumerate(cluster.exchange(flat)):
-            if _FAILED in arrays:
-                raise RuntimeError(f"Host {host} failed with {arrays[_FAILED]}")
+        for arrays in cluster.exchange(flat):
             for key, array in arrays.items():
                 job, group, name = key.split("/", 2)
                 found[int(job)].setdefault(group, {})[name] = array
@@ -109,11 +104,11 @@ class Team:
 
 @contextlib.contextmanager
 def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
-    """Do ``work`` in another thread, with this one's device and precision, and wait for it on leaving."""
-    device, x64 = internals.setting("jax_default_device"), internals.setting("jax_enable_x64")
+    """Do ``work`` in another thread, with this one's settings of JAX, and wait for it on leaving."""
+    settings = internals.local_settings()
 
     def run() -> None:
-        with jax.default_device(device), internals.enable_x64(x64):
+        with settings():
             work()
 
     with ThreadPoolExecutor(1, thread_name_prefix="jaxsched") as pool:
@@ -126,12 +121,12 @@ def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for worker in range(count()):
         free.put(devices()[worker % len(devices())])
-    cancelled, x64 = threading.Event(), internals.setting("jax_enable_x64")
+    cancelled, settings = threading.Event(), internals.local_settings()
 
     def run(job: Job) -> Out:
         _thread.cancelled, device = cancelled, free.get()
         try:
-            with jax.default_device(device), internals.enable_x64(x64):  # JAX's contexts do not reach new threads
+            with settings(), jax.default_device(device):  # JAX's contexts do not reach new threads
                 return jax.device_get(work(job))
         finally:
             free.put(device)

@@ -31,7 +31,7 @@ def to_plain(value: Any, *, brief: bool = False) -> Any:
     ``brief`` leaves out the fields that were `added` after the first release, where they hold their defaults.
     """
     if not isinstance(value, Part):
-        if trees.is_tree(value):
+        if trees.is_tree(value) or callable(value):
             return trees.to_text(value)
         return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
     fields = {
@@ -56,8 +56,11 @@ def label(value: Any, digits: int = 12) -> str:
         settings = ", ".join(f"{name}={label(getattr(value, name), digits)}" for name in changed)
         return type(value).__name__ + (f"({settings})" if settings else "")
     plain = to_plain(value)
+    if callable(value) and not trees.is_tree(value):
+        return getattr(value, "__name__", type(value).__name__)
     if trees.is_tree(value):
-        return f"<{sum(map(np.size, jax.tree.leaves(value)))} numbers, {zlib.crc32(plain.encode()):08x}>"
+        size = sum(map(np.size, jax.tree.leaves(trees.read("", value))))
+        return f"<{size} numbers, {zlib.crc32(plain.encode()):08x}>"
     if isinstance(plain, list) and digits < 12:
         return f"[{', '.join(label(x, digits) for x in plain)}]"
     return f"{plain:.{digits}g}" if isinstance(plain, float) else str(plain)
@@ -78,16 +81,23 @@ def preset(name: Any) -> Scenario:
 
 def load_scenario(path: PathLike, default: str = "paper") -> Scenario:
     """Read a TOML scenario. What it leaves out comes from its ``preset``, or else from ``default``."""
+    try:
+        return _load_scenario(path, default)
+    except RecursionError:
+        raise ValueError(f"{path} is nested too deeply to be a scenario: check that it is the right file.") from None
+
+
+def _load_scenario(path: PathLike, default: str) -> Scenario:
     text = read_text(path, MAX_BYTES)
     try:
         data = tomllib.loads(text)
-    except (tomllib.TOMLDecodeError, RecursionError) as error:
+    except tomllib.TOMLDecodeError as error:
         raise ValueError(
             f"{path} is not valid TOML: {error}. {_odd_character(text, str(error))}"
             'Write decimals with a point, and put quantities and names in straight quotes, as in capacity_j = "410 uJ".'
         ) from None
     if data in ({}, {"format": FORMAT}):
-        warnings.warn(f"{path} sets nothing, so this is the preset {default!r}: check that it was saved.", stacklevel=2)
+        warnings.warn(f"{path} sets nothing, so this is the preset {default!r}: check that it was saved.", stacklevel=3)
     try:
         if str(version := data.pop("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+from jaxsched.base import trees
 from jaxsched.base.checks import Range, suggest
 from jaxsched.base.parts import Number, Part, added, is_static, kinds, number, read_field, slot, walk
 from jaxsched.model.battery import Battery
@@ -70,7 +71,7 @@ class Scenario(Part):
 
     def get(self, path: str) -> Any:
         """The value at a dotted path, such as ``"battery.alpha"``."""
-        return lookup(self, path)[1]
+        return trees.unwrapped(lookup(self, path)[1])
 
     def set(self, changes: Mapping[str, Any]) -> "Scenario":
         """A copy with new values at the given paths.

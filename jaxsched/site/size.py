@@ -1,14 +1,15 @@
 """`size`: the cheapest panel and battery for a site."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
 from jaxsched.base.checks import Range
+from jaxsched.base.internals import numpy_promotion
 from jaxsched.engine.plan import make_plan
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.policies.fixed_fraction import FixedFraction
+from jaxsched.results.health import warn
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import refusals, search
@@ -32,6 +33,7 @@ _MOST_BATTERY_H = 120 * 24
 """Hours of load."""
 
 
+@numpy_promotion
 def size(
     scenario: Scenario | None = None,
     weather: Weather | None = None,
@@ -132,9 +134,8 @@ def _read_weather(weather: Any) -> Weather:
     if not isinstance(weather, Weather):
         raise ValueError(f"weather = {weather!r} is not a Weather: read it with read_weather.")
     if weather.days < 364:
-        warnings.warn(
+        warn(
             f"The weather covers {weather.days:.3g} days, less than a year: the worst season may be missing.",
-            stacklevel=3,
         )
     return weather
 
@@ -149,7 +150,7 @@ def _read_tilts(weather: Weather, tilt_deg: Any) -> list[float]:
         raise ValueError(f"tilt_deg = {tilt_deg!r} is not a tilt: give 0 to 90 degrees, or {BEST_TILT!r}.")
     tilts_deg = [weather._tilt_deg(tilt_deg)]
     if not weather._is_placed:
-        warnings.warn("The weather has no location, so the panel lies flat: give latitude and longitude.", stacklevel=3)
+        warn("The weather has no location, so the panel lies flat: give latitude and longitude.")
     return tilts_deg
 
 

@@ -121,7 +121,7 @@ _compiled_sums = Compiled(_sum_pieces, hot=True)
 
 
 def _sum_on_all_workers(pieces: int, site: Site, systems: System, piece: np.ndarray) -> _Sums:
-    team = workers.Team.gather(site.scenario.channel.users, alone=True)
+    team = workers.Team.gather(site.scenario.channel.users)
     shares = np.array_split(np.arange(len(systems.panel_w)), min(team.parallel, len(systems.panel_w)))
 
     def work(share: np.ndarray) -> Any:

@@ -37,13 +37,13 @@ _PROVIDERS = {
     "TMY3": (r"date \(mm/dd/yyyy\)", Notes(position=END)),
     "SAM": (r"time zone: .*year month day hour", Notes()),
 }
+_JSON = re.compile(r"\s*(\{|\[\s*[\[{])")
 _BROKEN = (
     KeyError,
     StopIteration,
     IndexError,
     TypeError,
     AttributeError,
-    RecursionError,
     json.JSONDecodeError,
     pd.errors.ParserError,
 )
@@ -53,8 +53,10 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
     """The name of the file's format, and its readings."""
     name = "JSON"
     try:
-        if text.lstrip().startswith("{"):
-            if "outputs" in (source := json.loads(text)):
+        if _JSON.match(text):
+            source = json.loads(text)
+            source = source if isinstance(source, dict) else {}
+            if "outputs" in source:
                 return (name := "PVGIS JSON"), _pvgis_json(source)
             return _table(_json_rows(source), column, dayfirst)
         name, rows = "a table", delimited.split(text)
@@ -67,6 +69,10 @@ def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Rea
             if {"source", "latitude", "time zone"} <= set(names) and "nsrdb" in str(rows[at + 1 : at + 2]).lower():
                 return (name := "NSRDB"), _nsrdb(rows[at:], column)
         return _table(rows, column, dayfirst)
+    except RecursionError:
+        raise ValueError(
+            "it is JSON that is nested too deeply to be weather: check that it is the right file."
+        ) from None
     except _BROKEN as error:
         raise ValueError(
             f"it looks like {name} but is not whole ({type(error).__name__}: {error}): download it again."

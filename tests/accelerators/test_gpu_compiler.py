@@ -13,22 +13,23 @@ pytestmark = [
 
 
 @pytest.mark.parametrize("points", [1, 256], ids=["simulate", "sweep"])
-def test_a_segment_never_waits_for_the_host(points):
-    report = accelerators.segment("t4", points=points)
-    assert report.waiting_loops == 0 and report.passes
+def test_a_segment_waits_for_the_host_about_once_a_period(points):
+    assert 1 <= accelerators.segment("t4", points=points).waits_a_period < 1.1
 
 
-def test_it_would_wait_without_our_options():
-    assert accelerators.segment("t4", options=()).waiting_loops >= 3
+def test_the_first_passes_lie_in_the_period_itself():
+    unrolled, looped = accelerators.segment("t4"), accelerators.segment("t4", unrolled_passes=0)
+    assert unrolled.periods[0].kernels >= looped.periods[0].kernels + 3  # each pass is a kernel at least
 
 
 def test_a_mapped_rollout_takes_at_most_15_kb_a_seed():
     report = accelerators.mapped("t4")
-    assert report.waiting_loops == 0 and 0 < report.temporary_bytes <= 15e3 * accelerators.SEEDS
+    assert report.waits_a_period == 1 and 0 < report.temporary_bytes <= 15e3 * accelerators.SEEDS
 
 
-def test_its_gradient_never_waits_either():
-    assert accelerators.mapped("t4", gradient=True).waiting_loops == 0
+def test_with_the_graph_neither_a_run_nor_its_gradient_waits(monkeypatch):
+    monkeypatch.setenv("JAXSCHED_CUDA_GRAPH", "1")
+    assert accelerators.segment("t4").graphed and accelerators.mapped("t4", gradient=True).graphed
 
 
 @pytest.mark.parametrize(
@@ -39,5 +40,5 @@ def test_its_gradient_never_waits_either():
     ],
     ids=["policy", "traffic"],
 )
-def test_the_optional_parts_never_wait_either(changes):
-    assert accelerators.segment("t4", accelerators.PAPER.set(changes)).waiting_loops == 0
+def test_the_optional_parts_add_no_wait_to_a_period(changes):
+    assert 1 <= accelerators.segment("t4", accelerators.PAPER.set(changes)).waits_a_period < 1.1

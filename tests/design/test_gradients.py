@@ -9,6 +9,8 @@ import jaxsched as js
 
 DESIGN = ("battery.alpha", "scheduler.step_size", "battery.capacity_j")
 OTHERS = ("harvest.probability", "harvest.packet_j", "backhaul.capacity_bps", "power.max_traffic_w", "power.circuit_w")
+MANY = (*DESIGN, "harvest.packet_j", "power.circuit_w")
+"""Enough numbers for `jax.grad` to run in reverse mode."""
 AVERAGES = ("min_rate_bps", "sum_rate_bps", "jain", "downtime", "voice_outage", "mean_battery_j")
 
 
@@ -16,17 +18,18 @@ def scaled(scenario, paths, x):
     return scenario.set({path: scenario.get(path) * jnp.exp(x[i]) for i, path in enumerate(paths)})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("case", reference("gradients"))
-def test_reference_gradients_in_both_modes(rayleigh, case):
+def test_reference_gradients_in_both_modes(rayleigh, case, reverse_passes):
     scenario, expected = rayleigh.set(case["settings"]), np.array([case["d_min_rate_bps_per_log"][p] for p in DESIGN])
 
     def min_rate(x):
-        return js.simulate(scaled(scenario, DESIGN, x), 64, case["periods"]).min_rate_bps.mean()
+        return js.simulate(scaled(scenario, MANY[: len(x)], x), 64, case["periods"]).min_rate_bps.mean()
 
-    (value, reverse), forward = jax.value_and_grad(min_rate)(jnp.zeros(3)), jax.jacfwd(min_rate)(jnp.zeros(3))
-    assert value == pytest.approx(min_rate(jnp.zeros(3)), rel=1e-6)
-    assert np.linalg.norm(reverse - expected) < 0.1 * np.linalg.norm(expected)
-    np.testing.assert_allclose(forward, reverse, rtol=1e-3, atol=1)
+    (value, reverse), forward = jax.value_and_grad(min_rate)(jnp.zeros(5)), jax.jacfwd(min_rate)(jnp.zeros(3))
+    assert value == pytest.approx(min_rate(jnp.zeros(3)), rel=1e-6) and reverse_passes == [True]
+    assert np.linalg.norm(reverse[:3] - expected) < 0.1 * np.linalg.norm(expected)
+    np.testing.assert_allclose(forward, reverse[:3], rtol=1e-3, atol=1)
 
 
 @pytest.mark.slow
@@ -59,12 +62,13 @@ def test_every_average_against_every_kind_of_parameter(rayleigh):
         assert np.isfinite(jax.jacfwd(averages)(0 * steps[0])).all(), edge
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edge", [{"battery.initial": 0, "harvest.probability": 0}, {"harvest.probability": 1}, {"battery.alpha": 1}]
 )
-def test_reverse_mode_is_finite_at_the_edges(rayleigh, edge):
-    slope = jax.grad(lambda x: js.simulate(scaled(rayleigh.set(edge), DESIGN, x), 64, 10_000).min_rate_bps.mean())
-    assert np.isfinite(slope(jnp.zeros(3))).all()
+def test_reverse_mode_is_finite_at_the_edges(rayleigh, edge, reverse_passes):
+    slope = jax.grad(lambda x: js.simulate(scaled(rayleigh.set(edge), MANY, x), 64, 10_000).min_rate_bps.mean())
+    assert np.isfinite(slope(jnp.zeros(5))).all() and reverse_passes == [True]
 
 
 @pytest.mark.slow
@@ -77,18 +81,19 @@ def test_check_gradient_with_other_parts(paper):
 
 
 @pytest.mark.slow
-def test_check_grads_on_the_relaxed_model(paper):
+def test_check_grads_on_the_relaxed_model(paper, reverse_passes):
     channel = {"data_path_loss_db": [95, 120], "voice_path_loss_db": [112], "fading": js.Rayleigh()}
     scenario = paper.set(
         {"channel": channel, "harvest.probability": 0.5, "battery.capacity_j": 7e-5, "scheduler.step_size": 0.02}
     )
 
     def averages(x):
-        run = js.rollout(scaled(scenario, (*DESIGN, "harvest.probability"), x), jax.random.key(0), 96, relaxed=True)
+        run = js.rollout(scaled(scenario, (*DESIGN, *OTHERS[:2]), x), jax.random.key(0), 96, relaxed=True)
         return jnp.stack([run.sum_rate_bps / 1e6, run.downtime, run.voice_outage, run.mean_battery_j * 1e4])
 
     with x64(True):
-        check_grads(averages, (jnp.zeros(4),), order=1, eps=1e-6, rtol=1e-4, atol=1e-4)
+        check_grads(averages, (jnp.zeros(5),), order=1, eps=1e-6, rtol=1e-4, atol=1e-4)
+    assert reverse_passes == [True]
 
 
 def test_the_relaxed_model_tends_to_the_exact_one(rayleigh):

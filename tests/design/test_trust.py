@@ -12,10 +12,11 @@ import jaxsched as js
 from benchmarks import survey
 
 DESIGN = survey.PATHS[:3]
+MANY = (*DESIGN, "harvest.packet_j", "power.circuit_w")
 
 
 @pytest.mark.slow
-def test_no_surveyed_regime_is_off_by_10_percent_without_a_warning(rayleigh):
+def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(rayleigh):
     verdicts = []
     for case in reference("survey"):
         band = np.transpose(
@@ -34,12 +35,20 @@ def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
     return mode(mean)(jnp.zeros(len(paths)))
 
 
-@pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
-def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode):
+@pytest.mark.parametrize(
+    ("mode", "paths", "passes"),
+    [
+        (jax.jacfwd, DESIGN, []),
+        (jax.grad, DESIGN, [False]),
+        pytest.param(jax.grad, MANY, [True], marks=pytest.mark.slow),
+    ],
+    ids=["forward", "grad of few numbers", "reverse"],
+)
+def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode, paths, passes, reverse_passes):
     large_step = rayleigh.set(reference("survey")[9]["settings"])
-    with pytest.warns(js.GradientWarning, match=r"ln\(battery.alpha\).*step size is large.*differences") as seen:
-        slopes(large_step, "downtime", mode=mode)
-    assert seen[0].filename == __file__
+    with pytest.warns(js.GradientWarning, match=r"ln\(battery.alpha.*step size is large.*differences") as seen:
+        slopes(large_step, "downtime", paths, mode=mode)
+    assert seen[0].filename == __file__ and reverse_passes == passes
 
 
 @pytest.mark.filterwarnings("error")
@@ -72,8 +81,8 @@ def test_a_wild_or_infinite_slope_is_never_quiet(periods):
 
 
 @pytest.mark.slow
-def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations):
-    paths = [*DESIGN, "harvest.packet_j", "power.circuit_w"]
+def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations, reverse_passes):
+    paths = MANY
     cell = small({"scheduler.step_size": 0.01, "battery.capacity_j": 1e-4})
     with warnings.catch_warnings(action="error", category=js.GradientWarning):
         found, before = slopes(cell, "min_rate_bps", paths, periods=3000), compilations()
@@ -83,15 +92,16 @@ def test_reverse_mode_for_many_numbers_is_checked_and_compiles_once(compilations
     assert np.linalg.norm(found - differences) < 0.05 * np.linalg.norm(differences)
     with pytest.warns(js.GradientWarning, match="wild seeds|not finite"):
         slopes(small({"scheduler": Unstable()}), "min_rate_bps", [paths[0], *paths[2:], "power.pilot_w"], periods=3000)
+    assert reverse_passes == [True] * 3
 
 
-def test_a_gradient_compiles_once_for_all_lengths(rayleigh, compilations):
+def test_a_gradient_of_few_numbers_compiles_once_for_all_lengths(rayleigh, compilations):
     slopes(rayleigh, "min_rate_bps", periods=1000)
     before = compilations()
     assert np.any(np.asarray(slopes(rayleigh, "min_rate_bps", periods=1777))) and compilations() == before
 
 
-@pytest.mark.parametrize("case", reference("gradients")[:2])
+@pytest.mark.parametrize("case", reference("gradients"))
 def test_differences_match_the_float64_models(rayleigh, case):
     expected = np.array([case["d_min_rate_bps_per_log"][path] for path in DESIGN])
     options = {"periods": case["periods"], "gradient": "differences", "gradient_step": 0.08}

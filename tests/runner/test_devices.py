@@ -14,16 +14,19 @@ import jaxsched as js
 
 def answer(process):
     try:
-        return json.loads(process.communicate(timeout=300)[0].splitlines()[-1])
+        return json.loads(process.communicate(timeout=600)[0].splitlines()[-1])
     finally:
         process.kill()
 
 
+def free_port():
+    with socket.create_server(("127.0.0.1", 0)) as free:
+        return free.getsockname()[1]
+
+
 def cluster(folder, trouble):
     """The answers of two hosts on loopback, of which one has one worker and the other two."""
-    with socket.create_server(("127.0.0.1", 0)) as free:
-        port = free.getsockname()[1]
-    env = {"JAX_PLATFORMS": "cpu"}
+    port, env = free_port(), {"JAX_PLATFORMS": "cpu"}
     hosts = [python(on_devices.__file__, port, host, folder, trouble, env=env, stdout=-1) for host in range(2)]
     try:
         return list(map(answer, hosts))
@@ -33,12 +36,48 @@ def cluster(folder, trouble):
 
 @pytest.mark.slow
 @pytest.mark.core
-def test_two_devices_agree_with_one():
-    found = answer(python(on_devices.__file__, env={"JAX_NUM_CPU_DEVICES": "2", "JAX_PLATFORMS": "cpu"}, stdout=-1))
-    assert found.pop("used") == 2
-    assert found.pop("slope") == pytest.approx(float(on_devices.slope(0.3)), rel=1e-3)
-    for name, rates in found.items():
-        np.testing.assert_allclose(rates, on_devices.rates(0.3), rtol=1e-4, err_msg=name)
+def test_values_and_slopes_on_four_devices_are_those_on_one():
+    process = python(on_devices.__file__, env={"JAX_NUM_CPU_DEVICES": "4", "JAX_PLATFORMS": "cpu"}, stdout=-1)
+    rates, slopes = on_devices.rates(0.3), on_devices.transformed(lambda function: function)
+    found = answer(process)
+    assert found["spread"] and all(slopes.values())
+    assert found["slopes"] == pytest.approx({name: float(x) for name, x in slopes.items()}, rel=1e-3)
+    for name, its in found["rates"].items():
+        np.testing.assert_allclose(its, rates[: len(its)], rtol=1e-4, err_msg=name)
+
+
+@pytest.mark.slow
+def test_the_same_sweep_command_agrees_on_one_device_on_four_and_on_two_processes(tmp_path):
+    command = ["-m", "jaxsched", "sweep", "--axis=battery.alpha=0.1:1:5", "--seeds=40", "--periods=300", "--json"]
+    slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
+    slurm |= dict.fromkeys(["JAX_COORDINATOR_ADDRESS", "JAX_COORDINATOR_BIND_ADDRESS"], f"127.0.0.1:{free_port()}")
+    hosts = [
+        python(*command, "--distributed", "--out", tmp_path, env=slurm | {"SLURM_PROCID": me}, stdout=-1) for me in "01"
+    ]
+    try:
+        printed = [host.communicate(timeout=600)[0] for host in hosts]
+    finally:
+        hosts[0].kill(), hosts[1].kill()
+    assert [host.returncode for host in hosts] == [0, 0] and printed[1] == ""
+    alone = [python(*command, env={"JAX_NUM_CPU_DEVICES": count}, stdout=-1) for count in "14"]
+    one, four, two = *map(answer, alone), json.loads(printed[0])
+    for found in (four, two, js.load(tmp_path).summary()):
+        np.testing.assert_allclose(found["rate_bps"]["mean"], one["rate_bps"]["mean"], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_hosts_that_were_given_different_work_all_say_what_differs(tmp_path):
+    first, second = cluster(tmp_path, "disagreement")
+    for name, words in {
+        "scenario": "harvest.probability is 0.1 on host 0 and 0.9 on host 1.",
+        "choice": "scheduler is 'MaxMin' on host 0 and 'MaxRate' on host 1",
+        "seed": ": seed is 0 on host 0 and 1 on host 1.",
+        "length": "periods is 32 on host 0 and 33 on host 1; warmup is 0",
+        "axes": "axes.battery.alpha is [0.1, 0.2] on host 0 and [0.1, 0.3]",
+        "one refuses": "cannot be written",
+    }.items():
+        assert words in first[name] and words in second[name]
+    assert "Host 1 has ended" in first["one ends"]
 
 
 @pytest.mark.slow

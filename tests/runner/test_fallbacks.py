@@ -7,6 +7,7 @@ import pytest
 from conftest import small
 
 import jaxsched as js
+from jaxsched.allocation import exact
 from jaxsched.base import backend, fusion
 from jaxsched.runner import compiled, host
 
@@ -50,6 +51,26 @@ def test_a_users_jit_never_gets_a_kernel_that_xla_refuses(monkeypatch):
     np.testing.assert_allclose(staged, js.rollout(scenario, key, 40).rate_bps, rtol=1e-4)
 
 
+def test_a_gpu_gets_no_special_option_unless_the_graph_is_asked_for(monkeypatch):
+    assert backend.layout_for("cuda").options == backend.layout_for("tpu").options == ()
+    with backend.using(backend.layout_for("cuda")):
+        assert js.compiler_options() == {}
+    monkeypatch.setenv("JAXSCHED_CUDA_GRAPH", "1")
+    with backend.using(backend.layout_for("cuda")):
+        assert "WHILE" in js.compiler_options()["xla_gpu_enable_command_buffer"]
+
+
+def test_a_gpus_unrolled_passes_change_no_allocation():
+    rng = np.random.default_rng(0)
+    snr = (10 ** rng.uniform(-2, 2, (6, 4000))).astype("f4")
+    weights = (rng.uniform(0.9, 1.1, snr.shape) / np.log1p(snr)).astype("f4")  # near ties take the most passes
+    gpu = backend.layout_for("cuda")
+    found, looped = (compiled.traced_for(x, exact.solve)(weights, snr) for x in (gpu, gpu._replace(unrolled_passes=0)))
+    assert found.converged.all()
+    np.testing.assert_allclose((weights * found.rate).sum(0), (weights * looped.rate).sum(0), rtol=1e-5)
+
+
+@pytest.mark.slow
 def test_one_switch_turns_every_special_option_off(monkeypatch):
     def lowered():
         return jax.jit(lambda key: js.rollout(small(), key, 40).rate_bps).lower(jax.random.key(0)).as_text()

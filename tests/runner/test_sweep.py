@@ -3,11 +3,12 @@ import json
 import shutil
 import signal
 import time
+import warnings
 
 import jax
 import numpy as np
 import pytest
-from conftest import DATA, python
+from conftest import DATA, python, small
 
 import jaxsched as js
 from jaxsched.results import archive
@@ -128,7 +129,32 @@ def test_the_frozen_folder_resumes_and_refuses_other_sweeps(paper, tmp_path):
             js.sweep(scenario, other, seeds, 100, out=folder)
     assert before == {file: file.read_bytes() for file in folder.rglob("*.*")}
     (folder / "chunks" / "000001.npz").unlink()
-    np.testing.assert_allclose(js.sweep(paper, axes, 4, 100, out=folder).rate_bps, frozen.rate_bps, rtol=1e-3)
+    with pytest.warns(UserWarning, match="cannot be checked that its chunks come from today's model"):
+        np.testing.assert_allclose(js.sweep(paper, axes, 4, 100, out=folder).rate_bps, frozen.rate_bps, rtol=1e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("finished", [True, False])
+def test_a_folder_never_mixes_two_versions_of_a_built_in_part(tmp_path, monkeypatch, finished):
+    def run():
+        return js.sweep(small(), {"battery.alpha": [0.1, 0.3]}, 16, 50, out=tmp_path).harvested_j
+
+    monkeypatch.setattr(cut, "capacity", lambda *_: 16)
+    before, step = run(), js.Bernoulli.step
+    with monkeypatch.context() as patch, warnings.catch_warnings(action="error", category=UserWarning):
+        warnings.simplefilter("ignore", js.UnsettledWarning)
+        patch.setattr(js.Bernoulli, "step", lambda *args: step(*args))  # other code that computes the same
+        patch.setattr(archive, "source_digest", lambda: "edited")
+        patch.setattr(host, "run_chunk", None)
+        np.testing.assert_array_equal(run(), before)
+    if not finished:
+        (tmp_path / "result.npz").unlink(), (tmp_path / "chunks" / "000001.npz").unlink()
+    monkeypatch.setattr(js.Bernoulli, "step", lambda *args: (2 * step(*args)[0], None))
+    with pytest.warns(UserWarning, match="The model has changed"):
+        np.testing.assert_allclose(run(), 2 * before, rtol=1e-6)
+    (earlier,) = tmp_path.glob("earlier-*")
+    assert len(list(earlier.glob("chunks/*"))) == 1 + finished
+    assert not finished or (js.load(earlier).harvested_j == before).all()
 
 
 def test_a_folder_with_someone_elses_result_is_refused(paper, tmp_path):

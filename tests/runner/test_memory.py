@@ -1,0 +1,69 @@
+"""A result that cannot fit is refused at once, and a chunk that does not fit the device is halved."""
+
+import jax
+import numpy as np
+import pytest
+from conftest import small
+
+import jaxsched as js
+from jaxsched.base import backend
+from jaxsched.runner import host
+
+
+@pytest.fixture
+def device_holds(monkeypatch):
+    """Makes every compiled program of more lanes than given fail, as on a GPU that is full."""
+    real, failures = jax.stages.Compiled.__call__, []
+
+    def limit(most_lanes):
+        def call(self, batch, *rest):
+            if getattr(batch, "lanes", 0) > most_lanes:
+                failures.append(batch.lanes)
+                raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 9 bytes.")
+            return real(self, batch, *rest)
+
+        monkeypatch.setattr(jax.stages.Compiled, "__call__", call)
+        return failures
+
+    return limit
+
+
+def test_a_run_that_is_out_of_memory_goes_on_in_smaller_chunks(device_holds):
+    expected, failures = js.simulate(small(), 100, 70), device_holds(16)
+    found = js.resume(js.simulate(small(), 100, 40), 30)
+    assert max(failures) > 32 >= min(failures) and host.advance.latest_layout == backend.layout_for("cpu")
+    np.testing.assert_allclose(found.rate_bps, expected.rate_bps, rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_so_do_a_sweep_with_its_folder_and_a_gradient(device_holds, tmp_path):
+    def slope():
+        return jax.grad(lambda x: js.simulate(small({"battery.alpha": x}), 37, 70).sum_rate_bps.mean())(0.3)
+
+    axes = {"battery.alpha": np.linspace(0.1, 0.5, 5)}
+    expected, failures = (js.sweep(small(), axes, 16, 70).rate_bps, slope()), device_holds(16)
+    np.testing.assert_allclose(js.sweep(small(), axes, 16, 70, out=tmp_path).rate_bps, expected[0], rtol=1e-4)
+    assert failures
+    failures.clear()
+    assert slope() == pytest.approx(float(expected[1]), rel=1e-3) and failures
+
+
+def test_a_device_that_cannot_hold_one_seed_says_so(device_holds):
+    device_holds(0)
+    with pytest.raises(MemoryError, match="even for one seed"):
+        js.simulate(small(), 1, 40)
+
+
+@pytest.mark.parametrize(
+    "run",
+    [
+        lambda cell: js.simulate(cell, 2**24, 10),
+        lambda cell: js.sweep(cell, {"battery.alpha": [0.1, 0.2]}, 2**24, 10),
+        lambda cell: jax.jit(lambda x: js.simulate(cell.set({"battery.alpha": x}), 2**24, 10))(0.3),
+        lambda cell: jax.eval_shape(jax.vmap(lambda key: js.rollout(cell, key, 10)), np.zeros((2**24, 2), "u4")),
+    ],
+    ids=["simulate", "sweep", "jit", "vmap"],
+)
+def test_the_most_users_on_the_most_seeds_are_refused_by_their_memory(run):
+    with pytest.raises(ValueError, match=r"seeds = 16,777,216.* 4,096 users gives .* GB .*use at most [\d,]+ seeds"):
+        run(small({"channel.data_path_loss_db": [110] * 4096}))
