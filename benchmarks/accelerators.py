@@ -13,7 +13,7 @@ from benchmarks import targets
 from jaxsched.base import backend
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Mode
+from jaxsched.engine.plan import ProgramSpec
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.runner import host
 from jaxsched.runner.compiled import traced_for
@@ -27,8 +27,8 @@ def segment(target: str, scenario: js.Scenario = PAPER, points: int = 1, **chang
     """The program of `simulate`, or of `sweep` with several ``points``. ``changes`` alter its layout."""
     layout = backend.layout_for(targets.platform(target))._replace(**changes)
     batch = Batch.of([scenario] * points, seed_keys(0, SEEDS // points), varied=["battery.alpha"])
-    state = jax.eval_shape(functools.partial(scan.begin, mode=Mode(), rows=0), batch)
-    program = traced_for(layout, functools.partial(host.segment, Mode()))
+    state = jax.eval_shape(functools.partial(scan.begin, spec=ProgramSpec(), rows=0), batch)
+    program = traced_for(layout, functools.partial(host.segment, ProgramSpec()))
     return targets.compile_for(target, program, batch, *state, scan.Span.of(0, 0, 1), options=dict(layout.options))
 
 

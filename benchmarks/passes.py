@@ -17,7 +17,7 @@ def count_passes(scenario: js.Scenario, widths: tuple[int, ...], periods: int = 
     snr_per_w = trace["gain"][..., : scenario.channel.data_users] / scenario.radio.noise_w
     problems = trace["lambda"] - trace["mu"], scenario.radio.whole_cell_snr(snr_per_w, data_w, radiated_w)
     weights, snr = (np.moveaxis(np.asarray(x, np.float32), 0, -1) for x in problems)
-    count = jax.jit(lambda weights, snr: exact._search(exact._gather_crowd(weights, snr)[0]).passes)
+    count = jax.jit(lambda weights, snr: exact._search(exact._eligible_users(weights, snr)[0]).passes)
     return {n: np.array([count(w[:, :n], a[:, :n]) for w, a in zip(weights, snr, strict=True)]) for n in widths}
 
 

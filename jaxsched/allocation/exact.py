@@ -24,7 +24,7 @@ _GAP = 200.0
 """The relative duality gap that ends the search, in units of the floats' resolution."""
 
 
-class _Crowd(NamedTuple):
+class _Contenders(NamedTuple):
     """The users, with prices counted in units of the best single user's ``own_price``."""
 
     weight: Array
@@ -36,19 +36,19 @@ class _Crowd(NamedTuple):
     """w a / (1 + a): the price at which a user wants just the mean power."""
 
 
-def _profits(crowd: _Crowd, price: Array) -> Array:
+def _profits(contenders: _Contenders, price: Array) -> Array:
     """φ for every user."""
-    t = jnp.maximum(1 - price * crowd.inverse_top_price, 0)  # 1 − 1/z
+    t = jnp.maximum(1 - price * contenders.inverse_top_price, 0)  # 1 − 1/z
     # Near z = 1, ln z − t cancels to nothing, so its series takes over.
     series = t * t * (1 / 2 + t * (1 / 3 + t * (1 / 4 + t * (1 / 5 + t * (1 / 6 + t * (1 / 7))))))
     near = t < jnp.finfo(t.dtype).eps ** (1 / 8)
-    return crowd.weight * jnp.where(near, series, -crowd.log_inverse_top_price - once(log(price)) - t)
+    return contenders.weight * jnp.where(near, series, -contenders.log_inverse_top_price - once(log(price)) - t)
 
 
-def _sides(crowd: _Crowd, price: Array, profit: Array) -> tuple[Array, Array]:
+def _sides(contenders: _Contenders, price: Array, profit: Array) -> tuple[Array, Array]:
     """The profits of the users who want at least the mean power, and of those who want at most. Others have −1."""
     profit = rewritten(profit)
-    return jnp.where(crowd.own_price >= price, profit, -1), jnp.where(crowd.own_price <= price, profit, -1)
+    return jnp.where(contenders.own_price >= price, profit, -1), jnp.where(contenders.own_price <= price, profit, -1)
 
 
 class _Leader(NamedTuple):
@@ -58,10 +58,10 @@ class _Leader(NamedTuple):
     own_price: Array
 
 
-def _improve(crowd: _Crowd, price: Array, profit: Array, damping: Array | float) -> Array:
+def _improve(contenders: _Contenders, price: Array, profit: Array, damping: Array | float) -> Array:
     """A step towards the leaders' tie. It is negated once the duality gap has closed."""
-    everyone = _Leader(profit, crowd.weight, crowd.inverse_snr, crowd.own_price)
-    high, low = (users.best(side, everyone) for side in _sides(crowd, price, profit))
+    everyone = _Leader(profit, contenders.weight, contenders.inverse_snr, contenders.own_price)
+    high, low = (users.best(side, everyone) for side in _sides(contenders, price, profit))
     # What the power that each leader wants costs, above and below the mean power.
     above = jnp.where(high.own_price > price, jnp.maximum(high.weight - price * high.inverse_snr - price, 0), 0)
     below = jnp.where(low.own_price < price, jnp.clip(price - low.weight + price * low.inverse_snr, 0, price), 0)
@@ -90,18 +90,18 @@ class _Search(NamedTuple):
     """The next price, negated where the search has settled. One array is one kernel."""
 
 
-def _search(crowd: _Crowd) -> _Search:
+def _search(contenders: _Contenders) -> _Search:
     """The search for the optimal price. A batch shares one loop."""
 
     def ascend(passes: Array, price: Array) -> _Search:
-        profit = _profits(crowd, price)
+        profit = _profits(contenders, price)
         damping = jnp.where(passes < _FULL_STEPS, 1.0, 0.5)  # halving breaks any cycle between pairs
-        return _Search(passes + 1, price, profit, _improve(crowd, price, profit, damping))
+        return _Search(passes + 1, price, profit, _improve(contenders, price, profit, damping))
 
     return fusion.search(
         lambda search: (search.passes < MAX_PASSES) & jnp.any(search.proposal > 0),
         lambda search: ascend(search.passes, jnp.where(search.proposal > 0, search.proposal, rewritten(search.price))),
-        ascend(jnp.int32(0), jnp.ones_like(crowd.weight[0])),
+        ascend(jnp.int32(0), jnp.ones_like(contenders.weight[0])),
     )
 
 
@@ -135,15 +135,15 @@ def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def solve(weights: Array, snr: Array) -> Allocation:
     """The optimum without caps. Derivatives follow from the optimality conditions, not from the loop."""
-    crowd, anyone = _gather_crowd(weights, snr)
-    search = _search(jax.lax.stop_gradient(crowd))
-    sides = _sides(crowd, search.price, search.profit)
+    contenders, anyone = _eligible_users(weights, snr)
+    search = _search(jax.lax.stop_gradient(contenders))
+    sides = _sides(contenders, search.price, search.profit)
     first, second = (once(jnp.where(anyone, users.winner(side), -1)) for side in sides)
     price = jnp.abs(search.proposal)  # the value is already right; this last step sharpens the shares
-    return _share(crowd, first, second, price, converged=~(search.proposal > 0))
+    return _share(contenders, first, second, price, converged=~(search.proposal > 0))
 
 
-def _gather_crowd(weights: Array, snr: Array) -> tuple[_Crowd, Array]:
+def _eligible_users(weights: Array, snr: Array) -> tuple[_Contenders, Array]:
     """The users, and whether any is worth serving."""
     weight, snr = jnp.where(eligible(weights, snr), weights, 0), jnp.maximum(snr, 1e-18)
     inverse_snr = 1 / snr
@@ -151,25 +151,25 @@ def _gather_crowd(weights: Array, snr: Array) -> tuple[_Crowd, Array]:
     unit = once(jax.lax.stop_gradient(users.best(weight * rough_log1p(snr), own_price)))
     scale = 1 / jnp.where(unit > 0, unit, 1)
     inverse_top_price = inverse_snr / jnp.maximum(weight * scale, 1e-18)
-    crowd = _Crowd(
+    contenders = _Contenders(
         weight=weight * scale,
         inverse_snr=inverse_snr,
         inverse_top_price=inverse_top_price,
         log_inverse_top_price=once(log(inverse_top_price)),
         own_price=jnp.where(own_price == unit, 1, own_price * scale),
     )
-    return crowd, unit > 0
+    return contenders, unit > 0
 
 
-def _share(crowd: _Crowd, first: Array, second: Array, price: Array, converged: Array) -> Allocation:
+def _share(contenders: _Contenders, first: Array, second: Array, price: Array, converged: Array) -> Allocation:
     """The cell, shared between the users numbered ``first``, who wants more than the mean power, and ``second``."""
-    high, low = (users.pick(user, _Sharer(crowd.weight, crowd.inverse_snr)) for user in (first, second))
+    high, low = (users.pick(user, _Sharer(contenders.weight, contenders.inverse_snr)) for user in (first, second))
     tie = _tie(price, high, low)
-    more = once(jnp.where(users.pick(first, crowd.own_price) > price, jnp.maximum(high.power_per_code(tie), 1), 1))
-    less = once(jnp.where(users.pick(second, crowd.own_price) < price, jnp.minimum(low.power_per_code(tie), 1), 1))
+    more = once(jnp.where(users.pick(first, contenders.own_price) > price, jnp.maximum(high.power_per_code(tie), 1), 1))
+    less = once(jnp.where(users.pick(second, contenders.own_price) < price, jnp.minimum(low.power_per_code(tie), 1), 1))
     per_span = 1 / jnp.where(more > 1, more - less, 1)
     share, rest = jnp.where(more > 1, (1 - less) * per_span, 1), (more - 1) * per_span
-    number = users.index(crowd.weight).astype(price.dtype)
+    number = users.index(contenders.weight).astype(price.dtype)
 
     def spread(to_first: Array, to_second: Array) -> Array:
         return jnp.where(number == first, to_first, 0) + jnp.where((number == second) & (less > 0), to_second, 0)

@@ -32,7 +32,7 @@ _FEEDBACK = 2.0
 """The same, over the worth that a user loses by being served. Derivatives blow up below about 1.2."""
 
 
-class _Crowd(NamedTuple):
+class _Contenders(NamedTuple):
     """Each user's utility of power per code, x, near x = 1: ``value + scale × ln(1 + bend (x − 1))``."""
 
     value: Array
@@ -56,18 +56,18 @@ class _Market(NamedTuple):
     busy: Array
 
 
-def _market(crowd: _Crowd, price: Array) -> _Market:
+def _market(contenders: _Contenders, price: Array) -> _Market:
     inverse = 1 / price
-    wanted = (crowd.own_price * inverse - 1) * crowd.inverse_bend
+    wanted = (contenders.own_price * inverse - 1) * contenders.inverse_bend
     extra = jnp.where(wanted > -1, wanted, -1)
-    log_ratio = jnp.where(wanted > -1, crowd.log_own_price - log(price), crowd.log_least)
-    profit = crowd.value + crowd.own_price * crowd.inverse_bend * log_ratio - price * extra
+    log_ratio = jnp.where(wanted > -1, contenders.log_own_price - log(price), contenders.log_least)
+    profit = contenders.value + contenders.own_price * contenders.inverse_bend * log_ratio - price * extra
     peak = once(jax.lax.stop_gradient(largest(profit)))
     odds = jnp.exp(profit - peak)
     mass = total(odds)
     codes = odds * (1 / mass)
     excess = once(total(codes * extra))
-    response = jnp.where(wanted > -1, crowd.own_price * crowd.inverse_bend * inverse * inverse, 0)
+    response = jnp.where(wanted > -1, contenders.own_price * contenders.inverse_bend * inverse * inverse, 0)
     slope = total(codes * ((extra - excess) ** 2 + response))
     return _Market(codes, extra, response, excess, slope, mass / (mass + jnp.exp(jnp.minimum(-peak, 40))))
 
@@ -80,16 +80,16 @@ class _Search(NamedTuple):
     high: Array
 
 
-def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
+def _clearing_price(contenders: _Contenders) -> tuple[Array, Array]:
     """Newton's method on the convex dual, kept inside a shrinking bracket."""
-    eps = jnp.finfo(crowd.value.dtype).eps
+    eps = jnp.finfo(contenders.value.dtype).eps
 
     def unfinished(search: _Search) -> Array:
         return (search.passes < _MAX_PASSES) & jnp.any(search.proposal != search.price)
 
     def improve(search: _Search) -> _Search:
         price = search.proposal
-        market = _market(crowd, price)
+        market = _market(contenders, price)
         low, high = jnp.where(market.excess > 0, price, search.low), jnp.where(market.excess > 0, search.high, price)
         step = market.excess / (market.slope + 1e-30)
         settled = (step * market.excess <= 1e4 * eps) | (high - low <= 8 * eps * price)
@@ -97,14 +97,14 @@ def _clearing_price(crowd: _Crowd) -> tuple[Array, Array]:
         proposal = jnp.where(settled, price, jnp.where(inside, price + step, (low + high) / 2))
         return _Search(search.passes + 1, price, proposal, low, high)
 
-    odds = jnp.exp(crowd.value - largest(crowd.value))
-    guess = total(odds * crowd.own_price) / total(odds)
+    odds = jnp.exp(contenders.value - largest(contenders.value))
+    guess = total(odds * contenders.own_price) / total(odds)
     start = _Search(
         passes=jnp.int32(0),
         price=0 * guess,
         proposal=guess,
         low=jnp.full_like(guess, _CONCAVITY / 2),
-        high=2 * largest(crowd.own_price),
+        high=2 * largest(contenders.own_price),
     )
     search = fusion.search(unfinished, improve, start)
     return search.proposal, search.proposal == search.price
@@ -120,19 +120,19 @@ def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocati
     bend = a / (1 + a)
     slope = once(jnp.maximum(w, 0) * bend)
     own = slope + _CONCAVITY
-    crowd = _Crowd(
+    contenders = _Contenders(
         value=w * alone,
         own_price=own,
         inverse_bend=own / (slope * bend + _CONCAVITY),
         log_own_price=log(own),
         log_least=log((slope * (1 - bend) + 1e-6) / own),
     )
-    price, converged = _clearing_price(jax.lax.stop_gradient(crowd))
+    price, converged = _clearing_price(jax.lax.stop_gradient(contenders))
     price = checkpoint_name(price, PRICE)
 
     # One more Newton step, applied to first order. It hardly moves the value, and its derivative is
     # that of the price by the implicit function theorem.
-    market = _market(crowd, price)
+    market = _market(contenders, price)
     step = market.excess / jax.lax.stop_gradient(market.slope + 1e-30)
     lean, response = jax.lax.stop_gradient((market.extra - market.excess, market.response))
     codes = market.busy * market.codes * jnp.maximum(1 - lean * step, 0)

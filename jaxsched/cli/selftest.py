@@ -55,7 +55,7 @@ class Checkup(Tabular):
         errors = {x.name: x.error if np.isfinite(x.error) else None for x in self.findings}
         return {"passed": self.passed, "errors": errors, **self.facts}
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         rows = [
             [x.name, f"{x.error:.2g}", f"{x.allowed:g}", "ok" if x.passed else f"FAILED {x.failure}"]
             for x in self.findings

@@ -53,7 +53,7 @@ class Stepper:
 
         self._bounds, self._optimizer = bounds, optax.with_extra_args_support(optimizer)
         self._angles = jax.device_put(as_floats({path: bounds[path].angle(start[path]) for path in bounds}))
-        self._state = self._optimizer.init(self._angles)
+        self.final_state = self._optimizer.init(self._angles)
         self._by_angle = jax.jit(self._chain)
 
     def _values(self, angles: Values) -> Values:
@@ -75,9 +75,9 @@ class Stepper:
     def step(self, visit: Visit, slopes: Values, weights: Any, terms: Callable[[Values], Any]) -> None:
         """Go down the sum of ``terms`` with ``weights``. Only an optimiser with a line search calls them."""
         gradient = jax.tree.map(lambda rows: jnp.tensordot(weights, rows, 1), slopes)
-        updates, self._state = self._optimizer.update(
+        updates, self.final_state = self._optimizer.update(
             gradient,
-            self._state,
+            self.final_state,
             self._angles,
             value=as_floats(weights @ visit.terms),
             grad=gradient,

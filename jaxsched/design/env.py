@@ -18,13 +18,13 @@ from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.base.users import largest
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.meters.base import Seen
+from jaxsched.engine.meters.base import PeriodView
 from jaxsched.engine.plan import check_duration, make_plan
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.rules import Model, guarded, rule_for
 from jaxsched.engine.seeds import key_words
 from jaxsched.engine.sources import mean_snr_per_w, sources
-from jaxsched.engine.state import Draw, State, make_draw
+from jaxsched.engine.state import PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -154,7 +154,7 @@ class Env:
         wish = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
         cell, happened = period.step(scenario, state.cell, draw, rule, wish)
 
-        info = {name: x[..., 0] for name, x in signals(Seen(scenario, state.cell, draw, happened, cell)).items()}
+        info = {name: x[..., 0] for name, x in signals(PeriodView(scenario, state.cell, draw, happened, cell)).items()}
         sent_bits = state.sent_bits + info["rate_bps"] * scenario.period_s
         reward = self._reward(info) if self._reward else sent_bits.min() / 1e6
         reward += 0 * action.sum()  # an action that is NaN must show
@@ -212,10 +212,10 @@ class Env:
                 drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
         return state._replace(drawn=drawn, processes=processes)
 
-    def _draw(self, scenario: Scenario, state: EnvState) -> Draw:
+    def _draw(self, scenario: Scenario, state: EnvState) -> PeriodInputs:
         moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
         drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
-        return make_draw(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
+        return make_inputs(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
 
     def _supply(self, scenario: Scenario, state: EnvState) -> Supply:
         draw = self._draw(scenario, state)

@@ -35,7 +35,7 @@ class GradientCheck(Tabular):
     noise: float
     """The error that sampling noise alone could explain."""
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         rows = [
             [path, self.gradient.at(i).show(), self.finite_difference.at(i).show()] for i, path in enumerate(self.paths)
         ]

@@ -19,7 +19,7 @@ from jaxsched.base.parts import built_in
 from jaxsched.base.users import best, total
 from jaxsched.design import cutting_planes
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Mode, check_duration, make_plan
+from jaxsched.engine.plan import ProgramSpec, check_duration, make_plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.engine.sources import mean_snr_per_w, sources
@@ -73,11 +73,11 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     The channels are those that `simulate` draws for the same ``seeds``, ``periods`` and ``seed``. Whichever
     of the first two is left out is chosen to make a large sample, or the whole of a `GainSeries`.
     """
-    mode = make_plan(scenario, 1, 1).mode
+    spec = make_plan(scenario, 1, 1).spec
     seeds, periods = _sample_size(scenario, seeds, periods)
     check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
-    links = jax.device_get(_sample_links(batch, periods, mode))
+    links = jax.device_get(_sample_links(batch, periods, spec))
     spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz * scenario.power.share_on
     if _by_drop(scenario):
         drops = [_solve(Links(*(x[..., [i]] for x in links)), spare_w[[i]], _DROP_GAP) for i in range(seeds)]
@@ -138,7 +138,7 @@ def _draw(batch: Batch, stream: str, periods: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _sample_links(batch: Batch, periods: int, mode: Mode) -> Links:
+def _sample_links(batch: Batch, periods: int, spec: ProgramSpec) -> Links:
     """``[user or 1, period, seed]``: what data power would buy, with every call served that fits in Pmax.
 
     With ``mode`` as an argument, an edited plug-in is compiled again.
@@ -161,7 +161,7 @@ def _sample_links(batch: Batch, periods: int, mode: Mode) -> Links:
 
 def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
     """``[seed]``: the mean traffic power that the harvest leaves for data."""
-    harvest_w = scenario.harvest._mean_w(scenario.period_s)
+    harvest_w = scenario.harvest.long_run_mean_w(scenario.period_s)
     if harvest_w is None:
         periods = int(min(max(_USUAL_GAINS // batch.seeds, BLOCK), scenario.harvest.duration(scenario.period_s)))
         drawn = jax.jit(lambda batch: _draw(batch, "harvest", periods))(batch)

@@ -34,7 +34,7 @@ class Tuning(Tabular):
     """Whether the search ended because it had nothing more to gain."""
     gradient: str = "autodiff"
     """The estimator with which it ended."""
-    _objective: Caption = Caption()
+    objective_caption: Caption = Caption()
 
     def summary(self) -> dict[str, Any]:
         """The tuned values and the metrics after tuning, with those before it, ready for JSON."""
@@ -48,7 +48,7 @@ class Tuning(Tabular):
             "before": self.before.summary(),
         }
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         def value(result: Result, path: str) -> str:
             unit = numeric_range(result.scenario, path).unit
             numbers = np.concatenate([np.ravel(x) for x in jax.tree.leaves(lookup(result.scenario, path)[1])])
@@ -64,8 +64,8 @@ class Tuning(Tabular):
             marks = [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)]
             rows.append(
                 [
-                    self.after._metric(name).label,
-                    *(x.show(self.after._metric(name).unit) + m for x, m in zip(found, marks, strict=True)),
+                    self.after.describe_metric(name).label,
+                    *(x.show(self.after.describe_metric(name).unit) + m for x, m in zip(found, marks, strict=True)),
                 ]
             )
         tables = [

@@ -120,7 +120,7 @@ def tune(
         _constraints=limits,
         converged=converged,
         gradient=problem.run["gradient"],
-        _objective=caption,
+        objective_caption=caption,
     )
     _warn_if_spoilt(tuning)
     return tuning

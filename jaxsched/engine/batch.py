@@ -21,7 +21,7 @@ from jaxsched.scenario.leaves import by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
 
 DRAWN = ("channel", "harvest", "radio.noise_w")
-"""The paths that reach a period only through its `Draw`."""
+"""The paths that reach a period only through its `PeriodInputs`."""
 _SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
 
 

@@ -13,7 +13,7 @@ from jaxsched.base.numerics import as_arrays
 from jaxsched.base.parts import plug_ins
 from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.rehearsal import rehearse
+from jaxsched.engine.rehearsal import trace_period
 from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import PLUGGABLE, STREAMS, path_loss_db, sources
 from jaxsched.scenario.leaves import is_under
@@ -37,7 +37,7 @@ def fingerprint(scenario: Scenario) -> str:
         found: list[Any] = [source.step(source.prepare(), source.init(), block) for source in mine]
         found += [path_loss_db(Batch(scenario, keys))]
         if not all(is_under(path, "channel", *PLUGGABLE) for path in own):
-            state, _, happened, after = rehearse(scenario, _SEEDS)
+            state, _, happened, after = trace_period(scenario, _SEEDS)
             found += [state, after, happened, period.averages(scenario, after)]
             found += [scenario.scheduler.signals(state.scheduler, scenario.share_bps)]
             found += [scenario.scheduler.backlog_bps(state.scheduler, after.scheduler)]

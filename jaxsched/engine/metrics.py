@@ -11,7 +11,7 @@ from jaxsched import units
 from jaxsched.base.checks import is_traced, suggest
 from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient
 from jaxsched.engine.meters import METERS, meters_for
-from jaxsched.engine.meters.base import Counted, Metric, Named
+from jaxsched.engine.meters.base import Metric, Named, RunTotals
 from jaxsched.engine.meters.methods import PlugIns
 
 METRICS = {metric.name: metric for meter in METERS for metric in meter.metrics}
@@ -28,7 +28,7 @@ class Metrics:
     """Every metric by name."""
     trace: dict[str, Any]
     """Recorded signals by name: ``[period]`` or ``[period, user]``, after any batch axes."""
-    _differenced: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
+    by_differences: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
     """Whether derivatives come from differences, which serve every metric."""
 
     def __getattr__(self, name: str) -> Any:
@@ -40,7 +40,7 @@ class Metrics:
         if name not in metrics:
             mend = "Its scenario has no part that gives it." if name in METRICS else suggest(name, metrics)
             raise AttributeError(f"This {type(self).__name__} has no {name!r}. {mend}")
-        if name not in METRICS or METRICS[name].smooth or self._differenced or not is_traced(metrics[name]):
+        if name not in METRICS or METRICS[name].smooth or self.by_differences or not is_traced(metrics[name]):
             return metrics[name]
         return no_gradient(
             metrics[name],
@@ -70,7 +70,7 @@ def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
     return known[name]
 
 
-def measure(run: Counted) -> Named:
+def measure(run: RunTotals) -> Named:
     """The metrics, seeds last, of a finished run."""
     for name in PlugIns().measure(run):
         if not name.isidentifier() or name in (*_AXES, *dir(Metrics)):

@@ -12,7 +12,7 @@ from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.base.parts import built_in
 from jaxsched.base.users import total
-from jaxsched.engine.state import Books, Draw, Period, State
+from jaxsched.engine.state import EnergyHistory, Period, PeriodInputs, State
 from jaxsched.model.battery import Ledger
 from jaxsched.model.draws import Family
 from jaxsched.model.gates import Gates
@@ -35,7 +35,9 @@ class Rule(NamedTuple):
     solver: Callable[..., Allocation]
 
 
-def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array | None = None) -> tuple[State, Period]:
+def step(
+    scenario: Scenario, state: State, draw: PeriodInputs, rule: Rule, order: Array | None = None
+) -> tuple[State, Period]:
     """The steps of `docs/model.md`. An ``order``, in watts, overrules the policy."""
     # 0. Arrivals
     state, dropped_bits = arrive(scenario, state, draw)
@@ -62,14 +64,14 @@ def step(scenario: Scenario, state: State, draw: Draw, rule: Rule, order: Array 
         charge=charge,
         scheduler=scheduler,
         policy=policy,
-        books=state.books and Books(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
+        books=state.books and EnergyHistory(state.books.harvested_j.add(draw.harvest_j), ledger.drawn_j),
         was_up=_was_up(state, draw, budget),
         queues=queues,
     )
     return after, Period(wish=wish, budget=budget, calls=calls, snr=cell.snr, grant=grant, ledger=ledger, flow=flow)
 
 
-def arrive(scenario: Scenario, state: State, draw: Draw) -> tuple[State, Any]:
+def arrive(scenario: Scenario, state: State, draw: PeriodInputs) -> tuple[State, Any]:
     """The state with the period's bits in its queues, and those that were dropped."""
     if state.queues is None or draw.offered_bits is None:
         return state, None
@@ -78,7 +80,7 @@ def arrive(scenario: Scenario, state: State, draw: Draw) -> tuple[State, Any]:
     return state._replace(queues=queues), dropped_bits
 
 
-def connected(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Array | float:
+def connected(scenario: Scenario, state: State, draw: PeriodInputs, gates: Gates) -> Array | float:
     """0 while the site draws nothing: in its off hours, or from going down until its reconnect level. Else 1."""
     on, battery = 1.0 if draw.on is None else draw.on, scenario.battery
     if state.was_up is None:
@@ -86,19 +88,19 @@ def connected(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Arr
     return on * jnp.maximum(state.was_up, gates.covers(state.charge.value, battery.reconnect * battery.capacity_j))
 
 
-def _unless_off(budget: Budget, draw: Draw) -> Budget:
+def _unless_off(budget: Budget, draw: PeriodInputs) -> Budget:
     """Even a cell that needs no power is not up in its off hours."""
     return budget if draw.on is None else budget._replace(up=budget.up * draw.on)
 
 
-def _was_up(state: State, draw: Draw, budget: Budget) -> Array | None:
+def _was_up(state: State, draw: PeriodInputs, budget: Budget) -> Array | None:
     """What a charge controller remembers. Being switched off does not trip it."""
     if state.was_up is None:
         return None
     return budget.up if draw.on is None else jnp.where(draw.on > 0, budget.up, state.was_up)
 
 
-def survey(scenario: Scenario, state: State, draw: Draw, gates: Gates) -> Supply:
+def survey(scenario: Scenario, state: State, draw: PeriodInputs, gates: Gates) -> Supply:
     """What the policy sees. The channels and the weights cost nothing unless it looks at them."""
     battery, power, charge_j = scenario.battery, scenario.power, state.charge.value
     usable_j = battery.usable_j(charge_j)
@@ -158,18 +160,18 @@ def _whole_budget(scenario: Scenario, available_w: Array, gates: Gates) -> Budge
     return scenario.power.budget(available_w, available_w, gates.steadied(_LAST_CHARGE))
 
 
-def admit_voice(scenario: Scenario, budget: Budget, draw: Draw, gates: Gates, *, first: bool = False) -> Calls:
+def admit_voice(scenario: Scenario, budget: Budget, draw: PeriodInputs, gates: Gates, *, first: bool = False) -> Calls:
     theta, pilot_w = scenario.radio.orthogonality, scenario.power.pilot_w
     gates, talking = gates.steadied(_LAST_CHARGE) if first else gates, 1.0 if draw.talking is None else draw.talking
     return once(scenario.voice.admit(budget, draw.voice_snr_per_w, theta, pilot_w, gates, first=first, talking=talking))
 
 
-def whole_cell_snr(scenario: Scenario, calls: Calls, draw: Draw) -> Array:
+def whole_cell_snr(scenario: Scenario, calls: Calls, draw: PeriodInputs) -> Array:
     return scenario.radio.whole_cell_snr(draw.data_snr_per_w, calls.left_w, calls.traffic_w + scenario.power.pilot_w)
 
 
 def data_cell(
-    scenario: Scenario, state: State, draw: Draw, snr: Array, solver: Any, up: Any, kind: type[Cell] = Cell
+    scenario: Scenario, state: State, draw: PeriodInputs, snr: Array, solver: Any, up: Any, kind: type[Cell] = Cell
 ) -> Cell:
     """What the scheduler sees."""
     return kind(

@@ -1,4 +1,4 @@
-"""`Plan`: how long to run and what to record, checked before any work is done."""
+"""`RunPlan`: how long to run and what to record, checked before any work is done."""
 
 import functools
 import math
@@ -12,8 +12,8 @@ from jaxsched.base.checks import suggest, whole
 from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.engine import traces
 from jaxsched.engine.fingerprint import fingerprint
-from jaxsched.engine.meters.base import Seen
-from jaxsched.engine.rehearsal import rehearse
+from jaxsched.engine.meters.base import PeriodView
+from jaxsched.engine.rehearsal import trace_period
 from jaxsched.engine.rules import Model
 from jaxsched.engine.sources import PLUGGABLE
 from jaxsched.engine.traces import Recording
@@ -25,7 +25,7 @@ MAX_PERIODS = 2**35
 MAX_SEEDS = 2**24
 
 
-class Mode(NamedTuple):
+class ProgramSpec(NamedTuple):
     """What a compiled program depends on, beside the shapes of its batch."""
 
     recording: Recording = Recording()
@@ -36,12 +36,12 @@ class Mode(NamedTuple):
     """Where results are stored: a hash of the whole model, which an edit of the package changes too."""
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """Run ``periods`` periods, of which the first ``warmup`` are not counted."""
 
     periods: int
     warmup: int = 0
-    mode: Mode = Mode()
+    spec: ProgramSpec = ProgramSpec()
 
     @property
     def blocks(self) -> int:
@@ -50,7 +50,7 @@ class Plan(NamedTuple):
     @property
     def rows(self) -> int:
         """The length of each trace."""
-        return self.mode.recording.rows(0, self.periods)
+        return self.spec.recording.rows(0, self.periods)
 
 
 def make_plan(
@@ -61,7 +61,7 @@ def make_plan(
     record: Sequence[str] | str | None = (),
     stride: int = 1,
     relaxed: bool = False,
-) -> Plan:
+) -> RunPlan:
     """A checked plan for ``seeds`` seeds of ``scenario``."""
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario = {scenario!r} is not a Scenario: start from jaxsched.scenarios.paper().")
@@ -71,8 +71,10 @@ def make_plan(
     names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
     recording = Recording(names, whole("stride", stride, 1, 2**30))
     check_duration(scenario, periods)
-    plan = Plan(
-        periods, warmup, Mode(recording, Model.RELAXED if relaxed else Model.EXACT, plug_ins=fingerprint(scenario))
+    plan = RunPlan(
+        periods,
+        warmup,
+        ProgramSpec(recording, Model.RELAXED if relaxed else Model.EXACT, plug_ins=fingerprint(scenario)),
     )
     _check_recording(scenario, seeds, plan)
     return plan
@@ -92,11 +94,11 @@ def check_duration(scenario: Scenario, periods: int) -> None:
             )
 
 
-def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
-    recording = plan.mode.recording
+def _check_recording(scenario: Scenario, seeds: int, plan: RunPlan) -> None:
+    recording = plan.spec.recording
     if not recording.names:
         return
-    shapes = signal_shapes(scenario, plan.mode)
+    shapes = signal_shapes(scenario, plan.spec)
     for name in recording.names:
         if name not in shapes:
             raise ValueError(f"record = {name!r} is not a signal of this scenario. {suggest(str(name), shapes)}")
@@ -109,9 +111,9 @@ def _check_recording(scenario: Scenario, seeds: int, plan: Plan) -> None:
         )
 
 
-def trace_bytes(scenario: Scenario, plan: Plan) -> int:
+def trace_bytes(scenario: Scenario, plan: RunPlan) -> int:
     """The size of one seed's traces."""
-    values = sum(math.prod(signal_shapes(scenario, plan.mode)[name]) for name in plan.mode.recording.names)
+    values = sum(math.prod(signal_shapes(scenario, plan.spec)[name]) for name in plan.spec.recording.names)
     return values * plan.rows * float_type().itemsize
 
 
@@ -130,10 +132,10 @@ def memory_bytes() -> int:
 
 
 @functools.partial(jax.jit, static_argnums=1)
-def _signals(scenario: Scenario, mode: Mode) -> dict[str, jax.Array]:
-    return traces.signals(Seen(scenario, *rehearse(scenario)))
+def _signals(scenario: Scenario, spec: ProgramSpec) -> dict[str, jax.Array]:
+    return traces.signals(PeriodView(scenario, *trace_period(scenario)))
 
 
-def signal_shapes(scenario: Scenario, mode: Mode = Mode()) -> dict[str, tuple[int, ...]]:
+def signal_shapes(scenario: Scenario, spec: ProgramSpec = ProgramSpec()) -> dict[str, tuple[int, ...]]:
     """The shape of one seed's sample of every signal that ``scenario`` can record."""
-    return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_arrays(scenario), mode).items()}
+    return {name: value.shape[:-1] for name, value in _signals.eval_shape(as_arrays(scenario), spec).items()}

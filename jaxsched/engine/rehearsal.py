@@ -7,17 +7,17 @@ from jax import Array
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.numerics import is_float
 from jaxsched.engine.period import Rule, step
-from jaxsched.engine.state import Draw, Period, State, make_draw, start
+from jaxsched.engine.state import Period, PeriodInputs, State, make_inputs, start
 from jaxsched.model.gates import Jumps
 from jaxsched.model.moment import Moment
 from jaxsched.scenario.scenario import Scenario
 
 
-def rehearse(scenario: Scenario, seeds: int = 1) -> tuple[State, Draw, Period, State]:
+def trace_period(scenario: Scenario, seeds: int = 1) -> tuple[State, PeriodInputs, Period, State]:
     """A first period on made-up draws and allocations, to learn the shapes and the code of a scenario's parts."""
     before, ones = start(scenario, seeds), jnp.ones(seeds)
     drawn = dict.fromkeys(("fading", "harvest", "alpha", "traffic", "calls", "on"), ones)
-    draw = make_draw(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
+    draw = make_inputs(scenario, Moment.first(seeds, scenario.period_s), ones, drawn)
     after, happened = step(scenario, before, draw, Rule(Jumps(), _stand_in))
     return before, draw, happened, after
 
@@ -27,7 +27,7 @@ def first_state(scenario: Scenario, seeds: int) -> State:
     state = start(scenario, seeds)
     if all(map(is_float, jax.tree.leaves(scenario))):
         return state
-    after = jax.eval_shape(lambda: rehearse(scenario, seeds)[-1])
+    after = jax.eval_shape(lambda: trace_period(scenario, seeds)[-1])
     return jax.tree.map(lambda first, later: jnp.asarray(first, later.dtype), state, after)
 
 

@@ -20,15 +20,15 @@ from jaxsched.base.users import select
 from jaxsched.engine import audit, period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
-from jaxsched.engine.meters.base import Counted, Seen
+from jaxsched.engine.meters.base import PeriodView, RunTotals
 from jaxsched.engine.meters.delays import blank_histogram
 from jaxsched.engine.metrics import measure
-from jaxsched.engine.plan import Mode, signal_shapes
+from jaxsched.engine.plan import ProgramSpec, signal_shapes
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
-from jaxsched.engine.state import State, make_draw
-from jaxsched.engine.traces import Tape
+from jaxsched.engine.state import State, make_inputs
+from jaxsched.engine.traces import TraceBuffer
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
 
@@ -36,15 +36,15 @@ Groups = dict[str, dict[str, Any]]
 """Named groups of named arrays, such as a run's ``"metrics"`` and its ``"trace"``."""
 
 
-class When(NamedTuple):
+class PeriodIndex(NamedTuple):
     """A period's number, in two parts that outlast 2**31."""
 
     block: Any
     offset: Any
 
     @staticmethod
-    def of(period: int) -> "When":
-        return When(block=np.asarray(period // BLOCK, np.int32), offset=np.asarray(period % BLOCK, np.int32))
+    def of(period: int) -> "PeriodIndex":
+        return PeriodIndex(block=np.asarray(period // BLOCK, np.int32), offset=np.asarray(period % BLOCK, np.int32))
 
     def reached_in(self, block: Array) -> Array:
         """``[period]``: which periods of ``block`` come at or after this one."""
@@ -54,15 +54,20 @@ class When(NamedTuple):
 class Span(NamedTuple):
     """Run periods ``start <= t < stop`` and count those from ``warmup`` on."""
 
-    start: When
-    warmup: When
-    stop: When
+    start: PeriodIndex
+    warmup: PeriodIndex
+    stop: PeriodIndex
     counted: Any
     """How many periods lie from ``warmup`` to ``stop``, as a float."""
 
     @staticmethod
     def of(start: int, warmup: int, stop: int) -> "Span":
-        return Span(When.of(start), When.of(warmup), When.of(stop), counted=np.asarray(stop - warmup, float_type()))
+        return Span(
+            PeriodIndex.of(start),
+            PeriodIndex.of(warmup),
+            PeriodIndex.of(stop),
+            counted=np.asarray(stop - warmup, float_type()),
+        )
 
     @property
     def end_block(self) -> Array:
@@ -89,62 +94,62 @@ class Blocks(NamedTuple):
     """Whether the span may be much shorter. The blocks past its end are then skipped."""
 
 
-def run(batch: Batch, span: Span, *, mode: Mode, rows: int, blocks: Blocks | None) -> Groups:
+def run(batch: Batch, span: Span, *, spec: ProgramSpec, rows: int, blocks: Blocks | None) -> Groups:
     """The metrics and ``rows`` rows of traces, ``[point, seed, ...]``, of a run from period 0.
 
     A pure function cannot warn. So where a number is out of range or a plug-in has failed, they are NaN.
     """
-    carry, tape = begin(batch, mode=mode, rows=rows)
-    carry, tape = advance(batch, carry, tape, span=span, mode=mode, blocks=blocks)
-    found = conclude(batch, carry, tape, span=span)
+    carry, traces = begin(batch, spec=spec, rows=rows)
+    carry, traces = advance(batch, carry, traces, span=span, spec=spec, blocks=blocks)
+    found = conclude(batch, carry, traces, span=span)
     factor = jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1.0)
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
 @or_point_by_point
-def begin(batch: Batch, *, mode: Mode, rows: int, wait: Any = 0) -> tuple[Carry, Tape]:
-    """The carry before period 0, and a blank tape whose first row comes after ``wait`` periods."""
+def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple[Carry, TraceBuffer]:
+    """The carry before period 0, and a blank traces whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
     state = first_state(scenario, batch.lanes)
     counts = tally.empty(scenario, batch.lanes)
-    keeps_waits = scenario.has_queues and mode.model is not Model.GUIDED
+    keeps_waits = scenario.has_queues and spec.model is not Model.GUIDED
     carry = Carry(
         state,
-        sources={name: source.init() for name, source in sources(batch, mode.model).items()},
+        sources={name: source.init() for name, source in sources(batch, spec.model).items()},
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
         waits=blank_histogram(scenario.channel.data_users, batch.lanes) if keeps_waits else None,
     )
-    shapes = signal_shapes(batch.first, mode) if mode.recording.names else {}
-    tape = mode.recording.blank(shapes, rows, batch.lanes, wait)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, tape))  # no weak types
+    shapes = signal_shapes(batch.first, spec) if spec.recording.names else {}
+    traces = spec.recording.blank(shapes, rows, batch.lanes, wait)
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))  # no weak types
 
 
 @or_point_by_point
 def advance(
-    batch: Batch, carry: Carry, tape: Tape, *, span: Span, mode: Mode, blocks: Blocks | None
-) -> tuple[Carry, Tape]:
+    batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span, spec: ProgramSpec, blocks: Blocks | None
+) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
-    scenario, processes = batch.lanewise, sources(batch, mode.model)
-    rule, mean_snr, keys = rule_for(scenario, mode.model), mean_snr_per_w(batch), batch.lane_keys
-    if mode.model is not Model.EXACT:  # so that reverse mode sums over the lanes once, and not in every period
+    scenario, processes = batch.lanewise, sources(batch, spec.model)
+    rule, mean_snr, keys = rule_for(scenario, spec.model), mean_snr_per_w(batch), batch.lane_keys
+    if spec.model is not Model.EXACT:  # so that reverse mode sums over the lanes once, and not in every period
         mean_snr = jnp.broadcast_to(mean_snr, (len(mean_snr), batch.lanes))
     fixed = {name: source.prepare() for name, source in processes.items()}
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
-    @_checkpoint(mode, GRANT, PRICE)
+    @_checkpoint(spec, GRANT, PRICE)
     def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], dict]:
         state, counts = inner
-        draw = make_draw(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
+        draw = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
         after, happened = period.step(scenario, state, draw, rule)
-        seen = Seen(scenario, before=state, draw=draw, period=happened, after=after)
-        counts = tally.add(counts, seen, live=slot.live, counted=slot.counted)
+        view = PeriodView(scenario, before=state, inputs=draw, period=happened, after=after)
+        counts = tally.add(counts, view, live=slot.live, counted=slot.counted)
         counts = tally.flag(counts, audit.of_period(scenario, after, happened, slot.live))
-        return (select(slot.live, after, state), counts), mode.recording.pick(seen)
+        return (select(slot.live, after, state), counts), spec.recording.pick(view)
 
-    def run_block(block: Array, outer: tuple[Carry, Tape]) -> tuple[Carry, Tape]:
-        (carry, tape), drawn, moved_on = outer, {}, {}
+    def run_block(block: Array, outer: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
+        (carry, traces), drawn, moved_on = outer, {}, {}
         for name, source in processes.items():
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
         live = span.start.reached_in(block) & ~span.stop.reached_in(block)
@@ -163,30 +168,30 @@ def advance(
         waits, paused = paused.waits_with_block(ended=live[-1]), paused._replace(waits=None)
         totals, counts = tally.flush(carry.totals, counts)
         done = paused._replace(sources=moved_on, tally=counts, totals=totals)
-        return select(live[-1], done, paused)._replace(waits=waits), mode.recording.write(tape, samples, live)
+        return select(live[-1], done, paused)._replace(waits=waits), spec.recording.write(traces, samples, live)
 
     if blocks is None:
-        return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, tape))
+        return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, traces))
 
-    @_checkpoint(mode, PRICE)
-    def run_or_skip(outer: tuple[Carry, Tape], block: Array) -> tuple[tuple[Carry, Tape], None]:
+    @_checkpoint(spec, PRICE)
+    def run_or_skip(outer: tuple[Carry, TraceBuffer], block: Array) -> tuple[tuple[Carry, TraceBuffer], None]:
         if blocks.spare:
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
         return run_block(block, outer), None
 
-    return jax.lax.scan(run_or_skip, (carry, tape), span.start.block + jnp.arange(blocks.length, dtype=jnp.int32))[0]
+    return jax.lax.scan(run_or_skip, (carry, traces), span.start.block + jnp.arange(blocks.length, dtype=jnp.int32))[0]
 
 
-def conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
+def conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
     """The metrics, traces and checks, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
-    found = _conclude(batch, carry, tape, span=span)
+    found = _conclude(batch, carry, traces, span=span)
     return found if batch.fits_lanes else jax.tree.map(lambda x: x[:, 0], found)
 
 
 @or_point_by_point
-def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
+def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
     scenario = batch.lanewise
-    counted = Counted(
+    counted = RunTotals(
         scenario,
         sums={name: total.value + (total.residue + carry.tally.sums[name]) for name, total in carry.totals.items()},
         periods=span.counted,
@@ -201,11 +206,11 @@ def _conclude(batch: Batch, carry: Carry, tape: Tape, *, span: Span) -> Groups:
     if carry.state.queues:
         offered_bits = jnp.maximum(metrics["offered_bps"] * span.counted * scenario.period_s, 1)
         checks[audit.GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
-    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": tape.rows, audit.CHECKS: checks})
+    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": traces.rows, audit.CHECKS: checks})
 
 
-def _checkpoint(mode: Mode, *kept: str) -> Any:
-    if mode.model is Model.EXACT:  # it is never differentiated, and under `disable_jit` a plug-in then sees values
+def _checkpoint(spec: ProgramSpec, *kept: str) -> Any:
+    if spec.model is Model.EXACT:  # it is never differentiated, and under `disable_jit` a plug-in then sees values
         return lambda function: function
     policy = jax.checkpoint_policies.save_only_these_names(*kept)
     return functools.partial(jax.checkpoint, policy=policy, prevent_cse=False)

@@ -17,7 +17,7 @@ from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 
 
-class Books(NamedTuple):
+class EnergyHistory(NamedTuple):
     """What a policy is told of the past."""
 
     harvested_j: Sum
@@ -30,12 +30,12 @@ class State(NamedTuple):
     charge: Sum
     scheduler: Any
     policy: Any = None
-    books: Books | None = None
+    books: EnergyHistory | None = None
     was_up: Array | None = None
     queues: Queues | None = None
 
 
-class Draw(NamedTuple):
+class PeriodInputs(NamedTuple):
     """What time and chance bring to a period."""
 
     moment: Moment
@@ -66,21 +66,21 @@ def start(scenario: Scenario, seeds: int) -> State:
     users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
     return State(
         charge=Sum.of(zeros + scenario.harvest._first_charge_j(scenario.battery)),
-        scheduler=(scenario.scheduler._init_with_queues if scenario.has_queues else scenario.scheduler.init)(
+        scheduler=(scenario.scheduler.init_with_queues if scenario.has_queues else scenario.scheduler.init)(
             users, seeds
         ),
         policy=scenario.policy.init(users, seeds),
-        books=None if type(scenario.policy) is FixedFraction else Books(Sum.of(zeros), zeros),
+        books=None if type(scenario.policy) is FixedFraction else EnergyHistory(Sum.of(zeros), zeros),
         was_up=None if scenario.battery.reconnect is None else zeros + 1,
         queues=Queues.empty(users, seeds) if scenario.has_queues else None,
     )
 
 
-def make_draw(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> Draw:
+def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> PeriodInputs:
     """A period's draw, from its values of each of `sources.STREAMS`."""
     users, seeds = scenario.channel.data_users, moment.keys.shape[-1]
     everyone = jnp.broadcast_to(mean_snr_per_w * drawn["fading"], (scenario.channel.users, seeds))
-    return Draw(
+    return PeriodInputs(
         moment,
         data_snr_per_w=everyone[:users],
         voice_snr_per_w=everyone[users:],

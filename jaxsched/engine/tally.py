@@ -10,8 +10,8 @@ from jaxsched.base.fusion import rewritten
 from jaxsched.base.numerics import Sum
 from jaxsched.engine import audit
 from jaxsched.engine.meters import delays, meters_for
-from jaxsched.engine.meters.base import Named, Seen
-from jaxsched.engine.rehearsal import rehearse
+from jaxsched.engine.meters.base import Named, PeriodView
+from jaxsched.engine.rehearsal import trace_period
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -28,13 +28,13 @@ class Tally(NamedTuple):
     """With queues: the wait of the bit that stands for this block."""
 
 
-def _count(seen: Seen) -> Named:
-    return {name: value for meter in meters_for(seen.scenario) for name, value in meter.count(seen).items()}
+def _count(view: PeriodView) -> Named:
+    return {name: value for meter in meters_for(view.scenario) for name, value in meter.count(view).items()}
 
 
 def empty(scenario: Scenario, lanes: int) -> Tally:
     by_user = jnp.zeros((scenario.channel.data_users, lanes))
-    shapes = jax.eval_shape(lambda: _count(Seen(scenario, *rehearse(scenario, lanes))))
+    shapes = jax.eval_shape(lambda: _count(PeriodView(scenario, *trace_period(scenario, lanes))))
     return Tally(
         sums={name: jnp.zeros((*value.shape[:-1], lanes)) for name, value in shapes.items()},
         queue_bits=by_user,
@@ -51,12 +51,12 @@ def flag(tally: Tally, found: Named) -> Tally:
     )
 
 
-def add(tally: Tally, seen: Seen, *, live: Array, counted: Array) -> Tally:
+def add(tally: Tally, view: PeriodView, *, live: Array, counted: Array) -> Tally:
     """Count a period. The backhaul's buffer also fills during the warm-up; nothing else does."""
-    scenario, flow, values = seen.scenario, seen.period.flow, _count(seen)
+    scenario, flow, values = view.scenario, view.period.flow, _count(view)
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
     if tally.chosen_wait is not None and flow:
-        chosen = delays.choose(tally.chosen_wait, *jax.lax.stop_gradient((flow, sums["sent_bits"])), seen.draw.moment)
+        chosen = delays.choose(tally.chosen_wait, *jax.lax.stop_gradient((flow, sums["sent_bits"])), view.inputs.moment)
         tally = tally._replace(chosen_wait=jnp.where(counted, chosen, tally.chosen_wait))
     inflow = jax.lax.stop_gradient((values["rate_bps"] - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)

@@ -1,4 +1,4 @@
-"""`Task`: what is wanted of a batch, be it its values or their derivative in either mode."""
+"""`Computation`: what is wanted of a batch, be it its values or their derivative in either mode."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import described
-from jaxsched.engine.plan import Mode, Plan, make_plan
+from jaxsched.engine.plan import ProgramSpec, RunPlan, make_plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Blocks, Groups, Span
 from jaxsched.model.draws import BLOCK
@@ -25,33 +25,33 @@ SLOPES = "slopes"
 _FEWEST_SPARE_BLOCKS = 512
 
 
-class Task(NamedTuple):
+class Computation(NamedTuple):
     """With no ``paths``, the values. Otherwise a linear map, whose arrays have an axis of directions.
 
     It takes the group `SLOPES` to the changes of the metrics and traces, or back if it is ``transposed``.
     """
 
-    mode: Mode
+    spec: ProgramSpec
     rows: int
     blocks: Blocks | None
     paths: tuple[str, ...] = ()
     transposed: bool = False
 
     @staticmethod
-    def of(plan: Plan) -> "Task":
-        return Task(plan.mode, plan.rows, Blocks(plan.blocks))
+    def of(plan: RunPlan) -> "Computation":
+        return Computation(plan.spec, plan.rows, Blocks(plan.blocks))
 
     def _keeps_checkpoints(self, batch: Batch) -> bool:
         return self.transposed and not slopes.are_few(batch, self.paths)
 
-    def for_any_length(self, batch: Batch) -> "Task":
+    def for_any_length(self, batch: Batch) -> "Computation":
         """The same task, in a form that runs of other lengths share. Reverse mode needs an upper bound."""
         if not self._keeps_checkpoints(batch) or self.blocks is None:
             return self._replace(blocks=None)
         return self._replace(blocks=Blocks(max(1 << (self.blocks.length - 1).bit_length(), _FEWEST_SPARE_BLOCKS), True))
 
     def perform(self, batch: Batch, given: Groups, span: Span) -> Groups:
-        run = functools.partial(scan.run, span=span, mode=self.mode, rows=self.rows, blocks=self.blocks)
+        run = functools.partial(scan.run, span=span, spec=self.spec, rows=self.rows, blocks=self.blocks)
         if self.transposed:
             whole, parts = slopes.pull(run, batch, self.paths, given)
             return {SLOPES: whole, CHECKS: {} if parts is None else {SLOPES: parts}}
@@ -64,34 +64,34 @@ class Task(NamedTuple):
             tails = {path: leaves[path].shape[path in batch.varied :] for path in self.paths}
             return {SLOPES: {path: jax.ShapeDtypeStruct(lead + tail, float_type()) for path, tail in tails.items()}}
         directions = jax.tree.leaves(given)[0].shape[1:2] if self.paths else ()
-        values = _blank_values.eval_shape(batch, self.mode, self.rows)
+        values = _blank_values.eval_shape(batch, self.spec, self.rows)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:2], *directions, *x.shape[2:]), x.dtype), values)
 
     def bytes_per_lane(self, batch: Batch) -> int:
         """What traces and reverse mode's checkpoints take."""
-        traces = _blank_values.eval_shape(batch, self.mode, self.rows)["trace"].values() if self.rows else []
+        traces = _blank_values.eval_shape(batch, self.spec, self.rows)["trace"].values() if self.rows else []
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
         if self._keeps_checkpoints(batch) and self.blocks:
             numbers += (
-                BLOCK * (self.mode.model is Model.RELAXED) + 4 * batch.scenario.channel.data_users + 32
+                BLOCK * (self.spec.model is Model.RELAXED) + 4 * batch.scenario.channel.data_users + 32
             ) * self.blocks.length
         return numbers * float_type().itemsize
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _blank_values(batch: Batch, mode: Mode, rows: int) -> Any:
-    found = scan.conclude(batch, *scan.begin(batch, mode=mode, rows=rows), span=Span.of(0, 0, 1))
+def _blank_values(batch: Batch, spec: ProgramSpec, rows: int) -> Any:
+    found = scan.conclude(batch, *scan.begin(batch, spec=spec, rows=rows), span=Span.of(0, 0, 1))
     return {group: arrays for group, arrays in found.items() if group != CHECKS}
 
 
-def one_lane(scenario: Scenario, mode: Mode) -> tuple[dict[str, Any], Carry]:
+def one_lane(scenario: Scenario, spec: ProgramSpec) -> tuple[dict[str, Any], Carry]:
     """The shapes of one run's metrics, and of its final state."""
     batch = Batch.of([scenario], np.zeros((2, 1), np.uint32))
-    carry, _ = jax.eval_shape(functools.partial(scan.begin, mode=mode, rows=0), batch)
-    return _blank_values.eval_shape(batch, mode, 0)["metrics"], carry
+    carry, _ = jax.eval_shape(functools.partial(scan.begin, spec=spec, rows=0), batch)
+    return _blank_values.eval_shape(batch, spec, 0)["metrics"], carry
 
 
 def metrics_of(scenario: Scenario) -> dict[str, Metric]:
     """The metrics that a run of ``scenario`` gives."""
     batch = Batch.of([scenario], np.zeros((2, 1), np.uint32))
-    return described(_blank_values.eval_shape(batch, make_plan(scenario, 1, 1).mode, 0)["metrics"])
+    return described(_blank_values.eval_shape(batch, make_plan(scenario, 1, 1).spec, 0)["metrics"])

@@ -33,7 +33,7 @@ class Harvest(Process):
     ) -> tuple[Sum, Ledger]:
         return battery.step(charge, demand_j, harvest_j, step_s)
 
-    def _mean_w(self, period_s: float) -> float | None:
+    def long_run_mean_w(self, period_s: float) -> float | None:
         """The long-run mean, where it is known without a run."""
         return None
 
@@ -64,7 +64,7 @@ class Bernoulli(Harvest):
             chance = draws.held(chance, self.day_s / len(chance))
         return self.packet_j * draws.gates.chance(draws.uniform(), chance), state
 
-    def _mean_w(self, period_s: float) -> float:
+    def long_run_mean_w(self, period_s: float) -> float:
         return np.mean(self.probability) * self.packet_j / period_s
 
 
@@ -95,7 +95,7 @@ class Markov(Harvest):
         state, sunny = jax.lax.scan(change, state, (darkens, clears))
         return self.packet_j * sunny, state
 
-    def _mean_w(self, period_s: float) -> float:
+    def long_run_mean_w(self, period_s: float) -> float:
         return (self.to_sunny + 1e-15) / (self.to_sunny + self.to_dark + 1e-15) * self.packet_j / period_s
 
 
@@ -112,7 +112,7 @@ class EnergySeries(Harvest):
     def duration(self, period_s: float) -> float:
         return math.inf if self.repeat and len(self.energy_j) else len(self.energy_j)
 
-    def _mean_w(self, period_s: float) -> float:
+    def long_run_mean_w(self, period_s: float) -> float:
         return np.mean(self.energy_j) / period_s
 
 
@@ -131,7 +131,7 @@ class PowerSeries(Harvest):
         periods = round(len(self.power_w) * float(self.step_s) / period_s)
         return math.inf if self.repeat and periods else periods
 
-    def _mean_w(self, period_s: float) -> float:
+    def long_run_mean_w(self, period_s: float) -> float:
         return float(np.mean(self.power_w))
 
 
@@ -153,5 +153,5 @@ class Grid(Harvest):
         none = jnp.zeros_like(demand_j)
         return charge, Ledger(harvested_j=demand_j, drawn_j=demand_j, spilled_j=none, lost_j=none, stored_j=none)
 
-    def _mean_w(self, period_s: float) -> float:
+    def long_run_mean_w(self, period_s: float) -> float:
         return math.inf

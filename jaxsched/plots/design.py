@@ -24,7 +24,7 @@ def history(tuning: Tuning, name: str = "objective", ax: Axes | None = None) -> 
     if name in tuning.parameters:
         label_axis(ax.yaxis, labels.of_path(tuning.scenario, name), numeric_range(tuning.scenario, name).unit, values)
     elif name == "objective":  # one that is maximised is stored negated, and shown the right way up
-        about = tuning._objective
+        about = tuning.objective_caption
         label_axis(ax.yaxis, about.label, about.unit, values, sign=about.sign)
         ax.yaxis.set_inverted(about.sign < 0)
     else:

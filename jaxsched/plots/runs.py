@@ -15,7 +15,7 @@ _CELL_EDGE = 0.05
 
 
 def _check_single(result: Result) -> None:
-    if result._axes():
+    if result.batch_axes():
         raise ValueError("result holds several points: pick one, as with jax.tree.map(lambda x: x[0], result).")
 
 
@@ -78,7 +78,7 @@ def trace(
 def distribution(result: Result, ax: Axes | None = None, *, metric: str = "rate_bps", label: str = "") -> Axes:
     """The distribution of a metric over all users of all seeds, with its 5th percentile marked."""
     _check_single(result)
-    about, ax = result._metric(metric), new_axes(ax)
+    about, ax = result.describe_metric(metric), new_axes(ax)
     values = np.sort(np.ravel(result.metrics[metric]))
     kept = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))
     edge = float(np.quantile(values, _CELL_EDGE))

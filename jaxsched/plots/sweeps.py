@@ -13,8 +13,8 @@ from jaxsched.scenario.scenario import Scenario, numeric_range
 
 def _by_seed(sweep: Sweep, metric: str) -> np.ndarray:
     """A metric by user is averaged over the users."""
-    values = np.asarray(sweep.metrics[sweep._metric(metric).name])
-    return np.nanmean(values, -1) if sweep._metric(metric).by_user else values
+    values = np.asarray(sweep.metrics[sweep.describe_metric(metric).name])
+    return np.nanmean(values, -1) if sweep.describe_metric(metric).by_user else values
 
 
 def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None:
@@ -59,7 +59,7 @@ def lines(
         band(positions[order], values[at][:, order], ax, label=", ".join(filter(None, [label, *names])), markers=True)
     over = np.moveaxis(sweep.over_backhaul(), paths.index(x), -1)
     _mark_uncarried(ax, metric, np.broadcast_to(positions, over.shape)[over], values.mean(-2)[over])
-    label_axis(ax.yaxis, sweep._metric(metric).label, sweep._metric(metric).unit, ax.get_ylim())
+    label_axis(ax.yaxis, sweep.describe_metric(metric).label, sweep.describe_metric(metric).unit, ax.get_ylim())
     return ax
 
 
@@ -73,7 +73,12 @@ def heatmap(sweep: Sweep, metric: str = "min_rate_bps", ax: Axes | None = None) 
     mesh = ax.pcolormesh(*edges, mean[np.argsort(x)][:, np.argsort(y)].T, cmap="cividis")
     across, up = np.nonzero(sweep.over_backhaul())
     _mark_uncarried(ax, metric, x[across], y[up])
-    label_axis(ax.figure.colorbar(mesh, ax=ax).ax.yaxis, sweep._metric(metric).label, sweep._metric(metric).unit, mean)
+    label_axis(
+        ax.figure.colorbar(mesh, ax=ax).ax.yaxis,
+        sweep.describe_metric(metric).label,
+        sweep.describe_metric(metric).unit,
+        mean,
+    )
     return ax
 
 

@@ -26,7 +26,7 @@ _LEVELS = (-12.0, 4.0)
 _HORIZON_PERIODS = 500.0
 
 
-class _Memory(NamedTuple):
+class _PriceState(NamedTuple):
     unit: Array
     level: Array
     """ln(price / unit) in a half-full battery."""
@@ -39,11 +39,11 @@ class EnergyPrice(Policy):
     harvest affords, or goes down, and falls while it draws less.
     """
 
-    def init(self, users: int, seeds: int) -> _Memory:
-        return _Memory(unit=jnp.zeros(seeds), level=jnp.zeros(seeds))
+    def init(self, users: int, seeds: int) -> _PriceState:
+        return _PriceState(unit=jnp.zeros(seeds), level=jnp.zeros(seeds))
 
-    def step(self, state: _Memory, supply: Supply) -> tuple[AfterCalls, _Memory]:
-        state = _Memory(track_unit(state.unit, supply), once(_next_level(state.level, supply)))
+    def step(self, state: _PriceState, supply: Supply) -> tuple[AfterCalls, _PriceState]:
+        state = _PriceState(track_unit(state.unit, supply), once(_next_level(state.level, supply)))
         scarcity = log((1 + _EDGE - jnp.minimum(supply.fill, 1)) / (supply.fill + _EDGE))
         price = state.unit * jnp.exp(state.level + _STEEPNESS * scarcity)
         return supply.after_calls(supply.links.best_data_w(supply.weights, price)), state

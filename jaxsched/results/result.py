@@ -52,19 +52,19 @@ class _Report(Tabular, Metrics):
     scenario: Scenario
     settings: Settings = dataclasses.field(metadata={"static": True})
 
-    def _axes(self) -> Mapping[str, list[Any]]:
+    def batch_axes(self) -> Mapping[str, list[Any]]:
         """What the dimensions before the seeds stand for. Those that `jax.vmap` made are numbered."""
         *mapped, seeds = np.shape(self.metrics["jain"])
         if seeds != self.settings.seeds:
             raise ValueError(f"The result has shape {(*mapped, seeds)}, with its seeds not last: vmap with out_axes=0.")
         return {"batch" if len(mapped) == 1 else f"batch_{i}": list(range(n)) for i, n in enumerate(mapped)}
 
-    def _metric(self, name: str) -> Metric:
+    def describe_metric(self, name: str) -> Metric:
         return metric_named(name, described(self.metrics))
 
     def _announce_nan(self) -> None:
         """A run that was traced could not warn, so its reader does."""
-        if not getattr(self, "_state", True) and not np.isfinite(self.metrics["jain"]).all():
+        if not getattr(self, "final_state", True) and not np.isfinite(self.metrics["jain"]).all():
             own = [f"{path} = {type(part).__name__}" for path, part in plug_ins(self.scenario).items()]
             cause = f", or {' or '.join(own)} failed" if own else ""
             message = f"The result holds NaN, as a number was out of range{cause}. Run it outside jit to see which."
@@ -82,7 +82,7 @@ class _Report(Tabular, Metrics):
     def estimate(self, metric: str) -> Estimate:
         """The mean of ``metric`` over seeds, with its 95% interval."""
         self._announce_nan()
-        return estimate(self.metrics[self._metric(metric).name], axis=len(self._axes()))
+        return estimate(self.metrics[self.describe_metric(metric).name], axis=len(self.batch_axes()))
 
     def summary(self) -> dict[str, Any]:
         """Every metric as ``{"mean": …, "ci95": …}``, ready for JSON."""
@@ -91,25 +91,25 @@ class _Report(Tabular, Metrics):
     def to_csv(self, path: PathLike | IO[Any]) -> None:
         """Write one row for each point and seed, to a path or an open file."""
         self._announce_nan()
-        export.write_csv(path, self._axes(), self.metrics)
+        export.write_csv(path, self.batch_axes(), self.metrics)
 
     def to_pandas(self) -> Any:
         """A `pandas.DataFrame` with one row for each point and seed."""
         self._announce_nan()
-        return export.frame(self._axes(), self.metrics)
+        return export.frame(self.batch_axes(), self.metrics)
 
     def to_xarray(self) -> Any:
         """The metrics as an `xarray.Dataset`, with each recorded signal as ``trace_<name>``."""
         self._announce_nan()
         run = self.settings
         attributes = {"periods": run.periods, "warmup": run.warmup, "base_seed": run.seed, **dict(run.versions)}
-        return export.dataset(self._axes(), self.metrics, self.trace, run.stride, attributes)
+        return export.dataset(self.batch_axes(), self.metrics, self.trace, run.stride, attributes)
 
     def _rows_by_point(self, title: str) -> list[Table]:
         """A table with a row for each point."""
         names, axes, over = (
             ("min_rate_bps", "sum_rate_bps", "downtime", "voice_outage"),
-            self._axes(),
+            self.batch_axes(),
             self.over_backhaul(),
         )
         found, labels = {name: self.estimate(name) for name in names}, [short_labels(along) for along in axes.values()]
@@ -124,15 +124,15 @@ class _Report(Tabular, Metrics):
 
     def save(self, path: PathLike) -> None:
         """Write everything to one ``.npz`` file, atomically. `load` reads it."""
-        if not isinstance(self, Sweep) and self._axes():
+        if not isinstance(self, Sweep) and self.batch_axes():
             raise ValueError("A result from jax.vmap has no one scenario to save: use to_csv or to_xarray, or sweep.")
         header = {
             "scenario": to_plain(self.scenario),
             "settings": {**self.settings._asdict(), "versions": dict(self.settings.versions)},
-            "axes": plain_axes(self._axes()) if isinstance(self, Sweep) else None,
+            "axes": plain_axes(self.batch_axes()) if isinstance(self, Sweep) else None,
         }
         archive.write(
-            path, header, {"metrics": self.metrics, "trace": self.trace, "state": getattr(self, "_state", {})}
+            path, header, {"metrics": self.metrics, "trace": self.trace, "state": getattr(self, "final_state", {})}
         )
 
 
@@ -141,20 +141,22 @@ class _Report(Tabular, Metrics):
 class Result(_Report):
     """The metrics of `simulate`: ``[seed]``, or ``[seed, data user]``. Traces are ``[seed, period, ...]``."""
 
-    _state: dict[str, Any] = dataclasses.field(default_factory=dict)
+    final_state: dict[str, Any] = dataclasses.field(default_factory=dict)
 
     def difference(self, metric: str, baseline: "Result") -> Estimate:
         """This result less ``baseline``, seed by seed. Pairing makes the interval much narrower."""
         mine, theirs = ((r.settings.seeds, r.settings.seed) for r in (self, baseline))
         if mine != theirs:
             raise ValueError(f"(seeds, seed) is {mine} here and {theirs} in the baseline: run both with the same.")
-        name, axis = self._metric(metric).name, max(len(self._axes()), len(baseline._axes()))
-        return estimate(np.asarray(self.metrics[name], float) - baseline.metrics[baseline._metric(name).name], axis)
+        name, axis = self.describe_metric(metric).name, max(len(self.batch_axes()), len(baseline.batch_axes()))
+        return estimate(
+            np.asarray(self.metrics[name], float) - baseline.metrics[baseline.describe_metric(name).name], axis
+        )
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         if is_traced(self.metrics):
             return [Table(f"Result (traced): {self.settings.describe()}", [])]
-        if self._axes():
+        if self.batch_axes():
             return self._rows_by_point("Batch")
         metrics, over = described(self.metrics), self.over_backhaul()
         found = {name: self.estimate(name) for name in metrics}
@@ -198,12 +200,12 @@ class Sweep(_Report):
     axes: dict[str, list[Any]]
     """The values along each swept path, in SI units."""
 
-    def _axes(self) -> Mapping[str, list[Any]]:
+    def batch_axes(self) -> Mapping[str, list[Any]]:
         return self.axes
 
     def difference(self, metric: str, baseline: Mapping[str, Any]) -> Estimate:
         """Every point less the point at ``baseline``, seed by seed. Axes that it leaves out are matched."""
-        values = reference = np.asarray(self.metrics[self._metric(metric).name], float)
+        values = reference = np.asarray(self.metrics[self.describe_metric(metric).name], float)
         first = {path: along[0] for path, along in self.axes.items()}
         for path, value in baseline.items():
             if path not in self.axes:
@@ -223,7 +225,7 @@ class Sweep(_Report):
         shape = [len(along) if path in swept else 1 for path, along in self.axes.items()]
         return np.reshape([link.share_bps(data_users=1) for link in links], shape)
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         return self._rows_by_point("Sweep")
 
 

@@ -15,13 +15,13 @@ class Tabular(abc.ABC):
     """Gives `print` and notebooks a readable view."""
 
     @abc.abstractmethod
-    def _tables(self) -> list[Table]: ...
+    def tables(self) -> list[Table]: ...
 
     def __repr__(self) -> str:
-        return "\n\n".join(_text(table) for table in self._tables())
+        return "\n\n".join(_text(table) for table in self.tables())
 
     def _repr_html_(self) -> str:
-        return "".join(_html(table) for table in self._tables())
+        return "".join(_html(table) for table in self.tables())
 
 
 def _text(table: Table) -> str:

@@ -32,26 +32,26 @@ def _even(count: int, most: int, parallel: int, multiple: int) -> int:
     return -(-count // (chunks * multiple)) * multiple
 
 
-class Cut(NamedTuple):
+class Chunking(NamedTuple):
     """The points and the seeds in each chunk. The last chunks are padded with copies of their last ones."""
 
     stack: int
     width: int
 
     @staticmethod
-    def of(points: int, seeds: int, most: int, parallel: int = 1) -> "Cut":
+    def of(points: int, seeds: int, most: int, parallel: int = 1) -> "Chunking":
         """Chunks of at most ``most`` lanes for ``parallel`` workers. Where seeds are few, points are stacked."""
         if seeds == 1:
-            return Cut(_even(points, most, parallel, _VECTOR) if points > 1 else 1, 1)
+            return Chunking(_even(points, most, parallel, _VECTOR) if points > 1 else 1, 1)
         stacked = points * seeds > _VECTOR * parallel and points > 1 and seeds < _VECTOR
         width = seeds if stacked else _even(seeds, most, -(-parallel // points), _VECTOR)
         pieces = -(-seeds // width)
-        return Cut(_even(points, max(most // width, 1), -(-parallel // pieces), 1), width)
+        return Chunking(_even(points, max(most // width, 1), -(-parallel // pieces), 1), width)
 
     @staticmethod
-    def halving(batch: Batch) -> "Cut":
+    def halving(batch: Batch) -> "Chunking":
         """Two chunks, for a batch of more than one lane."""
-        return Cut(-(-batch.points // 2), batch.seeds) if batch.points > 1 else Cut(1, -(-batch.seeds // 2))
+        return Chunking(-(-batch.points // 2), batch.seeds) if batch.points > 1 else Chunking(1, -(-batch.seeds // 2))
 
     def counts(self, batch: Batch) -> tuple[int, int]:
         """How many chunks the points make, and how many the seeds."""

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsched.base.files import PathLike, atomic, check_writable
-from jaxsched.engine.plan import Mode
+from jaxsched.engine.plan import ProgramSpec
 from jaxsched.engine.scan import Groups
 from jaxsched.results import archive
 from jaxsched.results.health import warn
@@ -27,8 +27,10 @@ _MANIFEST = "sweep.json"
 class Folder:
     """A sweep's folder, opened or created."""
 
-    def __init__(self, path: PathLike, identity: dict[str, Any], modes: list[Mode], cut: tuple[int, int]) -> None:
-        """``identity`` and the fingerprints in ``modes`` decide the results. A folder's own cut overrides ``cut``."""
+    def __init__(
+        self, path: PathLike, identity: dict[str, Any], specs: list[ProgramSpec], cut: tuple[int, int]
+    ) -> None:
+        """``identity`` and the fingerprints in ``specs`` decide the results. A folder's own cut overrides ``cut``."""
         self.path = Path(path)
         file = self.path / _MANIFEST
         check_writable(file)
@@ -37,8 +39,8 @@ class Folder:
         ours["sweep"] = identity
         ours["code"] = {
             "library": archive.code_digest(),
-            "plug_ins": [mode.plug_ins for mode in modes],
-            "models": [mode.built_ins for mode in modes],
+            "plug_ins": [spec.plug_ins for spec in specs],
+            "models": [spec.built_ins for spec in specs],
             "source": archive.source_digest(),
             "jax": ours["versions"]["jax"],
         }

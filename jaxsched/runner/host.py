@@ -12,14 +12,14 @@ import numpy as np
 from jaxsched.engine import audit, scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import Carry
-from jaxsched.engine.plan import Mode, Plan
+from jaxsched.engine.plan import ProgramSpec, RunPlan
 from jaxsched.engine.scan import Groups, Span
-from jaxsched.engine.task import Task
-from jaxsched.engine.traces import Tape
+from jaxsched.engine.task import Computation
+from jaxsched.engine.traces import TraceBuffer
 from jaxsched.model.draws import BLOCK
 from jaxsched.runner import identity, memory, workers
 from jaxsched.runner.compiled import Compiled
-from jaxsched.runner.cut import Cut
+from jaxsched.runner.cut import Chunking
 from jaxsched.runner.progress import bar
 
 STATE = "state"
@@ -27,7 +27,7 @@ STATE = "state"
 _SEGMENT_BLOCKS = 256
 
 
-class Options(NamedTuple):
+class HostOptions(NamedTuple):
     """How the host goes about a batch."""
 
     alone: bool = True
@@ -40,19 +40,21 @@ class Options(NamedTuple):
     """The number that the batch's keys come from, for messages."""
 
 
-def segment(mode: Mode, batch: Batch, carry: Carry, tape: Tape, span: Span) -> tuple[Carry, Tape]:
+def segment(
+    spec: ProgramSpec, batch: Batch, carry: Carry, traces: TraceBuffer, span: Span
+) -> tuple[Carry, TraceBuffer]:
     """The program in which `simulate` and `sweep` spend their time."""
-    return scan.advance(batch, carry, tape, span=span, mode=mode, blocks=None)
+    return scan.advance(batch, carry, traces, span=span, spec=spec, blocks=None)
 
 
-_begin = Compiled(lambda task, batch, wait: scan.begin(batch, mode=task.mode, rows=task.rows, wait=wait), hot=False)
+_begin = Compiled(lambda task, batch, wait: scan.begin(batch, spec=task.spec, rows=task.rows, wait=wait), hot=False)
 advance = Compiled(segment, hot=True, donate=(2,), returns=(1, 2))
-_conclude = Compiled(lambda _, batch, carry, tape, span: scan.conclude(batch, carry, tape, span=span), hot=False)
-_perform = Compiled(Task.perform, hot=True)
+_conclude = Compiled(lambda _, batch, carry, traces, span: scan.conclude(batch, carry, traces, span=span), hot=False)
+_perform = Compiled(Computation.perform, hot=True)
 
 
-def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Options) -> Groups:
-    """`Task.perform` on concrete arrays, as NumPy arrays."""
+def perform(task: Computation, plan: RunPlan, batch: Batch, given: Groups, options: HostOptions) -> Groups:
+    """`Computation.perform` on concrete arrays, as NumPy arrays."""
     task, (batch, given) = task.for_any_length(batch), jax.device_get((batch, given))
     audit.check_ranges(batch)
 
@@ -64,12 +66,12 @@ def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Option
 
     users = batch.scenario.channel.users
     team = workers.Team.gather(users, task.bytes_per_lane(batch), asked=None if options.alone else asked)
-    cut = Cut.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
+    cut = Chunking.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
     chunks, halving = range(int(np.prod(cut.counts(batch)))), memory.Halving()
 
     def work(part: Batch, its: Groups) -> Groups:
         if task.paths:
-            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods), keep_nan=bool(plan.mode.plug_ins))
+            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods), keep_nan=bool(plan.spec.plug_ins))
         lanes = part.lanes * batch.lanes / (len(chunks) * cut.stack * cut.width)  # less its share of the padding
         return run_chunk(part, plan, lambda n: shown.update(int(n * lanes)), options, its.get(STATE))
 
@@ -81,26 +83,26 @@ def perform(task: Task, plan: Plan, batch: Batch, given: Groups, options: Option
 
 def run_chunk(
     batch: Batch,
-    plan: Plan,
+    plan: RunPlan,
     tick: Callable[[int], Any],
-    options: Options = Options(),
+    options: HostOptions = HostOptions(),
     stored: dict[str, np.ndarray] | None = None,
 ) -> Groups:
     """Run one chunk in a worker, calling ``tick`` with each count of periods done."""
-    now, recording = options.start, plan.mode.recording
-    opening = Task(plan.mode, rows=recording.rows(now, plan.periods), blocks=None)
+    now, recording = options.start, plan.spec.recording
+    opening = Computation(plan.spec, rows=recording.rows(now, plan.periods), blocks=None)
     batch = jax.device_put(batch)
-    carry, tape = _begin(opening, batch, np.int32(-now % recording.stride))
+    carry, traces = _begin(opening, batch, np.int32(-now % recording.stride))
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
     while now < plan.periods:
         workers.stop_if_cancelled()
         stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
         span = Span.of(now, plan.warmup, stop)
-        carry, tape = advance(plan.mode, batch, carry, tape, span, keep_nan=bool(plan.mode.plug_ins))
+        carry, traces = advance(plan.spec, batch, carry, traces, span, keep_nan=bool(plan.spec.plug_ins))
         tick(stop - now)
         now = stop
-    found = _conclude(plan.mode, batch, carry, tape, Span.of(0, plan.warmup, plan.periods))
+    found = _conclude(plan.spec, batch, carry, traces, Span.of(0, plan.warmup, plan.periods))
     if options.keep_state:
         found[STATE] = {name: np.moveaxis(np.asarray(x), -1, 0)[None] for name, x in carry.named().items()}
     return found

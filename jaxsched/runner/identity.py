@@ -11,7 +11,7 @@ import numpy as np
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import Part, is_static, kind_name, walk
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Plan
+from jaxsched.engine.plan import RunPlan
 from jaxsched.engine.rules import Model
 from jaxsched.results.archive import source_digest
 from jaxsched.scenario.leaves import by_path
@@ -39,7 +39,7 @@ def of_array(values: Any) -> Any:
     return array.astype(str).astype(float).tolist() if array.dtype.kind == "f" else array.tolist()
 
 
-def of_run(plan: Plan, batch: Batch, seed: int | None = None) -> Facts:
+def of_run(plan: RunPlan, batch: Batch, seed: int | None = None) -> Facts:
     """All that `host.perform` is asked, apart from any derivative."""
     first_seeds = batch.keys[..., 0]
     return of_scenario(batch.scenario) | {
@@ -47,10 +47,10 @@ def of_run(plan: Plan, batch: Batch, seed: int | None = None) -> Facts:
         "seeds": batch.seeds,
         "periods": plan.periods,
         "warmup": plan.warmup,
-        "record": plan.mode.recording.names,
-        "stride": plan.mode.recording.stride,
-        "relaxed": plan.mode.model is Model.RELAXED,
-        "the plug-ins' code": plan.mode.plug_ins[:8],
+        "record": plan.spec.recording.names,
+        "stride": plan.spec.recording.stride,
+        "relaxed": plan.spec.model is Model.RELAXED,
+        "the plug-ins' code": plan.spec.plug_ins[:8],
         "precision": float_type().name,
         "jaxsched's code": source_digest()[:8],
     }

@@ -8,11 +8,11 @@ import jax
 import numpy as np
 
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Plan, memory_bytes
+from jaxsched.engine.plan import RunPlan, memory_bytes
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.task import one_lane
 from jaxsched.runner.compiled import is_out_of_memory
-from jaxsched.runner.cut import Cut
+from jaxsched.runner.cut import Chunking
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
@@ -32,10 +32,10 @@ def check_result(size: int, points: int, seeds: int, users: int) -> None:
         )
 
 
-def check_run(scenario: Scenario, plan: Plan, seeds: int, *, points: int = 1, keep_state: bool = False) -> None:
+def check_run(scenario: Scenario, plan: RunPlan, seeds: int, *, points: int = 1, keep_state: bool = False) -> None:
     """`check_result` for the metrics of ``scenario`` and, with ``keep_state``, for the state that `resume` needs."""
     if points * seeds * scenario.channel.users > _FEW_CELLS:
-        size = size_of(one_lane(scenario, plan.mode)[: 1 + keep_state])
+        size = size_of(one_lane(scenario, plan.spec)[: 1 + keep_state])
         check_result(points * seeds * size, points, seeds, scenario.channel.users)
 
 
@@ -68,6 +68,6 @@ class Halving:
                     ) from error
                 _log.info("The device ran out of memory for %d runs at once, so it takes half.", batch.lanes)
                 self._too_many_lanes = min(self._too_many_lanes, batch.lanes)
-        cut = Cut.halving(batch)
+        cut = Chunking.halving(batch)
         halves = [self.run(work, *cut.chunk(batch, given, number)) for number in range(2)]
         return cut.join(batch, jax.tree.map(lambda *xs: np.stack(xs), *halves))

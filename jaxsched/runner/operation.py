@@ -1,7 +1,7 @@
 """A run as one JAX operation, so that every transformation ends in the same batched scan.
 
 Called on values, it hands chunks to the host's workers. Under `jit` it lowers to a pure loop. Under `vmap`
-the mapped axis joins the batch's own seeds or points. Its derivative is the same operation with another `Task`.
+the mapped axis joins the batch's own seeds or points. Its derivative is the same operation with another `Computation`.
 """
 
 import dataclasses
@@ -15,11 +15,11 @@ import jax.numpy as jnp
 from jaxsched.base import backend, internals
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Plan
+from jaxsched.engine.plan import RunPlan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.slopes import check_differentiable
-from jaxsched.engine.task import SLOPES, Task
+from jaxsched.engine.task import SLOPES, Computation
 from jaxsched.results.health import warn_of_faults
 from jaxsched.runner import folding, host, memory, secants, spot_check, staged, workers
 from jaxsched.runner.secants import Estimator
@@ -30,9 +30,9 @@ from jaxsched.scenario.leaves import by_path
 class _Call:
     """All that is static in one use of the operation."""
 
-    task: Task
-    plan: Plan
-    options: host.Options
+    task: Computation
+    plan: RunPlan
+    options: host.HostOptions
     estimator: Estimator
     inputs: Any = dataclasses.field(default=None, repr=False)
     """The structure of the batch and of the arrays given with it."""
@@ -54,9 +54,9 @@ class _Call:
         return dataclasses.replace(self, task=self.task._replace(**changes))
 
 
-def run(batch: Batch, plan: Plan, options: host.Options, estimator: Estimator) -> Groups:
+def run(batch: Batch, plan: RunPlan, options: host.HostOptions, estimator: Estimator) -> Groups:
     """The metrics and traces of ``batch``, ``[point, seed, ...]``, under any transformation."""
-    return _Call(Task.of(plan), plan, options, estimator)(batch, {})
+    return _Call(Computation.of(plan), plan, options, estimator)(batch, {})
 
 
 def _results(found: Groups) -> list[Any]:
@@ -69,7 +69,7 @@ def _evaluate(*operands: Any, call: _Call) -> list[Any]:
     if not call.task.paths:
         found = perform()
         warn_of_faults(batch.scenario, found["metrics"], found.get(CHECKS, {}))
-    elif call.task.mode.model is Model.GUIDED and spot_check.is_wanted():
+    elif call.task.spec.model is Model.GUIDED and spot_check.is_wanted():
         check = spot_check.SpotCheck(call.task, call.plan, batch, given)
         with workers.meanwhile(check.compile):
             found = perform()
@@ -116,8 +116,8 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tu
         )
         return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
     check_differentiable(batch.scenario, list(by_point))
-    model = Model.RELAXED if call.task.mode.model is Model.RELAXED else Model.GUIDED
-    linear = call.but(mode=call.task.mode._replace(model=model), paths=tuple(by_point))
+    model = Model.RELAXED if call.task.spec.model is Model.RELAXED else Model.GUIDED
+    linear = call.but(spec=call.task.spec._replace(model=model), paths=tuple(by_point))
     values, change = call(batch, given), linear(batch, {SLOPES: {path: t[:, None] for path, t in by_point.items()}})
     return jax.tree.leaves(values), [jax.lax.squeeze(x, [2]) for x in jax.tree.leaves(change)]
 

@@ -39,5 +39,5 @@ def rollout(
     words = key_words(key)
     if words is None:
         raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
-    found = operation.run(Batch.of([scenario], words[:, None]), plan, host.Options(), estimator)
-    return Metrics(**jax.tree.map(lambda x: jax.lax.squeeze(x, [0, 1]), found), _differenced=estimator.differences)
+    found = operation.run(Batch.of([scenario], words[:, None]), plan, host.HostOptions(), estimator)
+    return Metrics(**jax.tree.map(lambda x: jax.lax.squeeze(x, [0, 1]), found), by_differences=estimator.differences)

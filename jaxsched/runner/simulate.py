@@ -13,10 +13,10 @@ from jaxsched.base.numerics import float_type
 from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.differences import USUAL_STEP
-from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, Plan, make_plan
+from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, RunPlan, make_plan
 from jaxsched.engine.rules import Model
 from jaxsched.engine.seeds import read_seed, seed_keys
-from jaxsched.engine.task import Task
+from jaxsched.engine.task import Computation
 from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
@@ -66,15 +66,15 @@ def simulate(
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
-    found = operation.run(batch, plan, host.Options(alone=False, progress=progress, seed=settings.seed), estimator)
+    found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
     found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
-    return Result(**found, scenario=scenario, settings=settings, _differenced=estimator.differences)
+    return Result(**found, scenario=scenario, settings=settings, by_differences=estimator.differences)
 
 
 @numpy_promotion
 def resume(result: Result, periods: int, *, progress: bool | None = None) -> Result:
     """Run ``periods`` more periods. The answer is that of one unbroken run, traces included."""
-    if not isinstance(result, Result) or not result._state:
+    if not isinstance(result, Result) or not result.final_state:
         raise ValueError("result has no final state: give one that simulate made outside jit, vmap and grad.")
     if (stored := result.metrics["jain"].dtype) != float_type():
         raise ValueError(f"result was run in {stored}, not {float_type()}: set jax_enable_x64 as it was then.")
@@ -89,29 +89,31 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
 def compile_for(scenario: Scenario, seeds: int) -> None:
     """Compile what `simulate` will need, without a word to the other processes of a cluster."""
     plan = make_plan(scenario, seeds, 1)
-    host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(0, seeds)), {}, host.Options())
+    host.perform(Computation.of(plan), plan, Batch.of([scenario], seed_keys(0, seeds)), {}, host.HostOptions())
 
 
-def settings_for(seeds: int, plan: Plan, seed: Any) -> Settings:
+def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
     """The record of a run, with ``seed`` checked."""
     return Settings(
         seeds=seeds,
         periods=plan.periods,
         warmup=plan.warmup,
         seed=read_seed(seed),
-        stride=plan.mode.recording.stride,
-        relaxed=plan.mode.model is Model.RELAXED,
+        stride=plan.spec.recording.stride,
+        relaxed=plan.spec.model is Model.RELAXED,
         versions=tuple(versions().items()),
     )
 
 
 def _on_host(
-    scenario: Scenario, run: Settings, plan: Plan, progress: bool | None, earlier: Result | None = None
+    scenario: Scenario, run: Settings, plan: RunPlan, progress: bool | None, earlier: Result | None = None
 ) -> Result:
-    start, stored = (earlier.settings.periods, earlier._state) if earlier else (0, {})
+    start, stored = (earlier.settings.periods, earlier.final_state) if earlier else (0, {})
     given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
-    options = host.Options(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
-    found = host.perform(Task.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options)
+    options = host.HostOptions(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
+    found = host.perform(
+        Computation.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options
+    )
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
     if not warn_of_faults(scenario, found["metrics"], found.get(CHECKS, {})):

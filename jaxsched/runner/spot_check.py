@@ -16,9 +16,9 @@ from jaxsched.engine import differences
 from jaxsched.engine.audit import CHECKS, SWING
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import METRICS
-from jaxsched.engine.plan import Plan
+from jaxsched.engine.plan import RunPlan
 from jaxsched.engine.scan import Groups
-from jaxsched.engine.task import SLOPES, Task
+from jaxsched.engine.task import SLOPES, Computation
 from jaxsched.results.estimate import estimate
 from jaxsched.results.health import GradientWarning, warn
 from jaxsched.runner import host
@@ -114,7 +114,7 @@ def _compare(claim: _Claim, secants: list[np.ndarray], size: np.ndarray) -> _Ver
 class SpotCheck:
     """The check of one derivative. ``given`` is what goes into its linear ``task``."""
 
-    def __init__(self, task: Task, plan: Plan, batch: Batch, given: Groups) -> None:
+    def __init__(self, task: Computation, plan: RunPlan, batch: Batch, given: Groups) -> None:
         self._task, self._plan, self._given = task, plan, given
         self._batch = batch.varying(task.paths)
         self._sizes = {path: differences.scale(self._batch, path, plan.periods) for path in task.paths}
@@ -205,13 +205,13 @@ class SpotCheck:
         rounds = [(p, s) for s in range(0, batch.seeds - seeds + 1, seeds) for p in range(stride)][:_MOST_SAMPLES]
         return [_Sample(p + stride * np.arange(batch.points // stride), s + np.arange(seeds)) for p, s in rounds]
 
-    def _run(self, ends: differences.Ends, sample: _Sample, plan: Plan) -> Groups:
+    def _run(self, ends: differences.Ends, sample: _Sample, plan: RunPlan) -> Groups:
         """The exact model at both ends of each probe: ``[end, probe, point, seed, ...]``."""
         many = self._batch.take(np.tile(sample.points, 2 * self._probes), sample.seeds)
         both = {path: np.stack([ends.above[path], ends.below[path]])[:, :, sample.points] for path in self._task.paths}
         leaves = as_floats({path: x.reshape(-1, *x.shape[3:]) for path, x in both.items()})
         many = dataclasses.replace(many, scenario=with_leaves(many.scenario, leaves))
-        found = host.perform(Task.of(plan), plan, many, {}, host.Options())
+        found = host.perform(Computation.of(plan), plan, many, {}, host.HostOptions())
         return jax.tree.map(lambda x: x.reshape(2, self._probes, len(sample.points), *x.shape[1:]), found)
 
     def _weighed(

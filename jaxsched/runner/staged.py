@@ -10,16 +10,16 @@ from jax import Array
 
 from jaxsched.base import backend, internals
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Plan
+from jaxsched.engine.plan import RunPlan
 from jaxsched.engine.scan import Groups, Span
-from jaxsched.engine.task import Task
+from jaxsched.engine.task import Computation
 from jaxsched.runner import workers
 from jaxsched.runner.compiled import accepts, traced_for
-from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Cut, capacity
+from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Chunking, capacity
 
 
-def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: Groups) -> Groups:
-    """`Task.perform` on traced arrays, laid out for ``platform``."""
+def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch, given: Groups) -> Groups:
+    """`Computation.perform` on traced arrays, laid out for ``platform``."""
     layout, span = backend.layout_for(platform), Span.of(0, plan.warmup, plan.periods)
     here = layout.platform == backend.layout_of(workers.devices()[0]).platform
     memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
@@ -35,7 +35,7 @@ def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: G
 
     if batch.lanes <= most and devices == 1:
         return one(batch, given)
-    cut = Cut.of(batch.points, batch.seeds, most, devices)
+    cut = Chunking.of(batch.points, batch.seeds, most, devices)
     count = math.prod(cut.counts(batch))
 
     def in_turn(numbers: Array, whole: tuple[Batch, Groups]) -> Groups:
@@ -47,5 +47,5 @@ def perform(platform: str | None, task: Task, plan: Plan, batch: Batch, given: G
 
 
 @functools.lru_cache(64)
-def _program(layout: backend.Layout, task: Task) -> Any:
+def _program(layout: backend.Layout, task: Computation) -> Any:
     return traced_for(layout, task.perform)

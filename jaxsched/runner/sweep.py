@@ -22,7 +22,7 @@ from jaxsched.engine.seeds import seed_keys
 from jaxsched.results.health import Arrays, warn, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
 from jaxsched.runner import cluster, host, identity, memory, workers
-from jaxsched.runner.cut import Cut
+from jaxsched.runner.cut import Chunking
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.progress import bar
 from jaxsched.runner.simulate import settings_for
@@ -76,20 +76,20 @@ def sweep(
         return identity.of_run(plan, Batch.of([scenario], keys), settings.seed) | {
             "the swept paths": list(grid),
             "axes": plain_axes(grid),
-            "the points' plug-ins": [its_plan.mode.plug_ins[:8] for its_plan in plans],
+            "the points' plug-ins": [its_plan.spec.plug_ins[:8] for its_plan in plans],
         }
 
     team, folder = workers.Team.gather(max(point.channel.users for point in points), asked=asked), None
-    cut, halving = Cut.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel), memory.Halving()
+    cut, halving = Chunking.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel), memory.Halving()
     with cluster.reporting_failure():
         if out is not None:
-            # With the model's hash in its mode, no chunk comes from a program that was compiled before an edit.
+            # With the model's hash in its spec, no chunk comes from a program that was compiled before an edit.
             models = [model_fingerprint(points[group[0]]) for group in groups]
-            plans = [x._replace(mode=x.mode._replace(built_ins=model)) for x, model in zip(plans, models, strict=True)]
+            plans = [x._replace(spec=x.spec._replace(built_ins=model)) for x, model in zip(plans, models, strict=True)]
             run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
             facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
-            folder = Folder(out, facts | to_plain(scenario, brief=True), [x.mode for x in plans], cut)
-            cut = Cut(*folder.cut)
+            folder = Folder(out, facts | to_plain(scenario, brief=True), [x.spec for x in plans], cut)
+            cut = Chunking(*folder.cut)
     if jax.process_count() > 1:
         cluster.agree({"the size of the chunks in the folder": cut})
 
@@ -153,7 +153,7 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _jobs(groups: list[list[int]], seeds: int, cut: Cut) -> list[_Job]:
+def _jobs(groups: list[list[int]], seeds: int, cut: Chunking) -> list[_Job]:
     stacks = [(g, group[i : i + cut.stack]) for g, group in enumerate(groups) for i in range(0, len(group), cut.stack)]
     pieces = itertools.product(stacks, range(0, seeds, cut.width))
     return [_Job(number, group, points, first) for number, ((group, points), first) in enumerate(pieces)]

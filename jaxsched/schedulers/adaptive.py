@@ -32,7 +32,7 @@ _MOST_JUMP = 3.5
 """Serving one of K users moves its level by about K η, which must stay within this."""
 
 
-class Memory(NamedTuple):
+class AdaptiveState(NamedTuple):
     level: Array
     """``[user, seed]``: what sets each user's priority. Its meaning is the scheduler's."""
     debt: Array
@@ -61,9 +61,9 @@ class Priority(NamedTuple):
     """How far ln(weight) falls for each bit/s/Hz served."""
 
 
-def init(users: int, seeds: int, pooled: bool) -> Memory:
+def init(users: int, seeds: int, pooled: bool) -> AdaptiveState:
     by_user = jnp.zeros((users, seeds))
-    return Memory(
+    return AdaptiveState(
         level=by_user,
         debt=by_user[:1] if pooled else by_user,
         reach=by_user,
@@ -79,40 +79,38 @@ def credit_periods(users: int) -> int:
 
 
 def step(
-    memory: Memory,
+    state: AdaptiveState,
     cell: Cell,
-    priority: Callable[[Memory], Priority],
+    priority: Callable[[AdaptiveState], Priority],
     allocate: Callable[[Array, Cell, Array], Allocation],
-    learn: Callable[[Memory, Array, Any], tuple[Array, Array]],
-) -> tuple[Allocation, Memory]:
-    """One period. ``learn(memory, rate, up)`` gives the next level and the rate that it aimed at."""
+    learn: Callable[[AdaptiveState, Array, Any], tuple[Array, Array]],
+) -> tuple[Allocation, AdaptiveState]:
+    """One period. ``learn(state, rate, up)`` gives the next level and the rate that it aimed at."""
     users, active = len(cell.snr), cell.up
-    if memory.unclaimed is not None:
+    if state.unclaimed is not None:
         active *= largest(cell.queue_bits) > 0
-        memory = memory._replace(
-            unclaimed=with_arrivals(memory.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz
-        )
-    periods_up = jnp.minimum(memory.periods_up + active, 1 / LAST_STEP**2)
+        state = state._replace(unclaimed=with_arrivals(state.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz)
+    periods_up = jnp.minimum(state.periods_up + active, 1 / LAST_STEP**2)
     newest = active / jnp.maximum(periods_up, 1)
-    reach = memory.reach + newest * (cell.snr / (1 + cell.snr) - memory.reach)
+    reach = state.reach + newest * (cell.snr / (1 + cell.snr) - state.reach)
     level, mean_rate = (
-        jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (memory.level, memory.mean_rate)
+        jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (state.level, state.mean_rate)
     )
-    memory = memory._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up)
+    state = state._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up)
 
     def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
         """A near user could get more in one period than the others in thousands, and its priority would collapse."""
         grant = allocate(weights, cell, feedback)
-        return trim(grant, jnp.minimum(credit_periods(users) * (memory.mean_rate + TINY) / (grant.rate + TINY), 1))
+        return trim(grant, jnp.minimum(credit_periods(users) * (state.mean_rate + TINY) / (grant.rate + TINY), 1))
 
-    grant, owed = debt.serve(memory.debt, credit_periods(users), cell, *priority(memory), allocate_evenly)
+    grant, owed = debt.serve(state.debt, credit_periods(users), cell, *priority(state), allocate_evenly)
     recent = jnp.maximum(newest, active / _MEAN_PERIODS)
-    memory = memory._replace(mean_rate=memory.mean_rate + recent * (total(grant.rate) / users - memory.mean_rate))
-    level, target = learn(memory, grant.rate, active)
-    borrowed_bps = (owed - memory.debt) * (credit_periods(users) * cell.share_bps)
-    return grant, memory._replace(
+    state = state._replace(mean_rate=state.mean_rate + recent * (total(grant.rate) / users - state.mean_rate))
+    level, target = learn(state, grant.rate, active)
+    borrowed_bps = (owed - state.debt) * (credit_periods(users) * cell.share_bps)
+    return grant, state._replace(
         level=level,
         debt=owed,
-        lag=memory.lag + (target - grant.rate) * cell.bandwidth_hz - borrowed_bps,
-        unclaimed=None if memory.unclaimed is None else jnp.maximum(memory.unclaimed - target, 0),
+        lag=state.lag + (target - grant.rate) * cell.bandwidth_hz - borrowed_bps,
+        unclaimed=None if state.unclaimed is None else jnp.maximum(state.unclaimed - target, 0),
     )

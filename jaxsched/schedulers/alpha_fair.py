@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.users import largest
-from jaxsched.schedulers.adaptive import LAST_STEP, Memory, Priority
+from jaxsched.schedulers.adaptive import LAST_STEP, AdaptiveState, Priority
 from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
 
 
@@ -21,20 +21,20 @@ class AlphaFair(DualScheduler):
     def target(self, lam: Array, share: Array) -> Array:
         return self.demand(lam, share * (len(lam) if self.pooled else 1))
 
-    def _pace(self, memory: Memory) -> Array:
+    def _pace(self, state: AdaptiveState) -> Array:
         """The weight of the newest period in the average. A steep utility needs a long one."""
-        return jnp.maximum(3 / (memory.periods_up + 3 * len(memory.level)), LAST_STEP / jnp.maximum(self.fairness, 1))
+        return jnp.maximum(3 / (state.periods_up + 3 * len(state.level)), LAST_STEP / jnp.maximum(self.fairness, 1))
 
-    def _priority(self, memory: Memory) -> Priority:
+    def _priority(self, state: AdaptiveState) -> Priority:
         """``U′(T)``, over the highest, where the level T is the user's average rate."""
-        average = memory.level + 1e-4 * memory.reach * jnp.minimum(memory.mean_rate, 1) + 1e-15
-        once_served = average + self._pace(memory) * memory.reach
+        average = state.level + 1e-4 * state.reach * jnp.minimum(state.mean_rate, 1) + 1e-15
+        once_served = average + self._pace(state) * state.reach
         # Before a user is first served, the logarithm's own slope is all but infinite. A service follows its secant.
         held, secant = jax.lax.stop_gradient((average, 1 / once_served))
         log_slope = -self.fairness * (jnp.log(held) + secant * (average - held))
         weight = jnp.exp(jnp.maximum(log_slope - largest(log_slope), -40))
-        return Priority(weight, self.fairness * self._pace(memory) / once_served)
+        return Priority(weight, self.fairness * self._pace(state) / once_served)
 
-    def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
-        target = up * memory.level
-        return memory.level + self._pace(memory) * (rate - target), target
+    def _learn(self, state: AdaptiveState, rate: Array, up: Array) -> tuple[Array, Array]:
+        target = up * state.level
+        return state.level + self._pace(state) * (rate - target), target

@@ -92,7 +92,7 @@ class Scheduler(Part, abc.ABC):
         """The state before the first period."""
         return None
 
-    def _init_with_queues(self, users: int, seeds: int) -> Any:
+    def init_with_queues(self, users: int, seeds: int) -> Any:
         return self.init(users, seeds)
 
     def _by_user(self) -> dict[str, int]:

@@ -59,11 +59,11 @@ class DualScheduler(Scheduler):
         """The rate s, in Mbit/s, that the multipliers ask for."""
 
     @abc.abstractmethod
-    def _priority(self, memory: adaptive.Memory) -> adaptive.Priority:
+    def _priority(self, state: adaptive.AdaptiveState) -> adaptive.Priority:
         """The adaptive update's λ."""
 
     @abc.abstractmethod
-    def _learn(self, memory: adaptive.Memory, rate: Array, up: Array) -> tuple[Array, Array]:
+    def _learn(self, state: adaptive.AdaptiveState, rate: Array, up: Array) -> tuple[Array, Array]:
         """The adaptive update's next level, and the rate that it aimed at."""
 
     def allocate(self, weights: Array, cell: Cell) -> Allocation:
@@ -88,9 +88,9 @@ class DualScheduler(Scheduler):
         mu = jnp.full((1 if self.pooled else users, seeds), self.initial_mu)
         return Multipliers(jnp.full((users, seeds), self.initial_lambda), mu)
 
-    def _init_with_queues(self, users: int, seeds: int) -> Any:
+    def init_with_queues(self, users: int, seeds: int) -> Any:
         state, unclaimed = self.init(users, seeds), jnp.zeros((users, seeds))
-        if isinstance(state, adaptive.Memory):
+        if isinstance(state, adaptive.AdaptiveState):
             return state._replace(unclaimed=unclaimed)
         return QueuedMultipliers(state.lam, state.mu, unclaimed) if isinstance(state, Multipliers) else state
 
@@ -99,7 +99,7 @@ class DualScheduler(Scheduler):
         return jnp.minimum(self.target(lam, share), unclaimed)
 
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
-        if isinstance(state, adaptive.Memory):
+        if isinstance(state, adaptive.AdaptiveState):
             return adaptive.step(state, cell, self._priority, self._allocate_adaptively, self._learn)
         grant = self.allocate(state.lam - state.mu, cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
@@ -114,13 +114,13 @@ class DualScheduler(Scheduler):
         return grant, state._replace(lam=lam, mu=jnp.maximum(state.mu + self.step_size * excess, 0))
 
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
-        if isinstance(state, adaptive.Memory):
+        if isinstance(state, adaptive.AdaptiveState):
             lam = self._priority(state).weight
             return {"lambda": lam, "mu": prices(state.debt, lam)}
         return {"lambda": state.lam, "mu": state.mu, "target_bps": MEGA * self.target(state.lam, share_bps / MEGA)}
 
     def backlog_bps(self, before: Any, after: Any) -> Array:
-        if isinstance(after, adaptive.Memory):
+        if isinstance(after, adaptive.AdaptiveState):
             return after.lag - before.lag
         sharing = len(after.lam) / len(after.mu)
         moved = (after.lam - before.lam) - (after.mu - before.mu) / sharing

@@ -7,7 +7,7 @@ from jaxsched.allocation import supergradient
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import choice
 from jaxsched.base.users import total
-from jaxsched.schedulers.adaptive import Memory, Priority
+from jaxsched.schedulers.adaptive import AdaptiveState, Priority
 from jaxsched.schedulers.base import Cell
 from jaxsched.schedulers.claims import share_out
 from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
@@ -33,13 +33,13 @@ class MaxMin(DualScheduler):
         """Only the users who could use their whole share bid for the common target."""
         return jnp.minimum(self.target(jnp.minimum(unclaimed / share, 1) ** 2 * lam, share), unclaimed)
 
-    def _priority(self, memory: Memory) -> Priority:
-        return Priority(jnp.exp(memory.level) / (memory.reach + 1e-12), memory.step / (memory.mean_rate + 1e-15))
+    def _priority(self, state: AdaptiveState) -> Priority:
+        return Priority(jnp.exp(state.level) / (state.reach + 1e-12), state.step / (state.mean_rate + 1e-15))
 
-    def _learn(self, memory: Memory, rate: Array, up: Array) -> tuple[Array, Array]:
+    def _learn(self, state: AdaptiveState, rate: Array, up: Array) -> tuple[Array, Array]:
         """``level ← level + η (r̄ − r) / m``: towards the users' mean rate r̄, in units of its running mean m."""
-        target = total(rate) / len(rate) if memory.unclaimed is None else share_out(total(rate), memory.unclaimed)
-        level = memory.level + memory.step / (memory.mean_rate + 1e-15) * (target - rate)
+        target = total(rate) / len(rate) if state.unclaimed is None else share_out(total(rate), state.unclaimed)
+        level = state.level + state.step / (state.mean_rate + 1e-15) * (target - rate)
         return jnp.clip(level, -_WIDEST_LEVEL, _WIDEST_LEVEL), target
 
     def allocate(self, weights: Array, cell: Cell) -> Allocation:

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Number, number
 from jaxsched.schedulers.base import Cell
-from jaxsched.schedulers.queue_aware import Memory, QueueAware
+from jaxsched.schedulers.queue_aware import QueueAware, QueueAwareState
 
 _FIRST_BPS, _FLOOR_BPS = 1e3, 1.0
 
@@ -28,7 +28,7 @@ class MLWDF(QueueAware):
     def _by_user(self) -> dict[str, int]:
         return {name: len(x) for name in ("deadline_s", "miss_chance") if jnp.ndim(x := getattr(self, name))}
 
-    def init(self, users: int, seeds: int) -> Memory:
+    def init(self, users: int, seeds: int) -> QueueAwareState:
         return super().init(users, seeds)._replace(own=jnp.full((users, seeds), _FIRST_BPS))
 
     def _weigh(self, own: Array, cell: Cell) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from jaxsched.schedulers import debt
 from jaxsched.schedulers.base import Cell, Scheduler
 
 
-class Memory(NamedTuple):
+class QueueAwareState(NamedTuple):
     debt: Array | None
     own: Any
 
@@ -33,10 +33,10 @@ class QueueAware(Scheduler):
     def _learn(self, own: Any, grant: Allocation, cell: Cell) -> Any:
         return own
 
-    def init(self, users: int, seeds: int) -> Memory:
-        return Memory(jnp.zeros((users, seeds)) if self.cap == "average" else None, own=None)
+    def init(self, users: int, seeds: int) -> QueueAwareState:
+        return QueueAwareState(jnp.zeros((users, seeds)) if self.cap == "average" else None, own=None)
 
-    def step(self, state: Memory, cell: Cell) -> tuple[Allocation, Memory]:
+    def step(self, state: QueueAwareState, cell: Cell) -> tuple[Allocation, QueueAwareState]:
         weights, sensitivity = self._weigh(state.own, cell)
         if state.debt is None:
             owed, grant = None, cell.allocate(weights, cap=self.cap, feedback=weights * sensitivity / cell.bandwidth_hz)
@@ -44,4 +44,4 @@ class QueueAware(Scheduler):
             grant, owed = debt.serve(
                 state.debt, self.credit_periods, cell, weights, sensitivity, lambda w, f: cell.allocate(w, feedback=f)
             )
-        return grant, Memory(owed, self._learn(state.own, grant, cell))
+        return grant, QueueAwareState(owed, self._learn(state.own, grant, cell))

@@ -62,7 +62,7 @@ class Sizing(Tabular):
     @property
     def battery_life_years(self) -> float | None:
         """With a `Lifetime`: the shorter of the battery's calendar life and its cycle life."""
-        return None if self.lifetime is None else float(self.lifetime._battery_life_years(self.cycles_per_year))
+        return None if self.lifetime is None else float(self.lifetime.battery_life_after(self.cycles_per_year))
 
     def summary(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
@@ -70,7 +70,7 @@ class Sizing(Tabular):
         more = ["downtime_by_month", "downtime_by_year", "worst_year", *["battery_life_years"] * bool(self.lifetime)]
         return figures | {name: getattr(self, name) for name in more}
 
-    def _tables(self) -> list[Table]:
+    def tables(self) -> list[Table]:
         tables = [
             Table(f"Cheapest system for {self._remarks.weather}", [["item", "size"], *self._system(), *self._costs()]),
             Table("What the users get", [["metric", "mean"], *self._service()]),

@@ -101,10 +101,10 @@ def _year_name(first: np.datetime64) -> str:
 def _shift_s(weather: Weather, utc_offset_s: Any) -> float:
     """A site keeps its weather's clock. Only where that is UTC does it keep the zone of its longitude."""
     if utc_offset_s is None:
-        return weather._zone_by_longitude_s if weather.utc_offset_s == 0 else 0.0
+        return weather.solar_offset_s if weather.utc_offset_s == 0 else 0.0
     wanted_s = Range("s", -12 * HOUR_S, 14 * HOUR_S).read("utc_offset_s", utc_offset_s)
     if 0 < abs(wanted_s) < STEP_S:
         raise ValueError(f"utc_offset_s = {wanted_s:g} is in seconds: for that many hours, write '{wanted_s:g} h'.")
     if weather.utc_offset_s is None and weather.longitude is None:
         raise ValueError(f"utc_offset_s = {utc_offset_s!r} needs the weather's own zone: read it with a timezone.")
-    return wanted_s - weather._zone_s
+    return wanted_s - weather.clock_offset_s

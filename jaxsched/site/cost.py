@@ -25,7 +25,7 @@ class Lifetime(Part):
     panel_years: Number = number(25.0, "", 0.1, 100, "Life of the panel")
     upkeep: Number = number(0.0, "", 0, 0.9, "Share of the first cost that is paid again each year")
 
-    def _battery_life_years(self, cycles_per_year: Any) -> Any:
+    def battery_life_after(self, cycles_per_year: Any) -> Any:
         return np.minimum(self.battery_years, self.battery_cycles / np.maximum(cycles_per_year, 1e-9))
 
     def _per_first_cost(self, life_years: Any) -> Any:
@@ -58,5 +58,5 @@ class Prices(NamedTuple):
             return self.first_cost(panel_w, battery_wh)
         return self.first_cost(
             panel_w=panel_w * terms._per_first_cost(terms.panel_years),
-            battery_wh=battery_wh * terms._per_first_cost(terms._battery_life_years(cycles_per_year)),
+            battery_wh=battery_wh * terms._per_first_cost(terms.battery_life_after(cycles_per_year)),
         )

@@ -143,13 +143,13 @@ def _read_weather(weather: Any) -> Weather:
 def _read_tilts(weather: Weather, tilt_deg: Any) -> list[float]:
     """The tilts to choose from."""
     if isinstance(tilt_deg, str) and tilt_deg.strip().lower() == BEST_TILT:
-        if not weather._is_placed:
+        if not weather.is_placed:
             raise ValueError(f"tilt_deg = {tilt_deg!r} needs the sun's position: give latitude and longitude.")
         return _TILTS_DEG.tolist()
     if isinstance(tilt_deg, str) and not any(map(str.isdigit, tilt_deg)):
         raise ValueError(f"tilt_deg = {tilt_deg!r} is not a tilt: give 0 to 90 degrees, or {BEST_TILT!r}.")
-    tilts_deg = [weather._tilt_deg(tilt_deg)]
-    if not weather._is_placed:
+    tilts_deg = [weather.checked_tilt_deg(tilt_deg)]
+    if not weather.is_placed:
         warn("The weather has no location, so the panel lies flat: give latitude and longitude.")
     return tilts_deg
 
@@ -199,7 +199,7 @@ def _sized(
 def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, prices: Prices) -> Remarks:
     examples = (prices.per_w, prices.per_wh) == (EXAMPLE_PANEL_PRICE, EXAMPLE_BATTERY_PRICE)
     zone_known = weather.utc_offset_s is not None or weather.longitude is not None
-    clock = f"UTC{(weather._zone_s + calendar.shift_s) / HOUR_S:+g}" if zone_known else "the weather's clock"
+    clock = f"UTC{(weather.clock_offset_s + calendar.shift_s) / HOUR_S:+g}" if zone_known else "the weather's clock"
     return Remarks(
         weather=weather.source,
         prices=f"at {'example prices of ' * examples}{prices.per_w:g} per W and {prices.per_wh:g} per Wh",

@@ -32,7 +32,7 @@ class System(NamedTuple):
     """Which of the site's tilts."""
 
 
-class Weathered(NamedTuple):
+class StepInputs(NamedTuple):
     """What time brings to a step, or to every step."""
 
     sun: Any
@@ -48,7 +48,7 @@ class Site(NamedTuple):
 
     scenario: Scenario
     curve: Curve
-    steps: Weathered
+    steps: StepInputs
     step_s: Any
     mean_sun: Any
     kept: Any = 1.0
@@ -112,7 +112,7 @@ def empty(site: Site, system: System) -> State:
     return State(charge_j, tripped=jnp.ones_like(charge_j, bool), backlog_bits=backlog_bits)
 
 
-def step(site: Site, system: System, state: State, now: Weathered) -> tuple[State, Outcome]:
+def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[State, Outcome]:
     battery, power, curve = site.scenario.battery, site.scenario.power, site.curve
     spending, capacity_j = POLICIES[type(site.scenario.policy)](site, system), site.capacity_j(system)
     floor_j = battery.floor * capacity_j
@@ -176,7 +176,7 @@ def _cycle(time_s: Array, gap_j: Array, rise_w: Array, fall_w: Array) -> tuple[A
     return up_s, (time_s > 0) & (last_s <= recharge_s)
 
 
-def _demand(site: Site, state: State, now: Weathered) -> tuple[Array | None, Array | None]:
+def _demand(site: Site, state: State, now: StepInputs) -> tuple[Array | None, Array | None]:
     """With traffic: the rates that would clear the queues in this step, and their place among the curve's loads."""
     if state.backlog_bits is None:
         return None, None

@@ -15,7 +15,7 @@ from jaxsched.runner.compiled import Compiled
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.calendar import STEP_S, YEAR_S, Calendar
 from jaxsched.site.curve import Curve
-from jaxsched.site.step import Site, State, System, Weathered, empty, step
+from jaxsched.site.step import Site, State, StepInputs, System, empty, step
 from jaxsched.units import HOUR_S
 
 _MOST_PASSES = 1000
@@ -80,7 +80,7 @@ def make_site(scenario: Scenario, curve: Curve, calendar: Calendar, sun: np.ndar
     load = np.ones(calendar.steps)
     if isinstance(traffic := scenario.traffic, DailyTraffic):
         load = calendar.daily(traffic.profile, np.linspace(0, traffic.day_s, len(traffic.profile) + 1))
-    steps = Weathered(sun=sun, on=calendar.switched_on(scenario.power), load=load)
+    steps = StepInputs(sun=sun, on=calendar.switched_on(scenario.power), load=load)
     return as_floats(Site(scenario, curve, steps, step_s=calendar.step_s, mean_sun=sun.mean(0), kept=kept))
 
 
@@ -89,7 +89,7 @@ def cycles_per_year(cycled_j: Any, battery_wh: Any, duration_s: float) -> Any:
     return cycled_j / (2 * battery_wh * HOUR_S) * YEAR_S / duration_s
 
 
-def _run(site: Site, system: System, state: State, steps: Weathered) -> State:
+def _run(site: Site, system: System, state: State, steps: StepInputs) -> State:
     """The battery after ``steps``, with empty queues."""
     after = jax.lax.scan(lambda before, now: (step(site, system, before, now)[0], None), state, steps)[0]
     return after._replace(backlog_bits=state.backlog_bits)
@@ -104,7 +104,7 @@ class _Sums(NamedTuple):
 def _sum_pieces(pieces: int, site: Site, system: System, piece: Array) -> _Sums:
     """Sums, ``[piece, system, ...]``. The last year, run from empty, sets the first charge, so none of it is free."""
 
-    def count(loop: tuple[State, _Sums], inputs: tuple[Weathered, Array]) -> tuple[tuple[State, _Sums], None]:
+    def count(loop: tuple[State, _Sums], inputs: tuple[StepInputs, Array]) -> tuple[tuple[State, _Sums], None]:
         (state, sums), (now, its_piece) = loop, inputs
         state, outcome = step(site, system, state, now)
         new = _Sums(down=outcome.down, cycled_j=outcome.cycled_j, rate_bps=outcome.rate_bps)
@@ -168,7 +168,7 @@ def _operate(site: Site, system: System) -> Operation:
     def gaining(passes: _Passes) -> Array:
         return (passes.made < _MOST_PASSES) & (passes.gain_j > _SETTLED * capacity_j)
 
-    def record(state: State, now: Weathered) -> tuple[State, Any]:
+    def record(state: State, now: StepInputs) -> tuple[State, Any]:
         after, outcome = step(site, system, state, now)
         return after, (after.charge_j, outcome)
 

@@ -76,36 +76,36 @@ class Weather:
         _pvlib()
         from jaxsched.weather import panel
 
-        kept, tilt_deg = 1 - Range("", 0, 0.99).read("losses", losses), self._tilt_deg(tilt_deg)
-        light_w_m2 = self._sky.on_plane(tilt_deg) if self._is_placed else self.ghi_w_m2
+        kept, tilt_deg = 1 - Range("", 0, 0.99).read("losses", losses), self.checked_tilt_deg(tilt_deg)
+        light_w_m2 = self._sky.on_plane(tilt_deg) if self.is_placed else self.ghi_w_m2
         return kept * panel.per_rated_watt(light_w_m2, self.air_c, self.wind_m_s)
 
     @property
-    def _is_placed(self) -> bool:
+    def is_placed(self) -> bool:
         """Whether the sun's position is known."""
         return self.latitude is not None and self.longitude is not None and self.times is not None
 
-    def _tilt_deg(self, wanted: Any) -> float:
-        usual = max(abs(self.latitude or 0), LEAST_TILT_DEG) if self._is_placed else 0
+    def checked_tilt_deg(self, wanted: Any) -> float:
+        usual = max(abs(self.latitude or 0), LEAST_TILT_DEG) if self.is_placed else 0
         tilt_deg = Range("degrees", 0, 90).read("tilt_deg", usual if wanted is None else wanted)
-        if tilt_deg and not self._is_placed:
+        if tilt_deg and not self.is_placed:
             raise ValueError(f"tilt_deg = {wanted} needs the sun's position: give latitude and longitude.")
         return tilt_deg
 
     @property
-    def _zone_by_longitude_s(self) -> float:
+    def solar_offset_s(self) -> float:
         return zone_by_longitude_s(self.longitude or 0)
 
     @property
-    def _zone_s(self) -> float:
-        return self._zone_by_longitude_s if self.utc_offset_s is None else self.utc_offset_s
+    def clock_offset_s(self) -> float:
+        return self.solar_offset_s if self.utc_offset_s is None else self.utc_offset_s
 
     @functools.cached_property
     def _sky(self) -> Any:
         from jaxsched.weather.panel import Sky
 
         return Sky.of(
-            np.asarray(self.times) + np.timedelta64(round(self.step_s / 2 - self._zone_s), "s"),
+            np.asarray(self.times) + np.timedelta64(round(self.step_s / 2 - self.clock_offset_s), "s"),
             latitude=self.latitude or 0,
             longitude=self.longitude or 0,
             ghi=self.ghi_w_m2,

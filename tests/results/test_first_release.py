@@ -51,6 +51,6 @@ def test_a_frozen_result_with_every_optional_part_opens_and_resumes():
     old = js.load(DATA / "format1" / "result-every-part.npz")
     assert old.scenario.power.off_from_s == 0.08 and isinstance(old.scenario.policy, js.EnergyPrice)
     resumed, unbroken = js.resume(old, 30), js.simulate(old.scenario, 2, 100, warmup=10)
-    assert old._state.keys() <= resumed._state.keys()
+    assert old.final_state.keys() <= resumed.final_state.keys()
     for name in ("rate_bps", "drawn_j", "offered_bps", "switched_off", "call_blocking"):
         np.testing.assert_allclose(resumed.metrics[name], unbroken.metrics[name], rtol=1e-3)

@@ -12,7 +12,7 @@ from jaxsched.allocation import exact
 from jaxsched.base.numerics import Sum
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import Mode
+from jaxsched.engine.plan import ProgramSpec
 from jaxsched.runner import cut
 
 SIGNALS = ["gain", "rate_bps", "battery_j", "lambda", "mu", "harvested_j", "voice_served", "codes", "power_w"]
@@ -107,7 +107,7 @@ def test_the_ledger_balances_with_losses_and_sleep(paper):
     run = js.simulate(real, 32, 3001)
     assert min(run.spilled_j.min(), run.lost_j.min(), run.downtime.min()) > 0
     np.testing.assert_allclose(run.harvested_j, run.drawn_j + run.spilled_j + run.lost_j + run.stored_j, rtol=1e-5)
-    np.testing.assert_allclose(run.stored_j, run._state["state.charge.value"] - 1e-4, atol=1e-9)
+    np.testing.assert_allclose(run.stored_j, run.final_state["state.charge.value"] - 1e-4, atol=1e-9)
 
 
 def test_battery_losses_against_closed_forms(paper):
@@ -125,7 +125,7 @@ def test_battery_losses_against_closed_forms(paper):
 def test_float32_drains_a_large_battery(paper):
     power = {"circuit_w": 0.0125, "pilot_w": 0, "max_traffic_w": 0}
     run = js.simulate(paper.set({"battery.capacity_j": 3000, "harvest.probability": 0, "power": power}), 32, 100_000)
-    np.testing.assert_allclose(3000 - run._state["state.charge.value"], 2.5, rtol=2e-3)
+    np.testing.assert_allclose(3000 - run.final_state["state.charge.value"], 2.5, rtol=2e-3)
     np.testing.assert_allclose(3000 - run.mean_battery_j, 1.25, rtol=2e-3)
     np.testing.assert_allclose(run.drawn_j, 2.5, rtol=1e-5)
 
@@ -133,7 +133,7 @@ def test_float32_drains_a_large_battery(paper):
 def test_counters_pass_2_to_the_31(paper):
     batch, start = Batch.of([paper], jnp.ones((2, 1), jnp.uint32)), 2**31 - 40
     span = scan.Span.of(start, start + 10, start + 110)
-    found = jax.jit(lambda: scan.run(batch, span, mode=Mode(), rows=0, blocks=scan.Blocks(5)))()
+    found = jax.jit(lambda: scan.run(batch, span, spec=ProgramSpec(), rows=0, blocks=scan.Blocks(5)))()
     counted = found["metrics"]["harvested_j"][0] / 30e-6
     assert 65 <= counted[0] <= 95
 

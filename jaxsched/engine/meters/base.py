@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxsched.engine.state import Draw, Period, State
+from jaxsched.engine.state import Period, PeriodInputs, State
 from jaxsched.scenario.scenario import Scenario
 
 Named = dict[str, Array]
@@ -28,17 +28,17 @@ class Metric:
         return self.unit.strip("%")
 
 
-class Seen(NamedTuple):
+class PeriodView(NamedTuple):
     """One period, as a meter sees it."""
 
     scenario: Scenario
     before: State
-    draw: Draw
+    inputs: PeriodInputs
     period: Period
     after: State
 
 
-class Counted(NamedTuple):
+class RunTotals(NamedTuple):
     """A finished run, as a meter sees it."""
 
     scenario: Scenario
@@ -66,13 +66,13 @@ class Meter:
     def applies(self, scenario: Scenario) -> bool:
         return True
 
-    def count(self, seen: Seen) -> Named:
+    def count(self, view: PeriodView) -> Named:
         """What the period adds to the sums. Their names are part of the result file's format."""
         return {}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         return {}
 
-    def signals(self, seen: Seen) -> Named:
+    def signals(self, view: PeriodView) -> Named:
         """What can be recorded. States are as at the start of the period."""
         return {}

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.model.draws import Family, uniform
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow
@@ -62,9 +62,9 @@ class Delays(Meter):
     def applies(self, scenario: Scenario) -> bool:
         return scenario.has_queues
 
-    def count(self, seen: Seen) -> Named:
+    def count(self, view: PeriodView) -> Named:
         """Bits leave evenly through the period in which they are sent."""
-        flow, traffic = cast(Flow, seen.period.flow), seen.scenario.traffic
+        flow, traffic = cast(Flow, view.period.flow), view.scenario.traffic
         sums = {"offered_bits": flow.offered, "sent_bits": flow.sent, "waiting_bits": flow.waiting - flow.sent / 2}
         if traffic._queue_limit_bits() is not None:
             sums["dropped_bits"] = flow.dropped
@@ -73,7 +73,7 @@ class Delays(Meter):
             sums["waiting_files"] = jnp.where(flow.waiting > 0, files, 0)
         return sums
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         sums, period_s = run.sums, run.scenario.period_s
         offered, sent, mean_bits = sums["offered_bits"], sums["sent_bits"], run.mean("waiting_bits")
         dropped = sums.get("dropped_bits", 0 * offered)
@@ -92,10 +92,10 @@ class Delays(Meter):
             metrics["file_time_s"] = sums["waiting_files"] * size * per_sent * period_s
         return metrics
 
-    def signals(self, seen: Seen) -> Named:
-        flow = cast(Flow, seen.period.flow)
+    def signals(self, view: PeriodView) -> Named:
+        flow = cast(Flow, view.period.flow)
         return {
             "offered_bits": flow.offered,
             "queue_bits": flow.waiting,
-            "wait_s": flow.oldest * seen.scenario.period_s,
+            "wait_s": flow.oldest * view.scenario.period_s,
         }

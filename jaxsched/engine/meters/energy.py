@@ -2,21 +2,21 @@
 
 from typing import ClassVar
 
-from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 
 
 class Charge(Meter):
     metrics = (Metric("mean_battery_j", "mean battery charge", "J"),)
     signal_labels: ClassVar = {"battery_j": "battery charge"}
 
-    def count(self, seen: Seen) -> Named:
-        return {"battery_j": seen.before.charge.value}
+    def count(self, view: PeriodView) -> Named:
+        return {"battery_j": view.before.charge.value}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         return {"mean_battery_j": run.mean("battery_j")}
 
-    def signals(self, seen: Seen) -> Named:
-        return self.count(seen)
+    def signals(self, view: PeriodView) -> Named:
+        return self.count(view)
 
 
 class Energy(Meter):
@@ -25,11 +25,11 @@ class Energy(Meter):
     )
     signal_labels: ClassVar = {"harvested_j": "energy harvested in a period", "drawn_j": "energy drawn in a period"}
 
-    def count(self, seen: Seen) -> Named:
-        return seen.period.ledger._asdict()
+    def count(self, view: PeriodView) -> Named:
+        return view.period.ledger._asdict()
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         return {metric.name: run.sums[metric.name] for metric in self.metrics}
 
-    def signals(self, seen: Seen) -> Named:
-        return {name: self.count(seen)[name] for name in self.signal_labels}
+    def signals(self, view: PeriodView) -> Named:
+        return {name: self.count(view)[name] for name in self.signal_labels}

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax
 import jax.numpy as jnp
 
-from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -17,10 +17,10 @@ class Rates(Meter):
     )
     signal_labels: ClassVar = {"gain": "power gain", "rate_bps": "rate", "power_w": "data power", "codes": "codes used"}
 
-    def count(self, seen: Seen) -> Named:
-        return {"rate_bps": seen.period.grant.rate * seen.scenario.radio.bandwidth_hz}
+    def count(self, view: PeriodView) -> Named:
+        return {"rate_bps": view.period.grant.rate * view.scenario.radio.bandwidth_hz}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         rate_bps = run.mean("rate_bps")
         return {
             "rate_bps": rate_bps,
@@ -28,11 +28,11 @@ class Rates(Meter):
             "buffer_bits": run.peak_bits + 0 * rate_bps,  # on the tape, so that its derivative is refused and not 0
         }
 
-    def signals(self, seen: Seen) -> Named:
-        radio, grant = seen.scenario.radio, seen.period.grant
-        return self.count(seen) | {
-            "gain": jnp.concatenate([seen.draw.data_snr_per_w, seen.draw.voice_snr_per_w]) * radio.noise_w,
-            "power_w": grant.power * seen.period.calls.left_w,
+    def signals(self, view: PeriodView) -> Named:
+        radio, grant = view.scenario.radio, view.period.grant
+        return self.count(view) | {
+            "gain": jnp.concatenate([view.inputs.data_snr_per_w, view.inputs.voice_snr_per_w]) * radio.noise_w,
+            "power_w": grant.power * view.period.calls.left_w,
             "codes": grant.codes * radio.codes,
         }
 
@@ -44,7 +44,7 @@ class Fairness(Meter):
         Metric("jain", "Jain's fairness index", ""),
     )
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         rate_bps = run.mean("rate_bps")
         relative = rate_bps / jax.lax.stop_gradient(jnp.maximum(rate_bps.max(0), 1e-9)) + 1e-9  # all 0 counts as fair
         return {
@@ -63,6 +63,6 @@ class Drops(Meter):
     def applies(self, scenario: Scenario) -> bool:
         return scenario.channel.has_drops
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         data_db, voice_db = jnp.split(jnp.asarray(run.path_loss_db), [run.scenario.channel.data_users])
         return {"path_loss_db": data_db, "voice_path_loss_db": voice_db}

@@ -5,7 +5,7 @@ from typing import ClassVar
 import jax.numpy as jnp
 
 from jaxsched.base.users import total
-from jaxsched.engine.meters.base import Counted, Meter, Metric, Named, Seen
+from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -17,14 +17,14 @@ class Service(Meter):
     )
     signal_labels: ClassVar = {"up": "cell up", "voice_served": "calls served", "voice_power_w": "voice power"}
 
-    def count(self, seen: Seen) -> Named:
-        draw, calls = seen.draw, seen.period.calls
-        on = 1.0 if draw.on is None else draw.on
-        talking = on * (seen.scenario.channel.voice_users if draw.talking is None else total(draw.talking))
-        sums = {"down": on - seen.period.budget.up, "dropped": talking - calls.served, "degraded": calls.degraded}
-        return sums if draw.talking is None else sums | {"talking": jnp.asarray(talking)}
+    def count(self, view: PeriodView) -> Named:
+        inputs, calls = view.inputs, view.period.calls
+        on = 1.0 if inputs.on is None else inputs.on
+        talking = on * (view.scenario.channel.voice_users if inputs.talking is None else total(inputs.talking))
+        sums = {"down": on - view.period.budget.up, "dropped": talking - calls.served, "degraded": calls.degraded}
+        return sums if inputs.talking is None else sums | {"talking": jnp.asarray(talking)}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         periods_on = jnp.maximum(run.sums.get("on", run.periods), 1)
         calls = jnp.maximum(run.sums.get("talking", periods_on * run.scenario.channel.voice_users), 1)
         return {
@@ -33,8 +33,8 @@ class Service(Meter):
             "voice_degraded": run.sums["degraded"] / calls,
         }
 
-    def signals(self, seen: Seen) -> Named:
-        budget, calls = seen.period.budget, seen.period.calls
+    def signals(self, view: PeriodView) -> Named:
+        budget, calls = view.period.budget, view.period.calls
         return {"up": budget.up, "voice_served": calls.served, "voice_power_w": calls.traffic_w - calls.left_w}
 
 
@@ -45,15 +45,15 @@ class Blocking(Meter):
     def applies(self, scenario: Scenario) -> bool:
         return scenario.has_calls
 
-    def count(self, seen: Seen) -> Named:
-        talking = jnp.asarray(seen.draw.talking)
+    def count(self, view: PeriodView) -> Named:
+        talking = jnp.asarray(view.inputs.talking)
         return {"blocking": jnp.where(total(talking) == len(talking), 1.0, 0.0)}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         return {"call_blocking": run.mean("blocking")}
 
-    def signals(self, seen: Seen) -> Named:
-        return {"talking": jnp.asarray(seen.draw.talking)}
+    def signals(self, view: PeriodView) -> Named:
+        return {"talking": jnp.asarray(view.inputs.talking)}
 
 
 class OffHours(Meter):
@@ -62,8 +62,8 @@ class OffHours(Meter):
     def applies(self, scenario: Scenario) -> bool:
         return scenario.power.has_off_hours
 
-    def count(self, seen: Seen) -> Named:
-        return {"on": jnp.asarray(seen.draw.on)}
+    def count(self, view: PeriodView) -> Named:
+        return {"on": jnp.asarray(view.inputs.on)}
 
-    def measure(self, run: Counted) -> Named:
+    def measure(self, run: RunTotals) -> Named:
         return {"switched_off": 1 - run.mean("on")}
