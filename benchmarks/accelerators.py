@@ -13,8 +13,8 @@ from benchmarks import targets
 from jaxsched.base import backend
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import ProgramSpec
 from jaxsched.engine.seeds import seed_keys
+from jaxsched.engine.spec import ProgramSpec
 from jaxsched.runner import host
 from jaxsched.runner.compiled import traced_for
 

@@ -1,14 +1,16 @@
 """How many passes the allocation's loop makes in a period. The slowest seed of a chunk decides."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
 import jaxsched as js
-from jaxsched.allocation import exact
 from jaxsched.base import backend
+from jaxsched.radio.wcdma import exact
 
 
-def count_passes(scenario: js.Scenario, widths: tuple[int, ...], periods: int = 16_384) -> dict[int, np.ndarray]:
+def count_passes(scenario: Any, widths: tuple[int, ...], periods: int = 16_384) -> dict[int, np.ndarray]:
     """For chunks of each width, on 64 periods from all through a run."""
     signals = ["lambda", "mu", "gain", "power_w", "voice_power_w"]
     trace = js.simulate(scenario, max(widths), periods, record=signals, stride=periods // 64).trace

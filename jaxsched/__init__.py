@@ -6,8 +6,6 @@ The names in ``__all__`` are the public interface. The submodules that they come
 import importlib.metadata
 
 from jaxsched import plots, scenarios
-from jaxsched.allocation.allocate import allocate
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import number
 from jaxsched.design.env import Env
 from jaxsched.design.gradient_check import GradientCheck, check_gradient
@@ -27,6 +25,8 @@ from jaxsched.policies.constant_power import ConstantPower
 from jaxsched.policies.energy_price import EnergyPrice
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.policies.lyapunov import Lyapunov
+from jaxsched.radio.allocation import Allocation
+from jaxsched.radio.wcdma.allocate import allocate
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import GradientWarning, UnsettledWarning
 from jaxsched.results.result import Result, Sweep, load

@@ -13,7 +13,7 @@ import pytest
 import jaxsched as js
 from jaxsched.base.internals import enable_x64
 from jaxsched.cli.main import main
-from jaxsched.engine import slopes
+from jaxsched.gradients import autodiff
 from jaxsched.runner import host
 
 matplotlib.use("Agg")
@@ -85,10 +85,9 @@ def reverse_passes(monkeypatch):
     """For each `jax.grad` outside `jit`, whether it really ran in reverse. With few numbers it runs forwards."""
     found, perform = [], host.perform
 
-    def watched(task, plan, batch, *rest):
-        if task.transposed:
-            found.append(not slopes.are_few(batch, task.paths))
-        return perform(task, plan, batch, *rest)
+    def watched(jobs, *rest):
+        found.extend(not autodiff.are_few(job.batch, job.task.paths) for job in jobs if job.task.transposed)
+        return perform(jobs, *rest)
 
     monkeypatch.setattr(host, "perform", watched)
     return found

@@ -27,14 +27,15 @@ def number(
     ndim: tuple[int, ...] = (0,),
     smooth: bool = True,
     label: str = "",
+    by_user: bool = False,
 ) -> Any:
     """Declare a traced numeric field of a part, with its SI unit and its allowed range.
 
     ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses autodiff of the field.
     With a default of None it is optional, and costs nothing until it is given. ``label`` names it on a figure,
-    where its path would not read well.
+    where its path would not read well. ``by_user`` demands that a list has one entry for each data user.
     """
-    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth, "label": label}
+    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth, "label": label, "by_user": by_user}
     return dataclasses.field(default=default, metadata=metadata)
 
 
@@ -127,6 +128,8 @@ class Part:
     """Base of everything in a scenario. Subclassing makes a frozen dataclass and registers the pytree."""
 
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
+    first_name: ClassVar[str] = ""
+    """What earlier releases called a built-in class in their files."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)

@@ -16,8 +16,8 @@ from jaxsched.cli import arguments
 from jaxsched.cli.selftest import check_device
 from jaxsched.design.tune import tune as tune_scenario
 from jaxsched.engine.metrics import METRICS, metric_named
-from jaxsched.engine.task import metrics_of
 from jaxsched.results.result import plain_axes
+from jaxsched.runner.plan import metrics_of
 from jaxsched.runner.simulate import simulate
 from jaxsched.runner.sweep import sweep as sweep_grid
 from jaxsched.scenario.files import save_scenario, to_toml

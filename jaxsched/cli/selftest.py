@@ -17,9 +17,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.allocation.allocate import allocate
 from jaxsched.base import backend
 from jaxsched.cli import graph_trial
+from jaxsched.radio.wcdma.allocate import allocate
 from jaxsched.results.archive import versions
 from jaxsched.results.health import unsettled_allowed
 from jaxsched.results.table import Table, Tabular

@@ -1,1 +1,1 @@
-"""Questions asked of the simulator: tuning, gradient checks and the offline optimum."""
+"""Questions asked of the simulator: tuning, the check of a gradient, the bound, and the learning environment."""

@@ -10,25 +10,23 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base import backend
 from jaxsched.base.checks import suggest, whole
 from jaxsched.base.internals import numpy_promotion, varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.base.users import largest
-from jaxsched.engine import period
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.meters.base import PeriodView
-from jaxsched.engine.plan import check_duration, make_plan
+from jaxsched.engine.period import Action, Period, step
 from jaxsched.engine.rehearsal import first_state
-from jaxsched.engine.rules import Model, guarded, rule_for
-from jaxsched.engine.seeds import key_words
+from jaxsched.engine.seeds import read_key
 from jaxsched.engine.sources import mean_snr_per_w, sources
 from jaxsched.engine.state import PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
-from jaxsched.policies.base import AfterCalls, Supply
+from jaxsched.policies.base import AfterCalls
+from jaxsched.runner.plan import check_duration, make_plan
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import DAY_S
 
@@ -116,7 +114,7 @@ class Env:
         periods: int = 10_000,
         reward: Callable[[dict[str, Array]], Array] | None = None,
     ) -> None:
-        make_plan(scenario, 1, 1)
+        self._spec = make_plan(scenario, 1, 1).spec
         if action not in _ACTIONS:
             raise ValueError(f"action = {action!r} is not an option. {suggest(str(action), _ACTIONS)}")
         check_duration(scenario, periods := whole("periods", periods, 1, 2**31 - 1))
@@ -148,13 +146,12 @@ class Env:
         scenario, action = self._scenario(params), jnp.ravel(jnp.asarray(action, float_type()))
         if action.shape != (self.num_actions,):
             raise ValueError(f"action has {action.size} numbers: give {self.num_actions}, as action_space says.")
-        draw, rule = self._draw(scenario, state), rule_for(scenario, Model.EXACT)
-        if self._sets_weights:
-            rule = rule._replace(solver=functools.partial(_with_weights, action[self._sets_power :, None], rule.solver))
-        wish = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
-        cell, happened = period.step(scenario, state.cell, draw, rule, wish)
+        power_w = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
+        chosen = Action(power_w, weights=action[self._sets_power :, None] if self._sets_weights else None)
+        inputs = _inputs(scenario, state)
+        cell, outcome = step(scenario, state.cell, inputs, self._spec, chosen)
 
-        info = {name: x[..., 0] for name, x in signals(PeriodView(scenario, state.cell, draw, happened, cell)).items()}
+        info = {name: x[..., 0] for name, x in signals(PeriodView(scenario, state.cell, inputs, outcome, cell)).items()}
         sent_bits = state.sent_bits + info["rate_bps"] * scenario.period_s
         reward = self._reward(info) if self._reward else sent_bits.min() / 1e6
         reward += 0 * action.sum()  # an action that is NaN must show
@@ -179,26 +176,24 @@ class Env:
     def own_action(self, state: EnvState, params: Params | None = None) -> Array:
         """The action that the scenario's own policy and scheduler would take: a baseline, or a teacher."""
         scenario = self._scenario(params)
-        supply, gates = self._supply(scenario, state), rule_for(scenario, Model.EXACT).gates
-        wish = scenario.policy.step(state.cell.policy, supply)[0]
-        if isinstance(wish, AfterCalls):
-            budget = period.power_budget(scenario, supply, wish, gates)
-            wish = budget.up * _ROUNDING * scenario.power.drawn_w(1.0, budget.traffic_w)
-        parts = [jnp.clip(jnp.ravel(wish / supply.full_w), 0, 1)] * self._sets_power
-        return jnp.concatenate(parts + [_relative(supply.weights)[:, 0]] * self._sets_weights)
+        period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
+        request = scenario.policy.step(state.cell.policy, period.supply)[0]
+        if isinstance(request, AfterCalls):
+            budget = period.budget(request)
+            request = budget.up * _ROUNDING * scenario.power.drawn_w(1.0, budget.traffic_w)
+        parts = [jnp.clip(jnp.ravel(request / period.supply.full_w), 0, 1)] * self._sets_power
+        return jnp.concatenate(parts + [_relative(period.supply.weights)[:, 0]] * self._sets_weights)
 
     def _scenario(self, params: Params | None) -> Scenario:
         return as_arrays(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
 
     def _begin(self, scenario: Scenario, key: Array) -> EnvState:
-        words = key_words(key)
-        if words is None:
-            raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
-        first = {name: source.init() for name, source in sources(_batch(scenario, words), Model.EXACT).items()}
+        words = read_key(key)
+        first = {name: source.init() for name, source in sources(_batch(scenario, words)).items()}
         blank = EnvState(
             time=jnp.int32(0),
             key=words,
-            cell=first_state(scenario, 1),
+            cell=first_state(scenario, self._spec, 1),
             drawn={},
             processes=first,
             sent_bits=jnp.zeros(scenario.channel.data_users),
@@ -208,23 +203,12 @@ class Env:
     def _next_block(self, scenario: Scenario, state: EnvState) -> EnvState:
         drawn, processes = {}, {}
         with backend.using(backend.current()._replace(narrowest_product=0)):  # there is only one lane
-            for name, source in sources(_batch(scenario, state.key), Model.EXACT).items():
+            for name, source in sources(_batch(scenario, state.key)).items():
                 drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
         return state._replace(drawn=drawn, processes=processes)
 
-    def _draw(self, scenario: Scenario, state: EnvState) -> PeriodInputs:
-        moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
-        drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
-        return make_inputs(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
-
-    def _supply(self, scenario: Scenario, state: EnvState) -> Supply:
-        draw = self._draw(scenario, state)
-        return period.survey(
-            scenario, period.arrive(scenario, state.cell, draw)[0], draw, rule_for(scenario, Model.EXACT).gates
-        )
-
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
-        supply = self._supply(scenario, state)
+        supply = Period(scenario, state.cell, _inputs(scenario, state), self._spec).supply
         queues = (
             []
             if supply.queue_bits is None
@@ -235,7 +219,7 @@ class Env:
             jnp.minimum(supply.available_w / supply.full_w, 1),
             supply.links.calls_w / supply.radiated_per_w / supply.full_w,
         )
-        rates = jnp.log2(1 + supply.links.snr(scenario.power.max_traffic_w))
+        rates = supply.links.band(scenario.power.max_traffic_w).rate_alone()
         return jnp.concatenate(
             [jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights), *queues)]
         )
@@ -249,7 +233,7 @@ def _relative(weights: Array) -> Array:
     return weights / (largest(weights) + 1e-30)
 
 
-def _with_weights(
-    weights: Array, solver: Callable[..., Allocation], _: Array, *rest: Array, **caps: Array
-) -> Allocation:
-    return guarded(solver)(weights, *rest, **caps)
+def _inputs(scenario: Scenario, state: EnvState) -> PeriodInputs:
+    moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
+    drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
+    return make_inputs(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)

@@ -12,14 +12,17 @@ import numpy as np
 
 from jaxsched.base.checks import Range
 from jaxsched.base.internals import numpy_promotion
+from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import metric_named
-from jaxsched.engine.slopes import check_differentiable
-from jaxsched.engine.task import metrics_of
+from jaxsched.gradients import differences
+from jaxsched.gradients.autodiff import check_differentiable
 from jaxsched.results.estimate import Estimate, estimate
-from jaxsched.results.health import GradientWarning, unsettled_allowed
+from jaxsched.results.health import GradientWarning
 from jaxsched.results.result import Result
 from jaxsched.results.table import Table, Tabular
+from jaxsched.runner.plan import metrics_of
 from jaxsched.runner.simulate import simulate
+from jaxsched.scenario.leaves import Leaves, by_path
 from jaxsched.scenario.scenario import Scenario, numeric_range
 
 
@@ -68,47 +71,44 @@ def check_gradient(
     if not paths:
         raise ValueError("paths = [] is empty: name one or more, such as 'battery.alpha'.")
     step = Range(low=1e-4, high=1).read("step", step)
-    reaches = [_reach(scenario, path, step) for path in paths]
+    steps = [_unit_step(scenario, path) for path in paths]
     check_differentiable(scenario, list(paths))
     if isinstance(metric, str):
         metric_named(metric, metrics_of(scenario))
 
-    def measure(shifts: dict[str, Any]) -> Any:
-        moved = scenario.set({path: _scaled(scenario, path, shift) for path, shift in shifts.items()})
+    def measure(leaves: Leaves) -> Any:
+        moved = scenario.set(leaves)
         result = simulate(moved, seeds, periods, warmup=warmup, seed=seed)
         values = getattr(result, metric) if isinstance(metric, str) else metric(result, moved)
         if np.shape(values) != (seeds,):
             raise ValueError(f"metric gives shape {np.shape(values)}: give a function with one value for each seed.")
         return values
 
-    with unsettled_allowed():
-        columns = [
-            (np.asarray(measure({path: up}), float) - measure({path: down})) / (up - down)
-            for path, (down, up) in zip(paths, reaches, strict=True)
-        ]
-    differences = np.stack(columns, axis=1)
+    def along(shifts: Any) -> Leaves:
+        return {path: scenario.get(path) + x * unit for path, x, unit in zip(paths, shifts, steps, strict=True)}
+
+    def run(points: Batch) -> Any:
+        return jax.vmap(measure)({path: by_path(points.scenario)[path] for path in paths})
+
+    # A step of ±s in ln(x) reaches x (e^s − 1) upwards and x (1 − e^−s) downwards. One in dB is linear already.
+    in_db = np.array([[numeric_range(scenario, path).unit == "dB"] for path in paths])
+    reach = np.where(in_db, step, math.expm1(step)), np.where(in_db, step, -math.expm1(-step))
+    probes = {
+        path: np.multiply.outer(row, x)[:, None] for path, row, x in zip(paths, np.eye(len(paths)), steps, strict=True)
+    }
+    ends = differences.take(run, Batch.of([scenario], np.zeros((2, 1), np.uint32)).varying(paths), probes, reach)
+    span = np.where(in_db, ends.up - ends.down, np.log1p(ends.up) - np.log1p(ends.down))
+    secants = ((np.asarray(ends.above, float) - np.asarray(ends.below))[:, 0] / span).T
     with warnings.catch_warnings(action="ignore", category=GradientWarning):  # this is the fuller check
-        slopes = np.asarray(jax.jacfwd(lambda x: measure(dict(zip(paths, x, strict=True))))(jnp.zeros(len(paths))))
-    miss, size = estimate(slopes - differences), float(np.linalg.norm(differences.mean(0))) + 1e-300
+        slopes = np.asarray(jax.jacfwd(lambda shifts: measure(along(shifts)))(jnp.zeros(len(paths))))
+    miss, size = estimate(slopes - secants), float(np.linalg.norm(secants.mean(0))) + 1e-300
     error, noise = (float(np.linalg.norm(x) / size) for x in miss)
-    return GradientCheck(paths, estimate(slopes), estimate(differences), error, noise)
+    return GradientCheck(paths, estimate(slopes), estimate(secants), error, noise)
 
 
-def _scaled(scenario: Scenario, path: str, shift: Any) -> Any:
-    value, allowed = scenario.get(path), numeric_range(scenario, path)
-    if allowed.unit == "dB":
-        return value + shift * 10 / math.log(10)
-    if isinstance(shift, float):
-        return np.clip(value * math.exp(shift), allowed.low, allowed.high)
-    return value * jnp.exp(shift)
-
-
-def _reach(scenario: Scenario, path: str, step: float) -> tuple[float, float]:
-    """How far ln(parameter) can move down and up."""
-    allowed, value = numeric_range(scenario, path), np.asarray(scenario.get(path))
-    if allowed.unit == "dB":
-        return -min(step, float(value.min(initial=np.inf)) * math.log(10) / 10), step
-    if value.max(initial=0) <= 0:
+def _unit_step(scenario: Scenario, path: str) -> np.ndarray:
+    """The change of the numbers at ``path`` for each unit of their logarithm."""
+    unit, value = numeric_range(scenario, path).unit, np.asarray(scenario.get(path), float)
+    if unit != "dB" and value.max(initial=0) <= 0:
         raise ValueError(f"{path} = {value} has no logarithm: check at a positive value.")
-    down = math.log(allowed.low / value.min()) if allowed.low > 0 else -step
-    return max(down, -step), min(math.log(allowed.high / value.max()), step)
+    return np.full_like(value, differences.DB_PER_NEPER) if unit == "dB" else value

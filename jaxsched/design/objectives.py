@@ -9,8 +9,8 @@ import jax.numpy as jnp
 from jaxsched.base.checks import Range
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import metric_named
-from jaxsched.engine.task import metrics_of
 from jaxsched.results.result import Result
+from jaxsched.runner.plan import metrics_of
 from jaxsched.scenario.scenario import Scenario
 
 Objective = Callable[[Result, Scenario], Any]

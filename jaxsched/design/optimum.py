@@ -3,15 +3,14 @@
 import dataclasses
 import functools
 import math
-from typing import Any
+import operator
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.allocation import exact
-from jaxsched.allocation.problem import BITS_PER_NAT
 from jaxsched.base.checks import whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats
@@ -19,17 +18,20 @@ from jaxsched.base.parts import built_in
 from jaxsched.base.users import best, total
 from jaxsched.design import cutting_planes
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import ProgramSpec, check_duration, make_plan
-from jaxsched.engine.rules import Model
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.spec import ProgramSpec
+from jaxsched.engine.state import faded
 from jaxsched.model.draws import BLOCK
-from jaxsched.model.gates import Jumps
+from jaxsched.model.gates import Gates
 from jaxsched.model.harvest import Grid
-from jaxsched.model.links import Links
 from jaxsched.model.power import Budget
+from jaxsched.model.voice import Calls
+from jaxsched.radio.allocation import BITS_PER_NAT
+from jaxsched.radio.base import Links
 from jaxsched.results.estimate import estimate
 from jaxsched.results.health import warn
+from jaxsched.runner.plan import check_duration, make_plan
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
@@ -60,6 +62,16 @@ class Optimum:
     """The half-width of the 95% interval of ``min_rate_bps``, from the spread between seeds."""
 
 
+class _Sample(NamedTuple):
+    """Channels, and the calls that fit in Pmax on them. The last axes count the periods and the seeds."""
+
+    snr_per_w: Any
+    calls: Calls
+
+    def links(self, scenario: Scenario) -> Links:
+        return scenario.radio.links(self.snr_per_w, self.calls, scenario.power.pilot_w)
+
+
 @numpy_promotion
 def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = None, *, seed: Any = 0) -> Optimum:
     """The best minimum rate of a scenario, whatever its scheduler and its policy.
@@ -77,14 +89,15 @@ def optimum(scenario: Scenario, seeds: int | None = None, periods: int | None = 
     seeds, periods = _sample_size(scenario, seeds, periods)
     check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
-    links = jax.device_get(_sample_links(batch, periods, spec))
-    spare_w, bandwidth_hz = _spare_w(scenario, batch, links), scenario.radio.bandwidth_hz * scenario.power.share_on
+    sample, calls_w = jax.device_get(_draw_sample(batch, periods, spec))
+    spare_w, bandwidth_hz = _spare_w(scenario, batch, calls_w), scenario.radio.bandwidth_hz * scenario.power.share_on
     if _by_drop(scenario):
-        drops = [_solve(Links(*(x[..., [i]] for x in links)), spare_w[[i]], _DROP_GAP) for i in range(seeds)]
+        samples = (jax.tree.map(operator.itemgetter((..., [i])), sample) for i in range(seeds))
+        drops = [_solve(batch.scenario, its, spare_w[[i]], _DROP_GAP) for i, its in enumerate(samples)]
         bounds, radio_bps = [x[0] for x in drops], bandwidth_hz * np.concatenate([x[1] for x in drops])
         highest, ci95 = estimate(np.minimum(radio_bps, scenario.share_bps))
     else:
-        bound, by_seed = _solve(links, spare_w, cutting_planes.GAP)
+        bound, by_seed = _solve(batch.scenario, sample, spare_w, cutting_planes.GAP)
         bounds, radio_bps = [bound], bandwidth_hz * by_seed
         radio = estimate(radio_bps)
         highest = min(radio.mean, scenario.share_bps)
@@ -126,7 +139,7 @@ def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> 
 
 def _draw(batch: Batch, stream: str, periods: int) -> Array:
     """``[period, ..., seed]``."""
-    source = sources(batch, Model.EXACT)[stream]
+    source = sources(batch)[stream]
     fixed = source.prepare()
 
     def draw_block(state: object, block: Array) -> tuple[object, Array]:
@@ -138,28 +151,26 @@ def _draw(batch: Batch, stream: str, periods: int) -> Array:
 
 
 @functools.partial(jax.jit, static_argnums=(1, 2))
-def _sample_links(batch: Batch, periods: int, spec: ProgramSpec) -> Links:
-    """``[user or 1, period, seed]``: what data power would buy, with every call served that fits in Pmax.
+def _draw_sample(batch: Batch, periods: int, spec: ProgramSpec) -> tuple[_Sample, Array]:
+    """A sample, and the traffic power of its calls. With ``spec`` as an argument, an edited plug-in is traced again."""
+    scenario, users, power = batch.scenario, batch.scenario.channel.data_users, batch.scenario.power
 
-    With ``mode`` as an argument, an edited plug-in is compiled again.
-    """
-    scenario, users = batch.scenario, batch.scenario.channel.data_users
-    snr_per_w = jax.lax.collapse((mean_snr_per_w(batch) * _draw(batch, "fading", periods)).swapaxes(0, 1), 1)
-    most_w, power = jnp.full(snr_per_w.shape[1], scenario.power.max_traffic_w), scenario.power
-    talking = (
-        1.0
-        if scenario.voice.load_erlangs is None
-        else jax.lax.collapse(_draw(batch, "calls", periods).swapaxes(0, 1), 1)
-    )
+    def as_lanes(by_period: Array) -> Array:
+        return jax.lax.collapse(jnp.moveaxis(by_period, 0, -2), by_period.ndim - 2)
+
+    snr_per_w = as_lanes(faded(scenario, mean_snr_per_w(batch), _draw(batch, "fading", periods)))
+    most_w = jnp.full(snr_per_w.shape[-1], power.max_traffic_w)
     budget = Budget(up=jnp.ones_like(most_w), traffic_w=most_w, ceiling_w=most_w)
-    calls = scenario.voice.admit(
-        budget, snr_per_w[users:], scenario.radio.orthogonality, power.pilot_w, Jumps(), talking=talking
+    talking = as_lanes(_draw(batch, "calls", periods)) if scenario.has_calls else 1.0
+    calls = scenario.radio.admit(
+        scenario.voice, budget, snr_per_w[users:], power.pilot_w, Gates(), talking=talking, first=False
     )
-    links = Links.of(scenario.radio, snr_per_w[:users], calls, power.pilot_w)
-    return jax.tree.map(lambda x: x.reshape(-1, periods, batch.seeds), links)
+    sample = _Sample(snr_per_w[:users], calls)
+    found = sample, sample.links(scenario).calls_w
+    return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], periods, batch.seeds), found)
 
 
-def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
+def _spare_w(scenario: Scenario, batch: Batch, calls_w: np.ndarray) -> np.ndarray:
     """``[seed]``: the mean traffic power that the harvest leaves for data."""
     harvest_w = scenario.harvest.long_run_mean_w(scenario.period_s)
     if harvest_w is None:
@@ -167,7 +178,7 @@ def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
         drawn = jax.jit(lambda batch: _draw(batch, "harvest", periods))(batch)
         harvest_w = np.asarray(drawn).mean(0, dtype=float) / scenario.period_s
     traffic_w = (harvest_w / scenario.power.share_on - scenario.power.idle_w) / scenario.power.amplifier_slope
-    spare_w = traffic_w - links.calls_w[0].mean(0, dtype=float)
+    spare_w = traffic_w - calls_w.mean(0, dtype=float)
     if spare_w.mean() < 0:
         harvest = show(float(np.mean(harvest_w)), "W")
         warn(f"The mean harvest of {harvest} cannot keep the cell up and serve its calls, so the bound is 0.")
@@ -175,26 +186,37 @@ def _spare_w(scenario: Scenario, batch: Batch, links: Links) -> np.ndarray:
 
 
 def _tiles(samples: Any, users: int) -> Array:
-    """``[row, period, seed]`` as ``[tile, row, lane]``, padded with periods that have no power for data."""
-    flat = samples.reshape(len(samples), -1)
-    lanes = min(max(_TILE_CELLS // users // 16 * 16, 64), flat.shape[1])
-    return jnp.asarray(np.pad(flat, [(0, 0), (0, -flat.shape[1] % lanes)]).reshape(len(flat), -1, lanes).swapaxes(0, 1))
+    """``[..., period, seed]`` as ``[tile, ..., lane]``. The last tile is padded with copies of its last sample."""
+    flat = samples.reshape(*samples.shape[:-2], -1)
+    lanes = min(max(_TILE_CELLS // users // 16 * 16, 64), flat.shape[-1])
+    padded = np.pad(flat, [(0, 0)] * (flat.ndim - 1) + [(0, -flat.shape[-1] % lanes)], mode="edge")
+    return jnp.asarray(np.moveaxis(padded.reshape(*flat.shape[:-1], -1, lanes), -2, 0))
+
+
+@jax.jit
+def _at_share(scenario: Scenario, sample: _Sample, share: Array) -> tuple[Array, Array]:
+    """With a ``share`` of the most data power: the traffic power that it takes, and each user's rate alone."""
+    links = sample.links(scenario)
+    return share * links.most_w * links.traffic_per_w, links.band(share * links.most_w).rate_alone()
 
 
 @functools.partial(jax.jit, static_argnames="priced")
-def _answers(weights: Array, price: Array, tiles: Links, count: Array, *, priced: bool) -> tuple[Array, Array]:
-    """For ``count`` tiles: each one's sum of rates and then of traffic power, and each sample's profit.
+def _answers(
+    scenario: Scenario, weights: Array, price: Array, tiles: _Sample, samples: Array, *, priced: bool
+) -> tuple[Array, Array]:
+    """For the first ``samples``: each tile's sum of rates and then of traffic power, and each sample's profit.
 
     The rates are in bit/s/Hz. The best power for one user alone is exact where nobody shares, and the powers
     near it catch what sharing adds.
     """
+    number, users, *_, lanes = tiles.snr_per_w.shape
 
     def solve(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
-        links = Links(*(x[i] for x in tiles[:2]), *(x[i, 0] for x in tiles[2:]))
-        each = jnp.broadcast_to(weights[:, None], links.gain.shape)
+        links = jax.tree.map(lambda x: x[i], tiles).links(scenario)
+        each = jnp.broadcast_to(weights[:, None], (users, lanes))
 
         def spend(data_w: Array) -> tuple[Array, Array]:
-            rate, traffic_w = exact.solve(each, links.snr(data_w)).rate, links.traffic_per_w * data_w
+            rate, traffic_w = links.band(data_w).share(each).rate, links.traffic_per_w * data_w
             return jnp.concatenate([rate, traffic_w[None]]), total(each * rate) - price * traffic_w
 
         if priced:
@@ -204,10 +226,12 @@ def _answers(weights: Array, price: Array, tiles: Links, count: Array, *, priced
             answer, profit = best(profits, answers), profits.max(0)
         else:
             answer, profit = spend(links.most_w)
-        return found[0].at[i].set(answer.sum(1)), found[1].at[i].set(profit)
+        real = i * lanes + jnp.arange(lanes) < samples
+        return found[0].at[i].set((answer * real).sum(1)), found[1].at[i].set(profit)
 
-    number, users, lanes = tiles.gain.shape
-    return jax.lax.fori_loop(0, count, solve, (jnp.zeros((number, users + 1)), jnp.zeros((number, lanes))))
+    return jax.lax.fori_loop(
+        0, -(-samples // lanes), solve, (jnp.zeros((number, users + 1)), jnp.zeros((number, lanes)))
+    )
 
 
 def _relative_interval(by_seed: np.ndarray) -> float:
@@ -215,35 +239,36 @@ def _relative_interval(by_seed: np.ndarray) -> float:
     return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
 
-def _solve(links: Links, spare_w: np.ndarray, gap: float) -> tuple[cutting_planes.Bound, np.ndarray]:
+def _solve(
+    scenario: Scenario, sample: _Sample, spare_w: np.ndarray, gap: float
+) -> tuple[cutting_planes.Bound, np.ndarray]:
     """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz."""
-    users, periods, seeds = links.gain.shape
-    full_w, spare = (links.most_w * links.traffic_per_w).mean(dtype=float), max(spare_w.mean(), 0)
+    users, *_, periods, seeds = sample.snr_per_w.shape
+    full_w, spare = np.mean(jax.device_get(_at_share(scenario, sample, 1.0)[0]), dtype=float), max(spare_w.mean(), 0)
     priced = bool(spare < full_w)
-    alone = (
-        np.log1p(links.snr(links.most_w * (spare / full_w if priced else 1))).mean((1, 2), dtype=float) * BITS_PER_NAT
-    )
+    alone = np.asarray(_at_share(scenario, sample, float(spare / full_w if priced else 1))[1]).mean((1, 2), dtype=float)
     unit = 1 / np.sum(1 / np.maximum(alone, 1e-300))  # what all would get by taking turns
     if unit < 1e-15:  # a user who can never be served
         return cutting_planes.Bound(np.eye(users + 1)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
-    tiles = Links(*(_tiles(x, users) for x in links))
-    number, lanes = len(tiles.gain), tiles.gain.shape[2]
+    tiles = jax.tree.map(functools.partial(_tiles, users=users), sample)
+    count, lanes = periods * seeds, tiles.snr_per_w.shape[-1]
     per_w = unit / spare if priced else 0.0  # makes the price of energy of order 1
 
-    def answers(prices: np.ndarray, count: int) -> Any:
-        return jax.device_get(_answers(*as_floats((prices[:-1], prices[-1] * per_w)), tiles, count, priced=priced))
+    def answers(prices: np.ndarray, samples: int) -> Any:
+        weights, price = as_floats((prices[:-1], prices[-1] * per_w))
+        return jax.device_get(_answers(scenario, weights, price, tiles, samples, priced=priced))
 
-    def oracle(prices: np.ndarray, count: int = number) -> np.ndarray:
-        means = answers(prices, count)[0].sum(0, dtype=float) / min(count * lanes, periods * seeds)
+    def oracle(prices: np.ndarray, samples: int = count) -> np.ndarray:
+        means = answers(prices, samples)[0].sum(0, dtype=float) / samples
         return np.r_[means[:-1] / unit, 1 - means[-1] / spare if priced else 0]
 
     def by_seed(prices: np.ndarray) -> np.ndarray:
-        profit = answers(prices, number)[1].ravel()[: periods * seeds].reshape(periods, seeds).mean(0, dtype=float)
+        profit = answers(prices, count)[1].ravel()[:count].reshape(periods, seeds).mean(0, dtype=float)
         return profit + (prices[-1] * per_w * spare_w if priced else 0)
 
     bound = cutting_planes.minimise(
         oracle,
-        functools.partial(oracle, count=min(-(-_ROUGH_SAMPLES // lanes), number)),
+        functools.partial(oracle, samples=min(-(-_ROUGH_SAMPLES // lanes) * lanes, count)),
         start=np.r_[unit / alone, float(priced)],
         tolerance=lambda prices: max(gap, _GAP_IN_INTERVALS * _relative_interval(by_seed(prices))),
     )

@@ -15,16 +15,16 @@ from jaxsched.design.objectives import OBJECTIVES, Caption, Constraint, Objectiv
 from jaxsched.design.outcome import Tuning
 from jaxsched.design.parameters import Bounds, read_bounds
 from jaxsched.design.problem import Problem, Visit
-from jaxsched.engine.differences import USUAL_STEP
-from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.engine.seeds import read_seed
-from jaxsched.engine.slopes import why_not
+from jaxsched.gradients.autodiff import why_not
+from jaxsched.gradients.differences import USUAL_STEP
+from jaxsched.gradients.estimators import read_estimator
 from jaxsched.results.estimate import estimate
 from jaxsched.results.health import unsettled_allowed, warn
 from jaxsched.results.result import Result
 from jaxsched.runner import workers
+from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.runner.progress import bar
-from jaxsched.runner.secants import Estimator
 from jaxsched.runner.simulate import compile_for
 from jaxsched.scenario.scenario import Scenario
 
@@ -76,7 +76,7 @@ def tune(
         gradient_step: as in `simulate`.
     """
     steps, seeds = whole("steps", steps, 1, 10**6), whole("seeds", seeds, 1, MAX_SEEDS)
-    Estimator.read(gradient, gradient_step)
+    read_estimator(gradient, gradient_step)
     named = not callable(objective)
     if named and objective not in OBJECTIVES:
         raise ValueError(

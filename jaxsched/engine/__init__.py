@@ -1,1 +1,1 @@
-"""The pure side: one period, the scan over periods and the running metrics."""
+"""The pure side: one period, the scan over periods, and the meters."""

@@ -17,10 +17,10 @@ from jax import Array
 from jaxsched.base import backend
 from jaxsched.base.numerics import as_arrays, numpy_for
 from jaxsched.base.parts import plug_ins, walk
-from jaxsched.scenario.leaves import by_path, is_under, with_leaves
+from jaxsched.scenario.leaves import Leaves, by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
 
-DRAWN = ("channel", "harvest", "radio.noise_w")
+DRAWN = ("channel", "harvest")
 """The paths that reach a period only through its `PeriodInputs`."""
 _SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
 
@@ -67,7 +67,24 @@ class Batch:
     def take(self, points: Any, seeds: Any) -> "Batch":
         """The points and the seeds with these numbers."""
         keys = self.keys[..., seeds] if self.shares_seeds else self.keys[:, points[:, None], seeds]
+        if len(points) == 1:  # so that it runs as the same program as `simulate`
+            return Batch(self._changed(lambda leaf: leaf[points[0]]), keys)
         return Batch(self._changed(lambda leaf: leaf[points]), keys, len(points), self.varied)
+
+    def repeated(self, count: int) -> "Batch":
+        """``count`` copies of all the points, one after another."""
+
+        def tiled(x: Any, axis: int = 0) -> Any:
+            copies = numpy_for(x).broadcast_to(
+                x[(slice(None),) * axis + (None,)], (*x.shape[:axis], count, *x.shape[axis:])
+            )
+            return copies.reshape(*x.shape[:axis], count * self.points, *x.shape[axis + 1 :])
+
+        keys = self.keys if self.shares_seeds else tiled(self.keys, axis=1)
+        return Batch(self._changed(tiled), keys, count * self.points, self.varied)
+
+    def with_leaves(self, leaves: Leaves) -> "Batch":
+        return dataclasses.replace(self, scenario=with_leaves(self.scenario, leaves))
 
     def varying(self, paths: Iterable[str]) -> "Batch":
         """The same batch, with a copy of the arrays at ``paths`` for each point."""
@@ -88,12 +105,12 @@ class Batch:
 
     @property
     def _opaque(self) -> list[str]:
-        """The paths that cannot hold a number for each lane: lists, and what plug-ins see, as they serve one point."""
+        """The paths that must be the same in all lanes: lists, and all that a plug-in sees, as it expects one point."""
         own = [path for path in plug_ins(self.scenario) if not is_under(path, *DRAWN)]
         lists = [
             path
             for path, field, _ in walk(self.scenario)
-            if is_under(path, "scheduler") and "range" in field.metadata and 1 in field.metadata["range"].ndim
+            if is_under(path, "scheduler", "radio") and "range" in field.metadata and 1 in field.metadata["range"].ndim
         ]
         return [*lists, *own, *_SHOWN_TO_PLUG_INS] if own else lists
 
@@ -104,7 +121,10 @@ class Batch:
 
     @property
     def lanewise(self) -> Scenario:
-        """The scenario as a period sees it: a number that varies is an array ``[lane]``. Lists are drawn."""
+        """The scenario as a period sees it, with an array ``[lane]`` for each number that differs between points.
+
+        A list that differs, such as a daily profile, reaches the period through its `Source`.
+        """
         leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
         spread = {
             path: jnp.repeat(leaves[path], self.seeds)

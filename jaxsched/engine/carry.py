@@ -32,7 +32,11 @@ class Carry(NamedTuple):
         return delays.with_block(self.waits, self.tally.chosen_wait, ended * self.tally.sums["sent_bits"])
 
     def named(self) -> Leaves:
-        return {path.removeprefix("sources."): leaf for path, leaf in by_path(self).items()}
+        """The arrays, under the names that they have in a result file."""
+        return {
+            path.removeprefix("sources.").replace("state.history.", "state.books."): leaf
+            for path, leaf in by_path(self).items()
+        }
 
     def restored(self, stored: Leaves) -> "Carry":
         """This fresh carry with ``stored`` arrays in place of its own. What they lack starts afresh."""

@@ -16,6 +16,12 @@ from jaxsched.engine.meters.methods import PlugIns
 
 METRICS = {metric.name: metric for meter in METERS for metric in meter.metrics}
 SIGNAL_LABELS = {name: label for meter in METERS for name, label in meter.signal_labels.items()}
+CHECKS = "checks"
+"""The group of a run's outputs that holds the plug-ins' faults, the `SWING` and the `GROWTH`."""
+SWING = "swing"
+"""`Scheduler.swing`."""
+GROWTH = "growth"
+"""How far each queue ended above its mean, as a share of the bits offered."""
 _AXES = ("seed", "user", "period")
 
 

@@ -12,32 +12,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.allocation.guided import GRANT
-from jaxsched.allocation.relaxed import PRICE
 from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.numerics import Sum, float_type
 from jaxsched.base.users import select
-from jaxsched.engine import audit, period, tally
+from jaxsched.engine import period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.meters.base import PeriodView, RunTotals
 from jaxsched.engine.meters.delays import blank_histogram
-from jaxsched.engine.metrics import measure
-from jaxsched.engine.plan import ProgramSpec, signal_shapes
+from jaxsched.engine.metrics import CHECKS, GROWTH, SWING, measure
+from jaxsched.engine.ranges import out_of_range
 from jaxsched.engine.rehearsal import first_state
-from jaxsched.engine.rules import Model, rule_for
 from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
+from jaxsched.engine.spec import ProgramSpec
 from jaxsched.engine.state import State, make_inputs
 from jaxsched.engine.traces import TraceBuffer
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
+from jaxsched.radio.base import KEPT_GRANT, KEPT_PRICE
 
 Groups = dict[str, dict[str, Any]]
 """Named groups of named arrays, such as a run's ``"metrics"`` and its ``"trace"``."""
 
 
 class PeriodIndex(NamedTuple):
-    """A period's number, in two parts that outlast 2**31."""
+    """A period's number, as a block and an offset, so that it may pass 2**31."""
 
     block: Any
     offset: Any
@@ -102,27 +101,27 @@ def run(batch: Batch, span: Span, *, spec: ProgramSpec, rows: int, blocks: Block
     carry, traces = begin(batch, spec=spec, rows=rows)
     carry, traces = advance(batch, carry, traces, span=span, spec=spec, blocks=blocks)
     found = conclude(batch, carry, traces, span=span)
-    factor = jnp.where(audit.spoilt(batch, found.pop(audit.CHECKS)), jnp.nan, 1.0)
+    fatal = [flags > 0 for name, flags in found.pop(CHECKS).items() if spec.oversight.is_fatal(name)]
+    factor = jnp.where(functools.reduce(jnp.logical_or, fatal, out_of_range(batch)[:, None]), jnp.nan, 1.0)
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
 @or_point_by_point
 def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple[Carry, TraceBuffer]:
-    """The carry before period 0, and a blank traces whose first row comes after ``wait`` periods."""
+    """The carry before period 0, and empty traces whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
-    state = first_state(scenario, batch.lanes)
-    counts = tally.empty(scenario, batch.lanes)
-    keeps_waits = scenario.has_queues and spec.model is not Model.GUIDED
+    state = first_state(scenario, spec, batch.lanes)
+    counts = tally.empty(scenario, spec, batch.lanes)
+    keeps_waits = scenario.has_queues and not spec.decisions.slopes_only
     carry = Carry(
         state,
-        sources={name: source.init() for name, source in sources(batch, spec.model).items()},
+        sources={name: source.init() for name, source in sources(batch, spec.decisions).items()},
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
         waits=blank_histogram(scenario.channel.data_users, batch.lanes) if keeps_waits else None,
     )
-    shapes = signal_shapes(batch.first, spec) if spec.recording.names else {}
-    traces = spec.recording.blank(shapes, rows, batch.lanes, wait)
+    traces = TraceBuffer.blank(batch.first, spec, rows, batch.lanes, wait)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))  # no weak types
 
 
@@ -131,29 +130,30 @@ def advance(
     batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span, spec: ProgramSpec, blocks: Blocks | None
 ) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
-    scenario, processes = batch.lanewise, sources(batch, spec.model)
-    rule, mean_snr, keys = rule_for(scenario, spec.model), mean_snr_per_w(batch), batch.lane_keys
-    if spec.model is not Model.EXACT:  # so that reverse mode sums over the lanes once, and not in every period
+    scenario, processes = batch.lanewise, sources(batch, spec.decisions)
+    mean_snr, keys = mean_snr_per_w(batch), batch.lane_keys
+    if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
         mean_snr = jnp.broadcast_to(mean_snr, (len(mean_snr), batch.lanes))
     fixed = {name: source.prepare() for name, source in processes.items()}
 
-    # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
-    @_checkpoint(spec, GRANT, PRICE)
     def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], dict]:
         state, counts = inner
-        draw = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
-        after, happened = period.step(scenario, state, draw, rule)
-        view = PeriodView(scenario, before=state, inputs=draw, period=happened, after=after)
+        inputs = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
+        after, outcome = period.step(scenario, state, inputs, spec)
+        view = PeriodView(scenario, state, inputs, outcome, after)
         counts = tally.add(counts, view, live=slot.live, counted=slot.counted)
-        counts = tally.flag(counts, audit.of_period(scenario, after, happened, slot.live))
-        return (select(slot.live, after, state), counts), spec.recording.pick(view)
+        faults = {name: slot.live & found for name, found in spec.oversight.check_period(after, outcome).items()}
+        return (select(slot.live, after, state), tally.flag(counts, faults)), traces.sample(view)
+
+    # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
+    each_period = spec.decisions.checkpointed(run_period, KEPT_GRANT, KEPT_PRICE)
 
     def run_block(block: Array, outer: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
         (carry, traces), drawn, moved_on = outer, {}, {}
         for name, source in processes.items():
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
         live = span.start.reached_in(block) & ~span.stop.reached_in(block)
-        carry = carry._replace(tally=tally.flag(carry.tally, audit.of_draws(scenario, drawn, live)))
+        carry = carry._replace(tally=tally.flag(carry.tally, spec.oversight.check_draws(drawn, live)))
         slots = _Slot(
             drawn,
             block=jnp.full(BLOCK, block),
@@ -161,25 +161,26 @@ def advance(
             live=live,
             counted=live & span.warmup.reached_in(block),
         )
-        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(run_period, (carry.state, carry.tally), slots))
+        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(each_period, (carry.state, carry.tally), slots))
 
         opens = (block <= span.warmup.block) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
         waits, paused = paused.waits_with_block(ended=live[-1]), paused._replace(waits=None)
         totals, counts = tally.flush(carry.totals, counts)
         done = paused._replace(sources=moved_on, tally=counts, totals=totals)
-        return select(live[-1], done, paused)._replace(waits=waits), spec.recording.write(traces, samples, live)
+        traces = traces.with_block(samples, live, spec.recording.stride)
+        return select(live[-1], done, paused)._replace(waits=waits), traces
 
     if blocks is None:
         return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, traces))
 
-    @_checkpoint(spec, PRICE)
     def run_or_skip(outer: tuple[Carry, TraceBuffer], block: Array) -> tuple[tuple[Carry, TraceBuffer], None]:
         if blocks.spare:
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
         return run_block(block, outer), None
 
-    return jax.lax.scan(run_or_skip, (carry, traces), span.start.block + jnp.arange(blocks.length, dtype=jnp.int32))[0]
+    numbers = span.start.block + jnp.arange(blocks.length, dtype=jnp.int32)
+    return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), (carry, traces), numbers)[0]
 
 
 def conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
@@ -202,15 +203,8 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
     )
     metrics = measure(counted)
     swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
-    checks = carry.tally.faults | ({} if swing is None else {audit.SWING: swing})
+    checks = carry.tally.faults | ({} if swing is None else {SWING: swing})
     if carry.state.queues:
         offered_bits = jnp.maximum(metrics["offered_bps"] * span.counted * scenario.period_s, 1)
-        checks[audit.GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
-    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": traces.rows, audit.CHECKS: checks})
-
-
-def _checkpoint(spec: ProgramSpec, *kept: str) -> Any:
-    if spec.model is Model.EXACT:  # it is never differentiated, and under `disable_jit` a plug-in then sees values
-        return lambda function: function
-    policy = jax.checkpoint_policies.save_only_these_names(*kept)
-    return functools.partial(jax.checkpoint, policy=policy, prevent_cse=False)
+        checks[GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
+    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": traces.rows, CHECKS: checks})

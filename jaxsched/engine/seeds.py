@@ -17,6 +17,12 @@ def key_words(key: Any) -> Any:
     return words[-2:] if getattr(words, "dtype", None) == jnp.uint32 and words.shape in ((2,), (4,)) else None
 
 
+def read_key(key: Any) -> Any:
+    if (words := key_words(key)) is None:
+        raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
+    return words
+
+
 def read_seed(seed: Any) -> int | None:
     """``seed``, a whole number or a PRNG key, as a number: ``key(n)`` gives n. It is None if traced."""
     if is_traced(seed):

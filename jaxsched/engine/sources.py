@@ -1,4 +1,4 @@
-"""What chance brings to a batch. Points that share a process and their seeds share its draws too."""
+"""A batch's random and time-dependent inputs. Points that share a process and their seeds share its draws too."""
 
 import math
 from collections.abc import Callable
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.rules import Model, rule_for
+from jaxsched.engine.spec import Decisions
 from jaxsched.model.battery import DailyAlpha
 from jaxsched.model.calls import Lines
 from jaxsched.model.draws import BLOCK, Draws, Family
@@ -53,7 +53,12 @@ class Stream(NamedTuple):
 
 
 STREAMS = {
-    "fading": Stream("channel.fading", Family.FADING, shape=lambda scenario: (scenario.channel.users,)),
+    "fading": Stream(
+        "channel.fading",
+        Family.FADING,
+        shape=lambda scenario: (scenario.channel.users, *scenario.radio.subband_shape),
+        process=lambda scenario: scenario.radio.over_subbands(scenario.channel.fading),
+    ),
     "harvest": Stream("harvest", Family.HARVEST),
     "alpha": Stream(
         "battery.alpha",
@@ -87,13 +92,13 @@ PLUGGABLE = ("channel.fading", "harvest", "traffic")
 """The streams that a user's own process can fill."""
 
 
-def _draws(scenario: Scenario, keys: Array, family: int, model: Model, block: Array | int = 0) -> Draws:
+def _draws(scenario: Scenario, keys: Array, family: int, decisions: Decisions, block: Array | int = 0) -> Draws:
     return Draws(
         keys,
         jnp.asarray(block, jnp.int32),
         period_s=scenario.period_s,
         users=scenario.channel.users,
-        gates=rule_for(scenario, model).gates,
+        gates=decisions.gates(scenario),
         family=family,
         data_users=scenario.channel.data_users,
     )
@@ -102,14 +107,14 @@ def _draws(scenario: Scenario, keys: Array, family: int, model: Model, block: Ar
 class Source:
     """One `Process` of a batch."""
 
-    def __init__(self, batch: Batch, stream: Stream, model: Model) -> None:
-        self._stream, self._model = stream, model
-        self._shared = Shared(
-            batch, stream.path, *stream.also_reads, "period_s", *["relaxation_width"] * (model is not Model.EXACT)
-        )
+    def __init__(self, batch: Batch, stream: Stream, decisions: Decisions) -> None:
+        self._stream, self._decisions = stream, decisions
+        reads = [stream.path, *stream.also_reads, "period_s", *["relaxation_width"] * decisions.smooth]
+        by_subband = stream.family == Family.FADING and batch.scenario.radio.subband_shape
+        self._shared = Shared(batch, *reads, *["radio"] * bool(by_subband))
 
     def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
-        return _draws(scenario, keys, self._stream.family, self._model, block)
+        return _draws(scenario, keys, self._stream.family, self._decisions, block)
 
     def init(self) -> Any:
         return self._shared.call(lambda s, keys: self._stream.of(s).init(self._draws(s, keys)))
@@ -132,16 +137,16 @@ class Source:
         return self._shared.lanes(values), state
 
 
-def sources(batch: Batch, model: Model) -> dict[str, Source]:
+def sources(batch: Batch, decisions: Decisions = Decisions()) -> dict[str, Source]:
     first = batch.first
-    return {name: Source(batch, stream, model) for name, stream in STREAMS.items() if stream.of(first) is not None}
+    return {name: Source(batch, stream, decisions) for name, stream in STREAMS.items() if stream.of(first) is not None}
 
 
 _PLACES = tuple(f"channel.{name}" for name in ("data_path_loss_db", "voice_path_loss_db", "shadowing_db", "placement"))
 
 
 def _path_loss_db(scenario: Scenario, keys: Array) -> Array:
-    return scenario.channel.path_loss_db(_draws(scenario, keys, Family.DROPS, Model.EXACT))
+    return scenario.channel.path_loss_db(_draws(scenario, keys, Family.DROPS, Decisions()))
 
 
 def path_loss_db(batch: Batch) -> Array:
@@ -154,7 +159,7 @@ def mean_snr_per_w(batch: Batch) -> Array:
     """``[user, lane or 1]``: path gain over noise. Gain and noise alone are too small to differentiate."""
 
     def snr(scenario: Scenario, keys: Array) -> Array:
-        return jnp.exp(-math.log(10) / 10 * _path_loss_db(scenario, keys) - jnp.log(scenario.radio.noise_w))
+        return jnp.exp(-math.log(10) / 10 * _path_loss_db(scenario, keys) - jnp.log(scenario.radio.noise_floor_w))
 
-    shared = Shared(batch, *_PLACES, "radio.noise_w")
+    shared = Shared(batch, *_PLACES, "radio")
     return shared.lanes(shared.call(snr))

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.numerics import Sum
 from jaxsched.model.battery import Ledger
 from jaxsched.model.moment import Moment
-from jaxsched.model.power import Budget
 from jaxsched.model.queues import Flow, Queues
+from jaxsched.model.station import Status
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls
 from jaxsched.policies.fixed_fraction import FixedFraction
+from jaxsched.radio.allocation import Allocation
+from jaxsched.radio.base import Band
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -30,7 +31,7 @@ class State(NamedTuple):
     charge: Sum
     scheduler: Any
     policy: Any = None
-    books: EnergyHistory | None = None
+    history: EnergyHistory | None = None
     was_up: Array | None = None
     queues: Queues | None = None
 
@@ -44,18 +45,20 @@ class PeriodInputs(NamedTuple):
     harvest_j: Array
     alpha: Array
     offered_bits: Array | None
-    talking: Array | None
-    on: Array | None
-    """With off hours: 0 during them, and else 1."""
+    talking: Any
+    """1 for each voice user who is in a call."""
+    on: Any
+    """0 during the off hours, and else 1."""
 
 
-class Period(NamedTuple):
+class Outcome(NamedTuple):
     """What happened in a period."""
 
-    wish: Array | AfterCalls
-    budget: Budget
+    request: Array | AfterCalls
+    """The policy's."""
+    status: Status
     calls: Calls
-    snr: Array
+    band: Band
     grant: Allocation
     ledger: Ledger
     flow: Flow | None
@@ -64,22 +67,27 @@ class Period(NamedTuple):
 def start(scenario: Scenario, seeds: int) -> State:
     """The state before the first period."""
     users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
+    scheduler, (charge, was_up) = scenario.scheduler, scenario.station.start(seeds)
     return State(
-        charge=Sum.of(zeros + scenario.harvest._first_charge_j(scenario.battery)),
-        scheduler=(scenario.scheduler.init_with_queues if scenario.has_queues else scenario.scheduler.init)(
-            users, seeds
-        ),
+        charge=charge,
+        scheduler=(scheduler.init_with_queues if scenario.has_queues else scheduler.init)(users, seeds),
         policy=scenario.policy.init(users, seeds),
-        books=None if type(scenario.policy) is FixedFraction else EnergyHistory(Sum.of(zeros), zeros),
-        was_up=None if scenario.battery.reconnect is None else zeros + 1,
+        history=None if type(scenario.policy) is FixedFraction else EnergyHistory(Sum.of(zeros), zeros),
+        was_up=was_up,
         queues=Queues.empty(users, seeds) if scenario.has_queues else None,
     )
 
 
+def faded(scenario: Scenario, mean_snr_per_w: Array, gains: Array) -> Array:
+    """``[..., user, *subbands, seed]``, from the mean ``[user, seed]`` and the fading's power ``gains``."""
+    return jnp.expand_dims(mean_snr_per_w, range(1, 1 + len(scenario.radio.subband_shape))) * gains
+
+
 def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> PeriodInputs:
-    """A period's draw, from its values of each of `sources.STREAMS`."""
+    """A period's inputs, from its values of each of `sources.STREAMS`."""
     users, seeds = scenario.channel.data_users, moment.keys.shape[-1]
-    everyone = jnp.broadcast_to(mean_snr_per_w * drawn["fading"], (scenario.channel.users, seeds))
+    shape = (scenario.channel.users, *scenario.radio.subband_shape, seeds)
+    everyone = jnp.broadcast_to(faded(scenario, mean_snr_per_w, drawn["fading"]), shape)
     return PeriodInputs(
         moment,
         data_snr_per_w=everyone[:users],
@@ -87,6 +95,6 @@ def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn
         harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
         offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
-        talking=jnp.broadcast_to(drawn["calls"], everyone[users:].shape) if scenario.has_calls else None,
-        on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else None,
+        talking=jnp.broadcast_to(drawn["calls"], (scenario.channel.voice_users, seeds)) if scenario.has_calls else 1.0,
+        on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else 1.0,
     )

@@ -8,10 +8,10 @@ from jax import Array
 
 from jaxsched.base.fusion import rewritten
 from jaxsched.base.numerics import Sum
-from jaxsched.engine import audit
 from jaxsched.engine.meters import delays, meters_for
 from jaxsched.engine.meters.base import Named, PeriodView
 from jaxsched.engine.rehearsal import trace_period
+from jaxsched.engine.spec import ProgramSpec
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -23,7 +23,7 @@ class Tally(NamedTuple):
     queue_bits: Array
     peak_bits: Array
     faults: Named
-    """1 for each of `audit.faults` that has happened, in the warm-up too."""
+    """1 for each of `Oversight.faults` that has happened, in the warm-up too."""
     chosen_wait: Array | None = None
     """With queues: the wait of the bit that stands for this block."""
 
@@ -32,14 +32,14 @@ def _count(view: PeriodView) -> Named:
     return {name: value for meter in meters_for(view.scenario) for name, value in meter.count(view).items()}
 
 
-def empty(scenario: Scenario, lanes: int) -> Tally:
+def empty(scenario: Scenario, spec: ProgramSpec, lanes: int) -> Tally:
     by_user = jnp.zeros((scenario.channel.data_users, lanes))
-    shapes = jax.eval_shape(lambda: _count(PeriodView(scenario, *trace_period(scenario, lanes))))
+    shapes = jax.eval_shape(lambda: _count(trace_period(scenario, spec, lanes)))
     return Tally(
         sums={name: jnp.zeros((*value.shape[:-1], lanes)) for name, value in shapes.items()},
         queue_bits=by_user,
         peak_bits=by_user,
-        faults=dict.fromkeys(audit.faults(scenario), by_user[0]),
+        faults=dict.fromkeys(spec.oversight.faults, by_user[0]),
         chosen_wait=by_user if scenario.has_queues else None,
     )
 
@@ -53,7 +53,7 @@ def flag(tally: Tally, found: Named) -> Tally:
 
 def add(tally: Tally, view: PeriodView, *, live: Array, counted: Array) -> Tally:
     """Count a period. The backhaul's buffer also fills during the warm-up; nothing else does."""
-    scenario, flow, values = view.scenario, view.period.flow, _count(view)
+    scenario, flow, values = view.scenario, view.outcome.flow, _count(view)
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
     if tally.chosen_wait is not None and flow:
         chosen = delays.choose(tally.chosen_wait, *jax.lax.stop_gradient((flow, sums["sent_bits"])), view.inputs.moment)

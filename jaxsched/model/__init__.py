@@ -1,1 +1,1 @@
-"""The physics of one cell: radio, power, fading, voice, harvest, battery and backhaul."""
+"""The parts of a cell around its radio: channel, voice, traffic, backhaul, harvest, battery and the station's state."""

@@ -1,37 +1,25 @@
 """Energy that arrives in each period."""
 
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.numerics import Sum
 from jaxsched.base.parts import Number, choice, number
-from jaxsched.model.battery import Battery, Ledger
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import DAY_S
 
-_MAINS_W = 1e12
+MAINS_W = 1e12
 """More than any cell can draw."""
 
 
 class Harvest(Process):
     """Base of energy sources. `step` gives joules that broadcast to ``[period, seed]``."""
 
-    def _first_charge_j(self, battery: Battery) -> Array:
-        return battery.capacity_j * battery.initial
-
-    def _offer(self, battery_w: Array, alpha: Array) -> tuple[Array, Any]:
-        """The power at a policy's disposal, and the share of it that the paper's rule takes."""
-        return battery_w, alpha
-
-    def _settle(
-        self, battery: Battery, charge: Sum, demand_j: Array, harvest_j: Array, step_s: Array
-    ) -> tuple[Sum, Ledger]:
-        return battery.step(charge, demand_j, harvest_j, step_s)
+    is_mains: ClassVar[bool] = False
 
     def long_run_mean_w(self, period_s: float) -> float | None:
         """The long-run mean, where it is known without a run."""
@@ -138,20 +126,10 @@ class PowerSeries(Harvest):
 class Grid(Harvest):
     """Mains power: the cell may always use its full power, and the battery stays full."""
 
+    is_mains: ClassVar[bool] = True
+
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return jnp.full((BLOCK, 1), _MAINS_W * draws.period_s), state
-
-    def _first_charge_j(self, battery: Battery) -> Array:
-        return battery.capacity_j
-
-    def _offer(self, battery_w: Array, alpha: Array) -> tuple[Array, Any]:
-        return jnp.full_like(battery_w, _MAINS_W), 1.0
-
-    def _settle(
-        self, battery: Battery, charge: Sum, demand_j: Array, harvest_j: Array, step_s: Array
-    ) -> tuple[Sum, Ledger]:
-        none = jnp.zeros_like(demand_j)
-        return charge, Ledger(harvested_j=demand_j, drawn_j=demand_j, spilled_j=none, lost_j=none, stored_j=none)
+        return jnp.full((BLOCK, 1), MAINS_W * draws.period_s), state
 
     def long_run_mean_w(self, period_s: float) -> float:
         return math.inf

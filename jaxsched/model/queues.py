@@ -13,6 +13,7 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
+from jaxsched.model.traffic import QueueTerms
 
 _DUST = 1e-5
 """What rounding may leave of a queue that was sent whole, as a share of it."""
@@ -33,9 +34,9 @@ class Queues(NamedTuple):
         zeros = jnp.zeros((users, seeds))
         return Queues(Sum.of(zeros), *[zeros] * 5)
 
-    def admit(self, offered: Array, limit: Array | None, file_bits: Array | None) -> tuple["Queues", Array]:
+    def admit(self, offered: Array, terms: QueueTerms) -> tuple["Queues", Array]:
         """The queues with a period's arrivals, and the bits that did not fit. A file fits whole or not at all."""
-        admitted = offered
+        admitted, (limit, file_bits) = offered, terms
         if limit is not None:
             room = jnp.maximum(limit - self.bits.value, 0)
             room = room if file_bits is None else jnp.floor(room / file_bits + _DUST) * file_bits

@@ -6,7 +6,6 @@ from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
@@ -20,19 +19,19 @@ _MANY_FILES = 40.0
 """From this many files a period, their number is drawn from a normal law."""
 
 
+class QueueTerms(NamedTuple):
+    """What the queues must know of the traffic."""
+
+    limit_bits: Array | None
+    file_bits: Array | None = None
+    """The size of every file, where the bits come as files."""
+
+
 class Traffic(Process):
     """Base of traffic. `step` gives bits that broadcast to ``[period, data user, seed]``."""
 
-    def _queue_limit_bits(self) -> Array | None:
-        return getattr(self, "limit_bits", None)
-
-    def _file_bits(self) -> Array | None:
-        """The size of every file, where the bits come as files."""
-        return None
-
-    def _by_user(self) -> dict[str, int]:
-        """How many users each of its lists speaks of."""
-        return {}
+    def queue_terms(self) -> QueueTerms:
+        return QueueTerms(getattr(self, "limit_bits", None))
 
 
 class FullBuffer(Traffic):
@@ -62,7 +61,7 @@ class DailyTraffic(Traffic):
             raise ValueError("traffic.profile = [] is empty: give one factor, or one for each hour.")
 
     @abc.abstractmethod
-    def _mean_bps(self) -> Number:
+    def mean_offered_bps(self) -> Number:
         """For each user or for all, where the profile is 1."""
 
     def _per_period(self, per_s: Array, draws: Draws) -> Array:
@@ -82,6 +81,7 @@ class Files(DailyTraffic):
         "Files a second for each user, or a list by user",
         ndim=(0, 1),
         label="file arrivals for each user",
+        by_user=True,
     )
     size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file", label="file size")
 
@@ -89,14 +89,11 @@ class Files(DailyTraffic):
         mean = self._per_period(self.rate_per_s, draws)
         return self.size_bits * _poisson(once(draws.uniform(draws.data_users)), mean), state
 
-    def _mean_bps(self) -> Number:
+    def mean_offered_bps(self) -> Number:
         return self.rate_per_s * self.size_bits
 
-    def _file_bits(self) -> Array:
-        return self.size_bits
-
-    def _by_user(self) -> dict[str, int]:
-        return {"rate_per_s": len(self.rate_per_s)} if np.ndim(self.rate_per_s) else {}
+    def queue_terms(self) -> QueueTerms:
+        return QueueTerms(self.limit_bits, file_bits=self.size_bits)
 
 
 class _Counting(NamedTuple):
@@ -137,24 +134,28 @@ class SteadyRate(DailyTraffic):
 
     differentiable: ClassVar[bool] = True
     rate_bps: Number = number(
-        50e3, "bit/s", 0, 1e13, "Rate for each user, or a list by user", ndim=(0, 1), label="load for each user"
+        50e3,
+        "bit/s",
+        0,
+        1e13,
+        "Rate for each user, or a list by user",
+        ndim=(0, 1),
+        label="load for each user",
+        by_user=True,
     )
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return self._per_period(self.rate_bps, draws), state
 
-    def _mean_bps(self) -> Number:
+    def mean_offered_bps(self) -> Number:
         return self.rate_bps
-
-    def _by_user(self) -> dict[str, int]:
-        return {"rate_bps": len(self.rate_bps)} if np.ndim(self.rate_bps) else {}
 
 
 class TrafficSeries(Traffic):
     """Your own arrivals, the same for every seed."""
 
     differentiable: ClassVar[bool] = True
-    bits: Number = number(unit="bit", low=0, high=1e15, doc="[period, data user]", ndim=(2,))
+    bits: Number = number(unit="bit", low=0, high=1e15, doc="[period, data user]", ndim=(2,), by_user=True)
     repeat: bool = choice(False, (False, True), "Start again at the end")
     limit_bits: Number = _limit_field()
 
@@ -163,6 +164,3 @@ class TrafficSeries(Traffic):
 
     def duration(self, period_s: float) -> float:
         return math.inf if self.repeat and len(self.bits) else len(self.bits)
-
-    def _by_user(self) -> dict[str, int]:
-        return {"bits": self.bits.shape[1]}

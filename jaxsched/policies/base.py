@@ -9,12 +9,12 @@ from typing import Any, ClassVar, NamedTuple
 from jax import Array
 
 from jaxsched.base.parts import Part
-from jaxsched.model.links import Links
 from jaxsched.model.moment import Moment, SeesMoment
+from jaxsched.radio.base import Band, Links
 
 
 class AfterCalls(NamedTuple):
-    """A policy's wish to serve every call that fits, and to radiate ``data_w`` for data beside them."""
+    """A policy's request to serve every call that fits, and to radiate ``data_w`` for data beside them."""
 
     data_w: Array
 
@@ -27,7 +27,7 @@ class Supply(SeesMoment):
     fill: Array
     """The usable charge, as a share of a full battery's."""
     available_w: Array
-    """What the battery could give if it were emptied in this period. On the grid it is vast."""
+    """What the battery could give if it were emptied in this period. On the grid it is 10¹² W."""
     idle_w: Array
     """The draw of a cell that is up and sends nothing."""
     full_w: Array
@@ -37,14 +37,14 @@ class Supply(SeesMoment):
     alpha: Array
     """``battery.alpha`` at this time of day, and 1 on the grid."""
     harvested_j: Array
-    """In all the periods before this one. On the grid it is vast too."""
+    """In all the periods before this one. On the grid it grows by 10¹² W."""
     last_drawn_w: Array
     """In the period before this one."""
     queue_bits: Any
     """``[user, seed]``: what waits, or None with full buffers."""
     moment: Moment
-    _links: Callable[[], Links]
-    _weights: Callable[[Array], Array]
+    find_links: Callable[[], Links]
+    find_weights: Callable[[Band], Array]
 
     @property
     def mean_harvest_w(self) -> Array:
@@ -54,12 +54,12 @@ class Supply(SeesMoment):
     @functools.cached_property
     def links(self) -> Links:
         """The data users' channels: ``links.snr(data_w)`` is ``[user, seed]``, up to ``links.most_w``."""
-        return self._links()
+        return self.find_links()
 
     @functools.cached_property
     def weights(self) -> Array:
         """``[user, seed]``: what the scheduler would allocate by, at the most power. An empty queue has 0."""
-        return self._weights(self.links.snr(self.links.most_w))
+        return self.find_weights(self.links.band(self.links.most_w))
 
     def after_calls(self, data_w: Array) -> AfterCalls:
         """An answer for `Policy.step`: stay up while the battery can pay for it, and serve the calls first."""

@@ -10,7 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.engine.audit import GROWTH, MEANINGS, SWING
+from jaxsched.engine.metrics import GROWTH, SWING
+from jaxsched.plugins.audit import MEANINGS
 from jaxsched.results.estimate import estimate
 from jaxsched.scenario.scenario import Scenario
 

@@ -1,1 +1,1 @@
-"""The host side: seeds, chunks, devices, progress, sweeps and resuming."""
+"""The host side: checking a call, cutting it into chunks, and running them on devices and clusters."""

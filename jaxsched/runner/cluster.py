@@ -42,11 +42,14 @@ def join() -> None:
         ) from None
 
 
-def agree(facts: Facts) -> None:
-    """Raise ValueError in every process unless all hold the same ``facts``."""
+def agree(facts: list[Facts]) -> None:
+    """Raise ValueError in every process unless all hold the same ``facts`` of each of their batches."""
     first, *others = (json.loads(str(host["facts"])) for host in exchange({"facts": np.array(json.dumps(facts))}))
     for number, other in enumerate(others, 1):
-        if found := [*itertools.islice(differences(first, other, "on host 0", f"on host {number}"), _MOST_NAMED)]:
+        counts = [{"the number of static variants": len(x)} for x in (first, other)]
+        pairs = [counts, *zip(first, other, strict=False)]
+        texts = dict.fromkeys(x for a, b in pairs for x in differences(a, b, "on host 0", f"on host {number}"))
+        if found := list(texts)[:_MOST_NAMED]:
             raise ValueError(f"The hosts were given different work: {'; '.join(found)}. Give them all the same.")
 
 

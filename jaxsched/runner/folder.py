@@ -5,6 +5,7 @@ chunk. Every file appears atomically and chunks are deterministic, so two runs c
 is stamped with the code that made it, so the numbers of two models never meet in one result.
 """
 
+import collections
 import contextlib
 import hashlib
 import json
@@ -13,8 +14,9 @@ from pathlib import Path
 from typing import Any
 
 from jaxsched.base.files import PathLike, atomic, check_writable
-from jaxsched.engine.plan import ProgramSpec
 from jaxsched.engine.scan import Groups
+from jaxsched.engine.spec import ProgramSpec
+from jaxsched.model.channel import Channel
 from jaxsched.results import archive
 from jaxsched.results.health import warn
 from jaxsched.results.result import FOLDER_RESULT
@@ -39,8 +41,8 @@ class Folder:
         ours["sweep"] = identity
         ours["code"] = {
             "library": archive.code_digest(),
-            "plug_ins": [spec.plug_ins for spec in specs],
-            "models": [spec.built_ins for spec in specs],
+            "plug_ins": [spec.oversight.fingerprint for spec in specs],
+            "models": [spec.model_hash for spec in specs],
             "source": archive.source_digest(),
             "jax": ours["versions"]["jax"],
         }
@@ -89,14 +91,19 @@ class Folder:
         )
         return ours
 
-    def load(self, number: int) -> Groups | None:
+    def load(self, number: int, channel: Channel) -> Groups | None:
         """A chunk's arrays, or None if it still has to be run."""
         file = self._chunk(number)
         if not file.exists():
             return None
         header, groups = _try_reading(file)
         if header.get("stamp") == self._stamp and header.get("chunk") == number:
-            return groups
+            # Releases before 0.3 padded each metric by user to the most users of any point.
+            users = collections.defaultdict(lambda: channel.data_users, voice_path_loss_db=channel.voice_users)
+            return {
+                group: {name: x[:, :, : users[name]] if x.ndim == 3 else x for name, x in arrays.items()}
+                for group, arrays in groups.items()
+            }
         warn(f"{file} is damaged or comes from another model, so it is run again.")
         return None
 

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
-from jaxsched.engine.task import SLOPES
+from jaxsched.gradients.computation import SLOPES
 from jaxsched.scenario.leaves import by_path, with_leaves
 
 

@@ -1,25 +1,29 @@
-"""A batch driven from the host: its chunks go to all workers, and each runs in segments.
+"""Batches driven from the host: their chunks go to all workers, and each runs in segments.
 
 Segments let the progress bar move and Ctrl-C act, and one compilation serves any number of periods.
 """
 
-from collections.abc import Callable
+import functools
+import itertools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsched.engine import audit, scan
+from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import Carry
-from jaxsched.engine.plan import ProgramSpec, RunPlan
+from jaxsched.engine.ranges import check_ranges
 from jaxsched.engine.scan import Groups, Span
-from jaxsched.engine.task import Computation
+from jaxsched.engine.spec import ProgramSpec, RunPlan
 from jaxsched.engine.traces import TraceBuffer
+from jaxsched.gradients.computation import Computation
 from jaxsched.model.draws import BLOCK
-from jaxsched.runner import identity, memory, workers
+from jaxsched.runner import cluster, identity, memory, workers
+from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import Compiled
-from jaxsched.runner.cut import Chunking
+from jaxsched.runner.folder import Folder
 from jaxsched.runner.progress import bar
 
 STATE = "state"
@@ -38,6 +42,17 @@ class HostOptions(NamedTuple):
     keep_state: bool = False
     seed: int | None = None
     """The number that the batch's keys come from, for messages."""
+    open_folder: Callable[[Chunking], Folder] | None = None
+    """Gives the place that keeps finished chunks, which may already have a chunking of its own."""
+
+
+class Job(NamedTuple):
+    """A computation on a batch, and the arrays that it is given."""
+
+    task: Computation
+    plan: RunPlan
+    batch: Batch
+    given: Groups
 
 
 def segment(
@@ -53,32 +68,63 @@ _conclude = Compiled(lambda _, batch, carry, traces, span: scan.conclude(batch, 
 _perform = Compiled(Computation.perform, hot=True)
 
 
-def perform(task: Computation, plan: RunPlan, batch: Batch, given: Groups, options: HostOptions) -> Groups:
-    """`Computation.perform` on concrete arrays, as NumPy arrays."""
-    task, (batch, given) = task.for_any_length(batch), jax.device_get((batch, given))
-    audit.check_ranges(batch)
+def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[Groups]:
+    """The result of each job, as NumPy arrays. All have the same seeds and length, and share the workers."""
+    jobs = [Job(task.for_any_length(batch), plan, *jax.device_get((batch, given))) for task, plan, batch, given in jobs]
+    for job in jobs:
+        check_ranges(job.batch)
+    team, cut, folder = _divide(jobs, options)
+    chunks = [(job, number) for job in jobs for number in range(cut.count(job.batch))]
+    halving, periods = memory.Halving(), jobs[0].plan.periods - options.start
+    lanes = sum(job.batch.lanes for job in jobs)
+    real_share = lanes / (len(chunks) * cut.stack * cut.width)  # the rest is padding
 
-    def asked() -> identity.Facts:
-        return identity.of_run(plan, batch, options.seed) | {
-            "the differentiated paths": task.paths,
-            "the resumed state or the gradient's weights": identity.of_arrays(given),
-        }
+    def compute(job: Job, part: Batch, given: Groups) -> Groups:
+        if job.task.paths:
+            span = Span.of(0, job.plan.warmup, job.plan.periods)
+            return _perform(job.task, part, given, span, keep_nan=bool(job.plan.spec.oversight.fingerprint))
+        return run_chunk(
+            part, job.plan, lambda n: shown.update(int(n * part.lanes * real_share)), options, given.get(STATE)
+        )
 
-    users = batch.scenario.channel.users
-    team = workers.Team.gather(users, task.bytes_per_lane(batch), asked=None if options.alone else asked)
-    cut = Chunking.of(batch.points, batch.seeds, team.most_lanes, team.parallel)
-    chunks, halving = range(int(np.prod(cut.counts(batch)))), memory.Halving()
+    def work(index: int) -> Groups:
+        job, number = chunks[index]
+        if folder and (found := folder.load(index, job.batch.scenario.channel)):
+            shown.update(periods * lanes // len(chunks))
+            return found
+        found = halving.run(functools.partial(compute, job), *cut.chunk(job.batch, job.given, number))
+        if folder:
+            folder.store(index, found)
+        return found
 
-    def work(part: Batch, its: Groups) -> Groups:
-        if task.paths:
-            return _perform(task, part, its, Span.of(0, plan.warmup, plan.periods), keep_nan=bool(plan.spec.plug_ins))
-        lanes = part.lanes * batch.lanes / (len(chunks) * cut.stack * cut.width)  # less its share of the padding
-        return run_chunk(part, plan, lambda n: shown.update(int(n * lanes)), options, its.get(STATE))
+    with bar(
+        round(lanes * periods * team.my_share), "periods", False if jobs[0].task.paths else options.progress
+    ) as shown:
+        done = iter(team.run(work, range(len(chunks))))
+    return [cut.join(job.batch, stacked([*itertools.islice(done, cut.count(job.batch))])) for job in jobs]
 
-    total = round(batch.lanes * (plan.periods - options.start) * team.my_share)
-    with bar(total, "periods", False if task.paths else options.progress) as shown:
-        found = team.run(lambda number: halving.run(work, *cut.chunk(batch, given, number)), chunks)
-    return cut.join(batch, jax.tree.map(lambda *xs: np.stack(xs), *found))
+
+def values(plan: RunPlan, batch: Batch) -> Groups:
+    """A run's values, from this process alone."""
+    return perform([Job(Computation.of(plan), plan, batch, {})])[0]
+
+
+def _divide(jobs: Sequence[Job], options: HostOptions) -> tuple[workers.Team, Chunking, Folder | None]:
+    """Who runs the jobs, in which chunks, and where those are kept. The hosts of a cluster agree on the first two."""
+
+    def asked() -> list[identity.Facts]:
+        return [identity.of_run(job.plan, job.batch, job.task.paths, job.given, options.seed) for job in jobs]
+
+    users = max(job.batch.scenario.channel.users for job in jobs)
+    bytes_per_lane = max(job.task.bytes_per_lane(job.batch) for job in jobs)
+    team = workers.Team.gather(users, bytes_per_lane, asked=None if options.alone else asked)
+    cut = Chunking.of(min(job.batch.points for job in jobs), jobs[0].batch.seeds, team.most_lanes, team.parallel)
+    with cluster.reporting_failure():
+        folder = options.open_folder(cut) if options.open_folder else None
+    cut = Chunking(*folder.cut) if folder else cut
+    if len(team.workers) > 1:
+        cluster.agree([{"the size of the chunks in the folder": cut}])
+    return team, cut, folder
 
 
 def run_chunk(
@@ -99,7 +145,7 @@ def run_chunk(
         workers.stop_if_cancelled()
         stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
         span = Span.of(now, plan.warmup, stop)
-        carry, traces = advance(plan.spec, batch, carry, traces, span, keep_nan=bool(plan.spec.plug_ins))
+        carry, traces = advance(plan.spec, batch, carry, traces, span, keep_nan=bool(plan.spec.oversight.fingerprint))
         tick(stop - now)
         now = stop
     found = _conclude(plan.spec, batch, carry, traces, Span.of(0, plan.warmup, plan.periods))

@@ -11,8 +11,7 @@ import numpy as np
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import Part, is_static, kind_name, walk
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import RunPlan
-from jaxsched.engine.rules import Model
+from jaxsched.engine.spec import RunPlan
 from jaxsched.results.archive import source_digest
 from jaxsched.scenario.leaves import by_path
 from jaxsched.scenario.scenario import Scenario
@@ -39,26 +38,24 @@ def of_array(values: Any) -> Any:
     return array.astype(str).astype(float).tolist() if array.dtype.kind == "f" else array.tolist()
 
 
-def of_run(plan: RunPlan, batch: Batch, seed: int | None = None) -> Facts:
-    """All that `host.perform` is asked, apart from any derivative."""
+def of_run(plan: RunPlan, batch: Batch, paths: tuple[str, ...], given: Any, seed: int | None) -> Facts:
+    """All that `host.perform` is asked of one batch."""
     first_seeds = batch.keys[..., 0]
     return of_scenario(batch.scenario) | {
         "seed": f"the key {_hash(first_seeds)}" if seed is None else seed,
         "seeds": batch.seeds,
+        "the number of points": batch.points,
         "periods": plan.periods,
         "warmup": plan.warmup,
         "record": plan.spec.recording.names,
         "stride": plan.spec.recording.stride,
-        "relaxed": plan.spec.model is Model.RELAXED,
-        "the plug-ins' code": plan.spec.plug_ins[:8],
+        "relaxed": plan.spec.decisions.smooth,
+        "the plug-ins' code": plan.spec.oversight.fingerprint[:8],
+        "the differentiated paths": paths,
+        "the resumed state or the gradient's weights": _hash(*jax.tree.leaves(given)),
         "precision": float_type().name,
         "jaxsched's code": source_digest()[:8],
     }
-
-
-def of_arrays(arrays: Any) -> str:
-    """One hash of a pytree."""
-    return _hash(*jax.tree.leaves(arrays))
 
 
 def _hash(*arrays: Any) -> str:

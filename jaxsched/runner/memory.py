@@ -1,18 +1,23 @@
 """Keeping within memory: a result that is too large is refused, and a chunk that is too large is halved."""
 
+import contextlib
+import functools
 import logging
 import math
+import os
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import numpy as np
 
+from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import RunPlan, memory_bytes
 from jaxsched.engine.scan import Groups
-from jaxsched.engine.task import one_lane
+from jaxsched.engine.spec import RunPlan
+from jaxsched.gradients.computation import Computation
+from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import is_out_of_memory
-from jaxsched.runner.cut import Chunking
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
@@ -21,9 +26,19 @@ _FEW_CELLS = 2**18
 _log = logging.getLogger("jaxsched")
 
 
+@functools.cache
+def room_bytes() -> int:
+    """A quarter of the memory of the machine or its container, as joining a result's chunks takes a few copies."""
+    size = 16 * 10**9  # where the system does not say
+    with contextlib.suppress(AttributeError, ValueError, OSError):
+        size = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+        size = min(size, int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return size // 4
+
+
 def check_result(size: int, points: int, seeds: int, users: int) -> None:
-    """Raise ValueError if a result of ``size`` bytes would not fit. Joining its chunks takes a few copies of it."""
-    if size > (room := memory_bytes() // 4):
+    """Raise ValueError if a result of ``size`` bytes would not fit."""
+    if size > (room := room_bytes()):
         grid = f" at each of {points:,} points" * (points > 1)
         raise ValueError(
             f"seeds = {seeds:,}{grid} with {users:,} users gives {show(size, 'B')} of results, and {show(room, 'B')} "
@@ -35,7 +50,10 @@ def check_result(size: int, points: int, seeds: int, users: int) -> None:
 def check_run(scenario: Scenario, plan: RunPlan, seeds: int, *, points: int = 1, keep_state: bool = False) -> None:
     """`check_result` for the metrics of ``scenario`` and, with ``keep_state``, for the state that `resume` needs."""
     if points * seeds * scenario.channel.users > _FEW_CELLS:
-        size = size_of(one_lane(scenario, plan.spec)[: 1 + keep_state])
+        lane = Batch.of([scenario], np.zeros((2, 1), np.uint32))
+        size = size_of(Computation.of(plan).shapes(lane, {})["metrics"])
+        if keep_state:
+            size += size_of(jax.eval_shape(functools.partial(scan.begin, spec=plan.spec, rows=0), lane))
         check_result(points * seeds * size, points, seeds, scenario.channel.users)
 
 
@@ -70,4 +88,4 @@ class Halving:
                 self._too_many_lanes = min(self._too_many_lanes, batch.lanes)
         cut = Chunking.halving(batch)
         halves = [self.run(work, *cut.chunk(batch, given, number)) for number in range(2)]
-        return cut.join(batch, jax.tree.map(lambda *xs: np.stack(xs), *halves))
+        return cut.join(batch, stacked(halves))

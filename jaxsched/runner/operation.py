@@ -13,16 +13,15 @@ import jax
 import jax.numpy as jnp
 
 from jaxsched.base import backend, internals
-from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import RunPlan
-from jaxsched.engine.rules import Model
+from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.scan import Groups
-from jaxsched.engine.slopes import check_differentiable
-from jaxsched.engine.task import SLOPES, Computation
+from jaxsched.engine.spec import RunPlan
+from jaxsched.gradients import spot_check
+from jaxsched.gradients.computation import Computation
+from jaxsched.gradients.estimators import NO_SECOND_DERIVATIVE, Estimator
 from jaxsched.results.health import warn_of_faults
-from jaxsched.runner import folding, host, memory, secants, spot_check, staged, workers
-from jaxsched.runner.secants import Estimator
+from jaxsched.runner import folding, host, memory, staged, workers
 from jaxsched.scenario.leaves import by_path
 
 
@@ -50,8 +49,9 @@ class _Call:
     def shapes(self, operands: Sequence[Any]) -> Groups:
         return self.task.shapes(*self.unpack([jax.ShapeDtypeStruct(x.shape, x.dtype) for x in operands]))
 
-    def but(self, **changes: Any) -> "_Call":
-        return dataclasses.replace(self, task=self.task._replace(**changes))
+    def perform(self, task: Computation, batch: Batch, given: Groups) -> Groups:
+        """Another ``task`` of the same run, with no progress bar of its own."""
+        return dataclasses.replace(self, task=task, options=self.options._replace(progress=False))(batch, given)
 
 
 def run(batch: Batch, plan: RunPlan, options: host.HostOptions, estimator: Estimator) -> Groups:
@@ -65,18 +65,19 @@ def _results(found: Groups) -> list[Any]:
 
 def _evaluate(*operands: Any, call: _Call) -> list[Any]:
     batch, given = jax.device_get(call.unpack(operands))
-    perform = functools.partial(host.perform, call.task, call.plan, batch, given, call.options)
-    if not call.task.paths:
-        found = perform()
-        warn_of_faults(batch.scenario, found["metrics"], found.get(CHECKS, {}))
-    elif call.task.spec.model is Model.GUIDED and spot_check.is_wanted():
-        check = spot_check.SpotCheck(call.task, call.plan, batch, given)
+    job = host.Job(call.task, call.plan, batch, given)
+    if call.task.spec.decisions.slopes_only and spot_check.is_wanted():
+        check = spot_check.SpotCheck(call.task, call.plan, batch, given, run=host.values)
         with workers.meanwhile(check.compile):
-            found = perform()
+            (found,) = host.perform([job], call.options)
         if not spot_check.warn_if_not_finite(found):
             check.judge(found)
     else:
-        spot_check.warn_if_not_finite(found := perform())
+        (found,) = host.perform([job], call.options)
+        if call.task.paths:
+            spot_check.warn_if_not_finite(found)
+        else:
+            warn_of_faults(batch.scenario, found["metrics"], found.get(CHECKS, {}))
     return jax.device_put(_results(found))
 
 
@@ -99,7 +100,7 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tu
     moving = {path: t.value for path, t in by_path(moved.scenario).items() if t.moves}
     if call.task.paths:
         if moving:
-            raise ValueError(secants.NO_SECOND_DERIVATIVE)
+            raise ValueError(NO_SECOND_DERIVATIVE)
         change = call(batch, jax.tree.map(lambda t: internals.instantiate(t.value), moved_given))
         return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
     by_point = {
@@ -109,17 +110,8 @@ def _jvp(operands: Sequence[Any], tangents: Sequence[Any], *, call: _Call) -> tu
         for path in sorted(moving)
         if moving[path].size
     }
-    if call.estimator.differences:
-        quiet = dataclasses.replace(call, options=call.options._replace(progress=False))
-        change = secants.change(
-            lambda points: quiet(points, {}), batch, by_point, call.estimator.step, call.plan.periods
-        )
-        return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
-    check_differentiable(batch.scenario, list(by_point))
-    model = Model.RELAXED if call.task.spec.model is Model.RELAXED else Model.GUIDED
-    linear = call.but(spec=call.task.spec._replace(model=model), paths=tuple(by_point))
-    values, change = call(batch, given), linear(batch, {SLOPES: {path: t[:, None] for path, t in by_point.items()}})
-    return jax.tree.leaves(values), [jax.lax.squeeze(x, [2]) for x in jax.tree.leaves(change)]
+    change = call.estimator.change(call.perform, call.task, batch, by_point, call.plan.periods)
+    return jax.tree.leaves(call(batch, given)), jax.tree.leaves(change)
 
 
 @dataclasses.dataclass
@@ -138,7 +130,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
     shapes = call.shapes([x.aval if wanted else x for x, wanted in zip(operands, unknown, strict=True)])
     batch = call.unpack(operands)[0]
     given = jax.tree.unflatten(jax.tree.structure(shapes), map(internals.instantiate, cotangents))
-    found = jax.tree.leaves(call.but(transposed=not call.task.transposed)(batch, given))
+    found = jax.tree.leaves(call.perform(call.task._replace(transposed=not call.task.transposed), batch, given))
     padded = [None] * (len(operands) - len(found)) + found
     return [x if wanted else None for x, wanted in zip(padded, unknown, strict=True)]
 

@@ -7,12 +7,12 @@ from jax import Array
 
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.differences import USUAL_STEP
 from jaxsched.engine.metrics import Metrics
-from jaxsched.engine.plan import make_plan
-from jaxsched.engine.seeds import key_words
+from jaxsched.engine.seeds import read_key
+from jaxsched.gradients.differences import USUAL_STEP
+from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.runner import host, operation
-from jaxsched.runner.secants import Estimator
+from jaxsched.runner.plan import make_plan
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -35,9 +35,8 @@ def rollout(
     A `vmap` over keys or parameters runs as one batch, laid out as `simulate`'s is.
     """
     plan = make_plan(scenario, 1, periods, warmup, record, stride, relaxed)
-    estimator = Estimator.read(gradient, gradient_step)
-    words = key_words(key)
-    if words is None:
-        raise ValueError(f"key = {key!r} is not one PRNG key: give jax.random.key(0), and jax.vmap over many.")
-    found = operation.run(Batch.of([scenario], words[:, None]), plan, host.HostOptions(), estimator)
-    return Metrics(**jax.tree.map(lambda x: jax.lax.squeeze(x, [0, 1]), found), by_differences=estimator.differences)
+    estimator = read_estimator(gradient, gradient_step)
+    found = operation.run(Batch.of([scenario], read_key(key)[:, None]), plan, host.HostOptions(), estimator)
+    return Metrics(
+        **jax.tree.map(lambda x: jax.lax.squeeze(x, [0, 1]), found), by_differences=isinstance(estimator, Differences)
+    )

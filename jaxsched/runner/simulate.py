@@ -10,18 +10,18 @@ import numpy as np
 from jaxsched.base.checks import is_traced, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
-from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.differences import USUAL_STEP
-from jaxsched.engine.plan import MAX_PERIODS, MAX_SEEDS, RunPlan, make_plan
-from jaxsched.engine.rules import Model
+from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.seeds import read_seed, seed_keys
-from jaxsched.engine.task import Computation
+from jaxsched.engine.spec import RunPlan
+from jaxsched.gradients.computation import Computation
+from jaxsched.gradients.differences import USUAL_STEP
+from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
 from jaxsched.runner import host, memory, operation
-from jaxsched.runner.secants import Estimator
+from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -61,14 +61,14 @@ def simulate(
     """
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     plan = make_plan(scenario, seeds, periods, warmup, record, stride, relaxed)
-    settings, estimator = settings_for(seeds, plan, seed), Estimator.read(gradient, gradient_step)
+    settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
     memory.check_run(scenario, plan, seeds, keep_state=not is_traced((scenario, seed)))
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
     batch = Batch.of([scenario], seed_keys(seed, seeds))
     found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
     found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
-    return Result(**found, scenario=scenario, settings=settings, by_differences=estimator.differences)
+    return Result(**found, scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences))
 
 
 @numpy_promotion
@@ -87,9 +87,8 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
 
 
 def compile_for(scenario: Scenario, seeds: int) -> None:
-    """Compile what `simulate` will need, without a word to the other processes of a cluster."""
-    plan = make_plan(scenario, seeds, 1)
-    host.perform(Computation.of(plan), plan, Batch.of([scenario], seed_keys(0, seeds)), {}, host.HostOptions())
+    """Compile what `simulate` will need, in this process alone."""
+    host.values(make_plan(scenario, seeds, 1), Batch.of([scenario], seed_keys(0, seeds)))
 
 
 def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
@@ -100,7 +99,7 @@ def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
         warmup=plan.warmup,
         seed=read_seed(seed),
         stride=plan.spec.recording.stride,
-        relaxed=plan.spec.model is Model.RELAXED,
+        relaxed=plan.spec.decisions.smooth,
         versions=tuple(versions().items()),
     )
 
@@ -111,9 +110,8 @@ def _on_host(
     start, stored = (earlier.settings.periods, earlier.final_state) if earlier else (0, {})
     given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
     options = host.HostOptions(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
-    found = host.perform(
-        Computation.of(plan), plan, Batch.of([scenario], seed_keys(run.seed, run.seeds)), given, options
-    )
+    batch = Batch.of([scenario], seed_keys(run.seed, run.seeds))
+    (found,) = host.perform([host.Job(Computation.of(plan), plan, batch, given)], options)
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
     if not warn_of_faults(scenario, found["metrics"], found.get(CHECKS, {})):

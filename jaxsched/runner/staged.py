@@ -1,7 +1,6 @@
 """A batch as part of someone else's program: each of its devices runs some chunks in turn, in one pure loop."""
 
 import functools
-import math
 from typing import Any
 
 import jax
@@ -10,12 +9,12 @@ from jax import Array
 
 from jaxsched.base import backend, internals
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import RunPlan
 from jaxsched.engine.scan import Groups, Span
-from jaxsched.engine.task import Computation
+from jaxsched.engine.spec import RunPlan
+from jaxsched.gradients.computation import Computation
 from jaxsched.runner import workers
+from jaxsched.runner.chunks import USUAL_DEVICE_BYTES, Chunking, capacity
 from jaxsched.runner.compiled import accepts, traced_for
-from jaxsched.runner.cut import USUAL_DEVICE_BYTES, Chunking, capacity
 
 
 def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch, given: Groups) -> Groups:
@@ -36,7 +35,7 @@ def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch
     if batch.lanes <= most and devices == 1:
         return one(batch, given)
     cut = Chunking.of(batch.points, batch.seeds, most, devices)
-    count = math.prod(cut.counts(batch))
+    count = cut.count(batch)
 
     def in_turn(numbers: Array, whole: tuple[Batch, Groups]) -> Groups:
         return jax.lax.map(lambda number: one(*cut.chunk(*whole, number)), numbers)

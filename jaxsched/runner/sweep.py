@@ -1,10 +1,11 @@
 """`sweep`: a grid of scenarios, all on the same seeds."""
 
+import functools
 import itertools
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -13,31 +14,21 @@ from jaxsched.base.checks import is_traced, whole
 from jaxsched.base.files import PathLike
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
-from jaxsched.engine.audit import CHECKS
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.model_code import model_fingerprint
-from jaxsched.engine.plan import MAX_SEEDS, check_duration, make_plan
-from jaxsched.engine.scan import Groups
+from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.seeds import seed_keys
+from jaxsched.gradients.computation import Computation
+from jaxsched.plugins.fingerprint import model_hash
 from jaxsched.results.health import Arrays, warn, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
-from jaxsched.runner import cluster, host, identity, memory, workers
-from jaxsched.runner.cut import Chunking
+from jaxsched.runner import host, memory
 from jaxsched.runner.folder import Folder
-from jaxsched.runner.progress import bar
+from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.runner.simulate import settings_for
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario
 
 MAX_POINTS = 100_000
-_BY_VOICE_USER = "voice_path_loss_db"
-
-
-class _Job(NamedTuple):
-    number: int
-    group: int
-    points: list[int]
-    first_seed: int
 
 
 @numpy_promotion
@@ -67,59 +58,22 @@ def sweep(
     for point in points:
         check_duration(point, plan.periods)
     plans = [make_plan(points[group[0]], seeds, periods, warmup) for group in groups]
-    most_users = _users(points).max(1)
     for group, its_plan in zip(groups, plans, strict=True):
         memory.check_run(points[group[0]], its_plan, seeds, points=len(points))
-    keys = seed_keys(settings.seed, seeds)
 
-    def asked() -> identity.Facts:
-        return identity.of_run(plan, Batch.of([scenario], keys), settings.seed) | {
-            "the swept paths": list(grid),
-            "axes": plain_axes(grid),
-            "the points' plug-ins": [its_plan.spec.plug_ins[:8] for its_plan in plans],
-        }
-
-    team, folder = workers.Team.gather(max(point.channel.users for point in points), asked=asked), None
-    cut, halving = Chunking.of(min(map(len, groups)), seeds, team.most_lanes, team.parallel), memory.Halving()
-    with cluster.reporting_failure():
+    keys, jobs = seed_keys(settings.seed, seeds), []
+    for group, its_plan in zip(groups, plans, strict=True):
         if out is not None:
-            # With the model's hash in its spec, no chunk comes from a program that was compiled before an edit.
-            models = [model_fingerprint(points[group[0]]) for group in groups]
-            plans = [x._replace(spec=x.spec._replace(built_ins=model)) for x, model in zip(plans, models, strict=True)]
-            run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
-            facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
-            folder = Folder(out, facts | to_plain(scenario, brief=True), [x.spec for x in plans], cut)
-            cut = Chunking(*folder.cut)
-    if jax.process_count() > 1:
-        cluster.agree({"the size of the chunks in the folder": cut})
-
-    def work(job: _Job) -> Groups:
-        size = len(job.points) * min(cut.width, seeds - job.first_seed)
-        if folder and (stored := folder.load(job.number)):
-            shown.update(size * plan.periods)
-            return stored
-        padded = job.points + job.points[-1:] * (cut.stack - len(job.points))
-        its_keys = keys.take(range(job.first_seed, job.first_seed + cut.width), axis=1, mode="clip")
-        batch = Batch.of([points[i] for i in padded], its_keys, varied=grid)
-
-        def run_part(part: Batch, _: Groups) -> Groups:
-            return host.run_chunk(part, plans[job.group], lambda n: shown.update(n * size * part.lanes // batch.lanes))
-
-        found = halving.run(run_part, batch, {})
-        found = {
-            group: {name: _pad_users(x, most_users[int(name == _BY_VOICE_USER)]) for name, x in found[group].items()}
-            for group in ("metrics", CHECKS)
-        }
-        if folder:
-            folder.store(job.number, found)
-        return found
-
-    jobs = _jobs(groups, seeds, cut)
-    with bar(round(len(points) * seeds * plan.periods * team.my_share), "periods", progress) as shown:
-        done = team.run(work, jobs)
-    metrics, checks = (_assemble(jobs, done, group, (len(points), seeds)) for group in ("metrics", CHECKS))
-    _warn(points, groups, metrics, checks)
-    _mask_absent(metrics, points, jobs, done)
+            spec = its_plan.spec._replace(model_hash=model_hash(points[group[0]], its_plan.spec.oversight))
+            its_plan = its_plan._replace(spec=spec)
+        jobs.append(host.Job(Computation.of(its_plan), its_plan, Batch.of([points[i] for i in group], keys, grid), {}))
+    options = host.HostOptions(alone=False, progress=progress, seed=settings.seed)
+    if out is not None:
+        run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
+        facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
+        facts |= to_plain(scenario, brief=True)
+        options = options._replace(open_folder=functools.partial(Folder, out, facts, [job.plan.spec for job in jobs]))
+    metrics = _report(points, groups, host.perform(jobs, options))
     shape = tuple(len(values) for values in grid.values())
     result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)
     if out is not None:
@@ -153,56 +107,26 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _jobs(groups: list[list[int]], seeds: int, cut: Chunking) -> list[_Job]:
-    stacks = [(g, group[i : i + cut.stack]) for g, group in enumerate(groups) for i in range(0, len(group), cut.stack)]
-    pieces = itertools.product(stacks, range(0, seeds, cut.width))
-    return [_Job(number, group, points, first) for number, ((group, points), first) in enumerate(pieces)]
-
-
-def _users(points: list[Scenario]) -> np.ndarray:
-    """Each point's count of data users, and of voice users."""
-    return np.transpose([(point.channel.data_users, len(point.channel.voice_path_loss_db)) for point in points])
-
-
-def _pad_users(values: np.ndarray, users: int) -> np.ndarray:
-    return np.pad(values, [(0, 0), (0, 0), (0, users - values.shape[2])]) if values.ndim == 3 else values
-
-
-def _assemble(jobs: list[_Job], done: list[Groups], group: str, shape: tuple[int, int]) -> dict[str, np.ndarray]:
-    """One group's arrays for all points and seeds. They are 0 where a chunk does not have them."""
-    whole: dict[str, np.ndarray] = {}
-    for job, found in zip(jobs, done, strict=True):
-        for name, x in found.get(group, {}).items():
-            if name not in whole:
-                whole[name] = np.zeros((*shape, *x.shape[2:]), x.dtype)
-            real = x[: len(job.points), : shape[1] - job.first_seed]
-            whole[name][job.points, job.first_seed : job.first_seed + real.shape[1]] = real
+def _report(points: list[Scenario], groups: list[list[int]], done: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+    """The metrics of all points, ``[point, seed, ...]``, after any warnings about them."""
+    metrics, checks = [found["metrics"] for found in done], [found.get(CHECKS, {}) for found in done]
+    if not any([*map(warn_of_faults, (points[group[0]] for group in groups), metrics, checks)]):
+        warn_if_unsettled(_side_by_side(groups, metrics, absent=0), _side_by_side(groups, checks, absent=0))
+    whole = _side_by_side(groups, metrics, absent=np.nan)
+    if any(x.shape[2:] != whole[name].shape[2:] for its in metrics for name, x in its.items()):
+        warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
+    if partial := sorted({name for its in metrics for name in whole.keys() - its.keys()}):
+        warn(f"Only some points have {', '.join(partial)}: at the others they are NaN.")
     return whole
 
 
-def _warn(points: list[Scenario], groups: list[list[int]], metrics: Arrays, checks: Arrays) -> None:
-    def of(group: list[int], arrays: Arrays) -> Arrays:
-        return {name: x[group] for name, x in arrays.items()}
-
-    faulty = [warn_of_faults(points[group[0]], of(group, metrics), of(group, checks)) for group in groups]
-    if not any(faulty):
-        warn_if_unsettled(metrics, checks)
-
-
-def _mask_absent(metrics: Arrays, points: list[Scenario], jobs: list[_Job], done: list[Groups]) -> None:
-    """Mark the users and the metrics that a point does not have."""
-    absent, counts = False, _users(points)
-    for name, values in metrics.items():
-        if values.ndim == 3:
-            missing = np.arange(values.shape[2]) >= counts[int(name == _BY_VOICE_USER)][:, None, None]
-            np.copyto(values, np.nan, where=missing)
-            absent |= missing.any()
-    if absent:
-        warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
-    partial = set()
-    for job, found in zip(jobs, done, strict=True):
-        for name in metrics.keys() - found["metrics"].keys():
-            metrics[name][job.points] = np.nan
-            partial.add(name)
-    if partial:
-        warn(f"Only some points have {', '.join(sorted(partial))}: at the others they are NaN.")
+def _side_by_side(groups: list[list[int]], parts: list[Arrays], absent: float) -> dict[str, np.ndarray]:
+    """Each group's arrays at its own points. A user or an array that a group does not have is ``absent``."""
+    whole = {}
+    for name in dict.fromkeys(name for part in parts for name in part):
+        found = [(group, part[name]) for group, part in zip(groups, parts, strict=True) if name in part]
+        shape = np.max([x.shape[1:] for _, x in found], axis=0)
+        whole[name] = np.full((sum(map(len, groups)), *shape), absent, found[0][1].dtype)
+        for group, x in found:
+            whole[name][:, *map(slice, x.shape[1:])][group] = x
+    return whole

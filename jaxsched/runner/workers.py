@@ -14,7 +14,7 @@ import numpy as np
 
 from jaxsched.base import backend, internals
 from jaxsched.engine.scan import Groups
-from jaxsched.runner import cluster, cut
+from jaxsched.runner import chunks, cluster
 from jaxsched.runner.identity import Facts
 
 Job = TypeVar("Job")
@@ -40,7 +40,7 @@ def count() -> int:
 
 
 def device_bytes() -> int:
-    return (devices()[0].memory_stats() or {}).get("bytes_limit", cut.USUAL_DEVICE_BYTES)
+    return (devices()[0].memory_stats() or {}).get("bytes_limit", chunks.USUAL_DEVICE_BYTES)
 
 
 def stop_if_cancelled() -> None:
@@ -59,12 +59,12 @@ class Team:
     """The largest chunk that suits them all."""
 
     @staticmethod
-    def gather(users: int, bytes_per_lane: int = 0, *, asked: Callable[[], Facts] | None = None) -> "Team":
+    def gather(users: int, bytes_per_lane: int = 0, *, asked: Callable[[], list[Facts]] | None = None) -> "Team":
         """This process alone or, given what it was ``asked`` to run, all processes of the cluster.
 
         Each of those must then call this. Unless all were asked the same, all raise ValueError.
         """
-        most = cut.capacity(backend.layout_of(devices()[0]), users, bytes_per_lane, device_bytes())
+        most = chunks.capacity(backend.layout_of(devices()[0]), users, bytes_per_lane, device_bytes())
         if asked is None or jax.process_count() == 1:
             return Team((count(),), most)
         cluster.agree(asked())

@@ -28,7 +28,7 @@ MAX_BYTES = 64 * 10**6
 def to_plain(value: Any, *, brief: bool = False) -> Any:
     """A part, or the value of a field, as JSON data that `Scenario.set` reads back.
 
-    ``brief`` leaves out the fields that were `added` after the first release, where they hold their defaults.
+    ``brief`` gives what the first release gave: its names of classes, and no `added` field that holds its default.
     """
     if not isinstance(value, Part):
         if trees.is_tree(value) or callable(value):
@@ -39,7 +39,8 @@ def to_plain(value: Any, *, brief: bool = False) -> Any:
         for field in dataclasses.fields(value)
         if not (brief and field.metadata.get("added") and _holds_default(value, field))
     }
-    return fields if isinstance(value, Scenario) else {"kind": kind_name(type(value)), **fields}
+    kind = (brief and vars(type(value)).get("first_name")) or kind_name(type(value))
+    return fields if isinstance(value, Scenario) else {"kind": kind, **fields}
 
 
 def _holds_default(part: Part, field: dataclasses.Field) -> bool:

@@ -4,17 +4,23 @@ import dataclasses
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
+import numpy as np
+
 from jaxsched.base import trees
 from jaxsched.base.checks import Range, suggest
 from jaxsched.base.parts import Number, Part, added, is_static, kinds, number, read_field, slot, walk
+from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
+from jaxsched.model.channel import Channel
 from jaxsched.model.harvest import Bernoulli, Harvest
 from jaxsched.model.power import Power
-from jaxsched.model.radio import Backhaul, Channel, Radio
+from jaxsched.model.station import Station
 from jaxsched.model.traffic import FullBuffer, Traffic
 from jaxsched.model.voice import Voice
 from jaxsched.policies.base import Policy
 from jaxsched.policies.fixed_fraction import FixedFraction
+from jaxsched.radio.base import Radio
+from jaxsched.radio.wcdma.radio import Wcdma
 from jaxsched.schedulers.base import Scheduler
 from jaxsched.schedulers.max_min import MaxMin
 
@@ -33,7 +39,7 @@ class Scenario(Part):
     relaxation_width: Number = number(
         0.09, "", 1e-4, 1, "Width of the relaxed model that gives gradients", smooth=False
     )
-    radio: Radio = slot(Radio, Radio, "The air interface")
+    radio: Radio = slot(Radio, Wcdma, "The air interface")
     channel: Channel = slot(Channel, Channel, "The users")
     voice: Voice = slot(Voice, Voice, "Voice service")
     backhaul: Backhaul = slot(Backhaul, Backhaul, "The link behind the cell")
@@ -46,12 +52,9 @@ class Scenario(Part):
 
     def check(self) -> None:
         users = self.channel.data_users
-        for path, part in (("traffic", self.traffic), ("scheduler", self.scheduler)):
-            for name, count in part._by_user().items():
-                if count != users:
-                    raise ValueError(
-                        f"{path}.{name} speaks of {count} users: give one entry for each of the {users} data users."
-                    )
+        for path, field, value in walk(self):
+            if field.metadata.get("by_user") and np.ndim(value) and (count := np.shape(value)[-1]) != users:
+                raise ValueError(f"{path} speaks of {count} users: give one entry for each of the {users} data users.")
         if self.has_calls and self.channel.users == users:
             raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
 
@@ -63,6 +66,10 @@ class Scenario(Part):
     @property
     def has_queues(self) -> bool:
         return not isinstance(self.traffic, FullBuffer)
+
+    @property
+    def station(self) -> Station:
+        return Station(self.power, self.battery, self.battery.capacity_j, mains=self.harvest.is_mains)
 
     @property
     def share_bps(self) -> Number:
@@ -139,7 +146,8 @@ def _named_kind(field: dataclasses.Field, name: Any, path: str) -> type[Part]:
     options = kinds(field.metadata["family"])
     plain = str(name).lower().replace("_", "").replace("-", "").strip().removesuffix("()")
     for option, kind in options.items():
-        if option.lower().replace("_", "") == plain or (option, plain) == ("NoFading", "none"):
+        names = option.lower().replace("_", ""), vars(kind).get("first_name", option).lower()
+        if plain in names or (option, plain) == ("NoFading", "none"):
             return kind
     raise ValueError(
         f"{path} = {name!r} is not a known kind. {suggest(str(name), options)} "

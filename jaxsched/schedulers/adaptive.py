@@ -1,7 +1,7 @@
 """The adaptive update of `MaxMin` and `AlphaFair`. It has no units, so it needs no tuning at any scale of rates.
 
 Rates here are in bit/s/Hz. The priorities move only while the cell is up, and the backhaul is kept by a
-bounded debt, so an outage winds nothing up.
+bounded debt, so an outage causes no integrator windup.
 """
 
 from collections.abc import Callable
@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation, trim
 from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, total
+from jaxsched.radio.allocation import Allocation, trim
 from jaxsched.schedulers import debt
 from jaxsched.schedulers.base import Cell
 from jaxsched.schedulers.claims import with_arrivals
@@ -27,7 +27,7 @@ _LEAST_CREDIT = 200
 _CREDIT_PER_USER = 8
 _FEW_USERS = 6
 _STARTING_PERIODS = 32
-"""In these the rates grow from nothing, by factors that would swamp a derivative. It leaves them out."""
+"""Derivatives ignore these first periods, in which the mean rates grow from 0 by huge factors."""
 _MOST_JUMP = 3.5
 """Serving one of K users moves its level by about K η, which must stay within this."""
 
@@ -49,7 +49,7 @@ class AdaptiveState(NamedTuple):
 
     @property
     def step(self) -> Array:
-        """η, which falls as 1 / t. Each of many users is served rarely, so a crowd needs larger steps."""
+        """η, which falls as 1 / t. Each of many users is served rarely, so it is larger for more users."""
         users = len(self.level)
         crowd = min(max(users / _FEW_USERS, 1) ** 0.75, _MOST_JUMP / (_FIRST_STEP * users))
         return crowd * jnp.maximum(_FIRST_STEP * _HALVING_PERIODS / (_HALVING_PERIODS + self.periods_up), LAST_STEP)
@@ -78,6 +78,20 @@ def credit_periods(users: int) -> int:
     return max(_LEAST_CREDIT, _CREDIT_PER_USER * users)
 
 
+def observe(state: AdaptiveState, cell: Cell) -> tuple[AdaptiveState, Any]:
+    """The state once it has seen the period's channels and arrivals, and whether the period counts."""
+    active = cell.up
+    if state.unclaimed is not None:
+        active *= largest(cell.queue_bits) > 0
+        state = state._replace(unclaimed=with_arrivals(state.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz)
+    periods_up = jnp.minimum(state.periods_up + active, 1 / LAST_STEP**2)
+    reach = state.reach + active / jnp.maximum(periods_up, 1) * (cell.snr / (1 + cell.snr) - state.reach)
+    level, mean_rate = (
+        jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (state.level, state.mean_rate)
+    )
+    return state._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up), active
+
+
 def step(
     state: AdaptiveState,
     cell: Cell,
@@ -86,25 +100,15 @@ def step(
     learn: Callable[[AdaptiveState, Array, Any], tuple[Array, Array]],
 ) -> tuple[Allocation, AdaptiveState]:
     """One period. ``learn(state, rate, up)`` gives the next level and the rate that it aimed at."""
-    users, active = len(cell.snr), cell.up
-    if state.unclaimed is not None:
-        active *= largest(cell.queue_bits) > 0
-        state = state._replace(unclaimed=with_arrivals(state.unclaimed * cell.bandwidth_hz, cell) / cell.bandwidth_hz)
-    periods_up = jnp.minimum(state.periods_up + active, 1 / LAST_STEP**2)
-    newest = active / jnp.maximum(periods_up, 1)
-    reach = state.reach + newest * (cell.snr / (1 + cell.snr) - state.reach)
-    level, mean_rate = (
-        jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (state.level, state.mean_rate)
-    )
-    state = state._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up)
+    users, (state, active) = len(cell.snr), observe(state, cell)
 
     def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
-        """A near user could get more in one period than the others in thousands, and its priority would collapse."""
+        """Limit one period's grant. A near user could get thousands of mean rates at once, and lose all priority."""
         grant = allocate(weights, cell, feedback)
         return trim(grant, jnp.minimum(credit_periods(users) * (state.mean_rate + TINY) / (grant.rate + TINY), 1))
 
     grant, owed = debt.serve(state.debt, credit_periods(users), cell, *priority(state), allocate_evenly)
-    recent = jnp.maximum(newest, active / _MEAN_PERIODS)
+    recent = jnp.maximum(active / jnp.maximum(state.periods_up, 1), active / _MEAN_PERIODS)
     state = state._replace(mean_rate=state.mean_rate + recent * (total(grant.rate) / users - state.mean_rate))
     level, target = learn(state, grant.rate, active)
     borrowed_bps = (owed - state.debt) * (credit_periods(users) * cell.share_bps)

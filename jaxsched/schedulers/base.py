@@ -8,12 +8,11 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.allocate import NO_CAPPED_GRADIENT
-from jaxsched.allocation.problem import BITS_PER_NAT, Allocation, trim
 from jaxsched.base.fusion import once
-from jaxsched.base.logarithm import rough_log1p
 from jaxsched.base.parts import Part, choice
 from jaxsched.model.moment import Moment, SeesMoment
+from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation, trim
+from jaxsched.radio.base import Band
 
 _PATIENT_PERIODS = 50
 
@@ -29,6 +28,7 @@ class Cell(SeesMoment):
     share_bps: Array
     """Each user's share of the backhaul, c."""
     solver: Callable[..., Allocation]
+    """``solver(weights, snr, feedback, **options)`` asks the radio for the grant."""
     up: Array | float = 1.0
     """``[seed]``: 1 while the cell is up and 0 while it is down. The relaxed model also passes between them."""
     moment: Moment = None  # type: ignore[assignment]
@@ -38,9 +38,12 @@ class Cell(SeesMoment):
     """How long each user's oldest bit has waited."""
     offered_bits: Any = None
     """This period's arrivals, those that were dropped included."""
+    band: Band = None  # type: ignore[assignment]
+    imposed_weights: Array | None = None
+    """An agent's, which take the place of the scheduler's own."""
 
     def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
-        """Maximise the weighted sum of rates. Nobody is sent more than is queued.
+        """Maximise the weighted sum of rates. Nobody is sent more than is queued. Every grant is made here.
 
         Args:
             weights: ``[user, seed]``, anything that broadcasts to it, or ``[user]``.
@@ -52,27 +55,32 @@ class Cell(SeesMoment):
         caps = {None: {}, "user": {"user_cap": share}, "sum": {"sum_cap": len(self.snr) * share}}
         if cap not in caps:
             raise ValueError(f"cap = {cap!r} is not an option: give 'user', 'sum' or None.")
+        weights = weights if self.imposed_weights is None else self.imposed_weights
         weights = jnp.broadcast_to(self._by_user("weights", weights), self.snr.shape).astype(self.snr.dtype)
         feedback = self._by_user("feedback", feedback) * self.bandwidth_hz
-        return self._within_queues(lambda w: self.solver(w, self.snr, feedback, **caps[cap]), weights)
+        return self.within_queues(lambda w: self.solver(w, self.snr, feedback, **caps[cap]), self.if_waiting(weights))
 
-    def _within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
-        """``solve`` for the users who have data. One who cannot fill the period counts for less at first."""
+    def if_waiting(self, weights: Array) -> Array:
+        """``weights``, with 0 for each user whose queue is empty."""
+        return weights if self.queue_bits is None else jnp.where(self.queue_bits > 0, weights, 0)
+
+    def within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
+        """``solve``, held to the queues. A user who cannot fill the period weighs less, until it has waited."""
         if self.queue_bits is None:
             return solve(weights)
-        alone = once(BITS_PER_NAT * rough_log1p(self.snr))
-        filled = self._queued / (alone + 1e-15) + self.wait_s * (1 / (_PATIENT_PERIODS * self.moment.period_s))
-        return self._trimmed(solve(once(jnp.where(self.queue_bits > 0, weights * jnp.minimum(filled, 1), 0))), alone)
+        alone = once(dataclasses.replace(self.band, snr=self.snr).rate_alone())
+        filled = self.queued_rate / (alone + 1e-15) + self.wait_s * (1 / (_PATIENT_PERIODS * self.moment.period_s))
+        return self.trimmed(solve(once(weights * jnp.minimum(filled, 1))), alone)
 
     @property
-    def _queued(self) -> Array:
+    def queued_rate(self) -> Array:
         """The rate, in bit/s/Hz, that would empty each queue."""
         return self.queue_bits * (1 / (self.bandwidth_hz * self.moment.period_s))
 
-    def _trimmed(self, grant: Allocation, alone: Array | float = 0.0) -> Allocation:
+    def trimmed(self, grant: Allocation, alone: Array | float = 0.0) -> Allocation:
         """``grant``, stopped when a queue is empty. The rates ``alone`` matter only to derivatives."""
         rate = jnp.where(grant.rate > 0, grant.rate, alone) + 1e-15
-        return trim(grant, jnp.where(self._queued >= rate, 1, self._queued / rate))
+        return trim(grant, jnp.where(self.queued_rate >= rate, 1, self.queued_rate / rate))
 
     def _by_user(self, name: str, values: Any) -> Array:
         array, (users, seeds) = jnp.asarray(values), self.snr.shape
@@ -93,11 +101,12 @@ class Scheduler(Part, abc.ABC):
         return None
 
     def init_with_queues(self, users: int, seeds: int) -> Any:
+        """`init`, where the traffic is finite."""
         return self.init(users, seeds)
 
-    def _by_user(self) -> dict[str, int]:
-        """How many users each of its lists speaks of."""
-        return {}
+    def weights_for(self, state: Any, cell: Cell) -> Array:
+        """What `step` passes to `Cell.allocate`. A plug-in need not say, as its weights are read off that call."""
+        raise NotImplementedError
 
     @abc.abstractmethod
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:

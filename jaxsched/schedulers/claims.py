@@ -1,6 +1,6 @@
-"""What the fair schedulers owe a user who has a queue: never more, in all, than has come for it.
+"""Rate targets under finite traffic. A user's targets never add up to more than its arrivals.
 
-So a user whose demand is met stops asking, and does not hold the others back. Amounts are in bit/s for one period.
+So a user whose demand is met does not hold the others back. Amounts are in bit/s for one period.
 """
 
 import jax.numpy as jnp

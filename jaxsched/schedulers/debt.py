@@ -9,8 +9,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation, trim
 from jaxsched.base.users import largest, total
+from jaxsched.radio.allocation import Allocation, trim
 from jaxsched.schedulers.base import Cell
 
 TINY = 1e-12

@@ -7,11 +7,11 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log
 from jaxsched.base.parts import Number, added, choice, number
 from jaxsched.base.users import total
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers import adaptive
 from jaxsched.schedulers.base import Cell, Scheduler
 from jaxsched.schedulers.claims import with_arrivals
@@ -98,10 +98,16 @@ class DualScheduler(Scheduler):
         """`target`, held to the demand."""
         return jnp.minimum(self.target(lam, share), unclaimed)
 
+    def weights_for(self, state: Any, cell: Cell) -> Array:
+        if not isinstance(state, adaptive.AdaptiveState):
+            return state.lam - state.mu
+        lam = self._priority(adaptive.observe(state, cell)[0]).weight
+        return lam - prices(state.debt, lam)
+
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         if isinstance(state, adaptive.AdaptiveState):
             return adaptive.step(state, cell, self._priority, self._allocate_adaptively, self._learn)
-        grant = self.allocate(state.lam - state.mu, cell)
+        grant = self.allocate(self.weights_for(state, cell), cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
         excess = total(rate - share) if self.pooled else rate - share
         if isinstance(state, QueuedMultipliers):

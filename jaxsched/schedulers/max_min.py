@@ -1,12 +1,14 @@
 """The paper's scheduler."""
 
+import dataclasses
+import functools
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation import supergradient
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import choice
 from jaxsched.base.users import total
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers.adaptive import AdaptiveState, Priority
 from jaxsched.schedulers.base import Cell
 from jaxsched.schedulers.claims import share_out
@@ -30,7 +32,7 @@ class MaxMin(DualScheduler):
         return self.demand(total(lam), share)
 
     def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
-        """Only the users who could use their whole share bid for the common target."""
+        """A user's λ counts towards the common target only as far as its demand could fill its backhaul share."""
         return jnp.minimum(self.target(jnp.minimum(unclaimed / share, 1) ** 2 * lam, share), unclaimed)
 
     def _priority(self, state: AdaptiveState) -> Priority:
@@ -44,7 +46,7 @@ class MaxMin(DualScheduler):
 
     def allocate(self, weights: Array, cell: Cell) -> Allocation:
         if self.solver == "paper":
-            return cell._within_queues(lambda w: supergradient.solve(w, cell.snr), weights)
+            cell = dataclasses.replace(cell, solver=functools.partial(cell.solver, solver="paper"))
         return super().allocate(weights, cell)
 
     def why_no_gradient(self) -> str | None:

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.users import largest, total
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers.base import Cell, Scheduler, cap_choice
 
 
@@ -16,12 +16,15 @@ class MaxRate(Scheduler):
     differentiable: ClassVar[bool] = True
     cap: str | None = cap_choice(None)
 
+    def weights_for(self, state: None, cell: Cell) -> Array:
+        return jnp.ones_like(cell.snr)
+
     def step(self, state: None, cell: Cell) -> tuple[Allocation, None]:
-        grant = cell.allocate(jnp.ones(()), cap=self.cap)
-        # Stronger users have all that a cap allows, so only those level with the weakest served can differ.
+        grant = cell.allocate(self.weights_for(state, cell), cap=self.cap)
+        # Only users with the same SNR as the weakest served one can be treated unequally: the stronger are at the cap.
         tied = cell.snr == -largest(jnp.where(grant.rate > 0, -cell.snr, -jnp.inf))
         if cell.queue_bits is not None:
-            tied &= cell._queued >= largest(grant.rate)  # those who could take the winner's place
+            tied &= cell.queued_rate >= largest(grant.rate)  # those who could take the winner's place
         per_tied = 1 / jnp.maximum(total(jnp.where(tied, 1.0, 0.0)), 1)
 
         def evenly(shares: Array) -> Array:

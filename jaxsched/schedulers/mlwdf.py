@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Number, number
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers.base import Cell
 from jaxsched.schedulers.queue_aware import QueueAware, QueueAwareState
 
@@ -17,16 +17,13 @@ class MLWDF(QueueAware):
     """Weighs each user by ``−log10(δ) / τ × W / R``: W is the wait of its oldest bit, and R its mean rate."""
 
     differentiable: ClassVar[bool] = False  # the wait jumps whenever a file leaves
-    deadline_s: Number = number(0.3, "s", 1e-6, 1e6, "Deadline τ, or a list by user", ndim=(0, 1))
+    deadline_s: Number = number(0.3, "s", 1e-6, 1e6, "Deadline τ, or a list by user", ndim=(0, 1), by_user=True)
     miss_chance: Number = number(
-        0.05, "", 1e-12, 0.99, "Allowed chance δ of missing it, or a list by user", ndim=(0, 1)
+        0.05, "", 1e-12, 0.99, "Allowed chance δ of missing it, or a list by user", ndim=(0, 1), by_user=True
     )
     window: Number = number(
         500.0, "", 1, 1e6, "Periods over which throughput is averaged", label="averaging window in periods"
     )
-
-    def _by_user(self) -> dict[str, int]:
-        return {name: len(x) for name in ("deadline_s", "miss_chance") if jnp.ndim(x := getattr(self, name))}
 
     def init(self, users: int, seeds: int) -> QueueAwareState:
         return super().init(users, seeds)._replace(own=jnp.full((users, seeds), _FIRST_BPS))

@@ -5,8 +5,8 @@ from typing import ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Number, number
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers.base import Cell, Scheduler, cap_choice
 
 _FLOOR_BPS = 1.0
@@ -28,8 +28,11 @@ class ProportionalFair(Scheduler):
     def init(self, users: int, seeds: int) -> Array:
         return jnp.full((users, seeds), _FIRST_BPS)
 
+    def weights_for(self, state: Array, cell: Cell) -> Array:
+        return _FIRST_BPS / state
+
     def step(self, state: Array, cell: Cell) -> tuple[Allocation, Array]:
-        weights = _FIRST_BPS / state
+        weights = self.weights_for(state, cell)
         grant = cell.allocate(weights, cap=self.cap, feedback=weights / (state * self.window + cell.bandwidth_hz))
         average = state + (grant.rate * cell.bandwidth_hz - state) * (1 / self.window)
         return grant, jnp.maximum(average, _FLOOR_BPS)

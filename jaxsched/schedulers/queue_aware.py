@@ -6,8 +6,8 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.allocation.problem import Allocation
 from jaxsched.base.parts import Number, choice, number
+from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers import debt
 from jaxsched.schedulers.base import Cell, Scheduler
 
@@ -35,6 +35,10 @@ class QueueAware(Scheduler):
 
     def init(self, users: int, seeds: int) -> QueueAwareState:
         return QueueAwareState(jnp.zeros((users, seeds)) if self.cap == "average" else None, own=None)
+
+    def weights_for(self, state: QueueAwareState, cell: Cell) -> Array:
+        weights = self._weigh(state.own, cell)[0]
+        return weights if state.debt is None else weights - debt.prices(state.debt, weights)
 
     def step(self, state: QueueAwareState, cell: Cell) -> tuple[Allocation, QueueAwareState]:
         weights, sensitivity = self._weigh(state.own, cell)

@@ -47,7 +47,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     axes: dict[str, Any] = {"power.max_traffic_w": cell.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4}
     loads = offered_bps = None
     if isinstance(cell.traffic, DailyTraffic):
-        offered_bps = np.broadcast_to(cell.traffic._mean_bps(), cell.channel.data_users)
+        offered_bps = np.broadcast_to(cell.traffic.mean_offered_bps(), cell.channel.data_users)
         most_bps = min(cell.share_bps * len(offered_bps), _MOST_BITS_PER_HZ * cell.radio.bandwidth_hz)
         loads = _LOADS * np.clip(most_bps / max(offered_bps.sum(), 1e-9), 1e-6, 1e5)
         axes, seeds = {"traffic.profile": loads[:, None], **axes}, -(-seeds // _FEWER_SEEDS)

@@ -43,7 +43,9 @@ def check_rate(scenario: Scenario, rate_bps: float) -> None:
             f"{show(scenario.share_bps, 'bit/s')}. Raise backhaul.capacity_bps, or lower the rate."
         )
     traffic = scenario.traffic
-    if isinstance(traffic, DailyTraffic) and rate_bps > (asked := np.min(traffic._mean_bps()) * traffic.profile.mean()):
+    if isinstance(traffic, DailyTraffic) and rate_bps > (
+        asked := np.min(traffic.mean_offered_bps()) * traffic.profile.mean()
+    ):
         raise ValueError(
             f"No system gives {show(rate_bps, 'bit/s')}: a user's traffic asks for only {show(asked, 'bit/s')} over "
             "the day. Lower the rate, or raise the traffic."

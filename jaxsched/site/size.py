@@ -6,10 +6,10 @@ import numpy as np
 
 from jaxsched.base.checks import Range
 from jaxsched.base.internals import numpy_promotion
-from jaxsched.engine.plan import make_plan
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.results.health import warn
+from jaxsched.runner.plan import make_plan
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import refusals, search
@@ -103,7 +103,7 @@ def size(
         min_rate_bps=float(rates.min()),
         sum_rate_bps=float(rates.sum()),
         voice_outage=float(year.voice_outage.sum() / year.on.sum()),
-        scenario=_sized(scenario, weather, calendar, system, tilt_deg, year, float(site.capacity_j(system))),
+        scenario=_sized(scenario, weather, calendar, system, tilt_deg, year, float(site.station(system).capacity_j)),
         year=year.as_year(),
         frontier=search.frontier(site, goal, system),
         _remarks=_remarks(scenario, weather, calendar, goal.prices),

@@ -2,7 +2,7 @@
 
 Within a step the charge moves in straight lines. A cell that is down first *waits* for the charge that wakes
 it. It then *runs* until it reaches its cut-off. From there it *cycles* between the two: slowly behind a charge
-controller, and else in a flicker, up for just the share of time that its energy allows.
+controller, and otherwise from period to period, so that it is up for the share of time that its energy allows.
 """
 
 from collections.abc import Callable
@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.model.gates import Jumps
+from jaxsched.model.gates import Gates
+from jaxsched.model.station import OFF, UP, Station
 from jaxsched.policies.constant_power import ConstantPower, steady_w
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
@@ -54,8 +55,8 @@ class Site(NamedTuple):
     kept: Any = 1.0
     """The share of its rated capacity that the battery still has."""
 
-    def capacity_j(self, system: System) -> Array:
-        return self.kept * system.battery_wh * HOUR_S
+    def station(self, system: System) -> Station:
+        return Station(self.scenario.power, self.scenario.battery, capacity_j=self.kept * system.battery_wh * HOUR_S)
 
 
 class State(NamedTuple):
@@ -106,20 +107,18 @@ POLICIES: dict[type, Callable[[Site, System], _Spending]] = {
 
 def empty(site: Site, system: System) -> State:
     """A battery at its floor."""
-    charge_j = site.scenario.battery.floor * site.capacity_j(system)
+    charge_j = site.station(system).floor_j
     queues = site.curve.offered_bps
     backlog_bits = None if queues is None else jnp.zeros((*charge_j.shape, len(queues)))
     return State(charge_j, tripped=jnp.ones_like(charge_j, bool), backlog_bits=backlog_bits)
 
 
 def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[State, Outcome]:
-    battery, power, curve = site.scenario.battery, site.scenario.power, site.curve
-    spending, capacity_j = POLICIES[type(site.scenario.policy)](site, system), site.capacity_j(system)
-    floor_j = battery.floor * capacity_j
-    cut_off_j = floor_j + spending.reserve_j / battery.discharge_efficiency
-    reconnect_j = 0.0 if battery.reconnect is None else battery.reconnect * capacity_j
-    gap_j = jnp.maximum(reconnect_j - cut_off_j, 0)
-    down_w = jnp.where(gap_j > 0, 0, power.down_w)
+    station, battery, curve = site.station(system), site.scenario.battery, site.curve
+    spending = POLICIES[type(site.scenario.policy)](site, system)
+    floor_j, cut_off_j, capacity_j = station.floor_j, station.cut_off_j(spending.reserve_j), station.capacity_j
+    gap_j = jnp.maximum(station.reconnect_j - cut_off_j, 0)
+    down_w = station.drawn_w(station.status(on=1.0, was_up=0.0, charge_j=cut_off_j, gates=Gates()))
     harvest_w, leak_w = system.panel_w * now.sun[system.tilt], battery.self_discharge_per_s * state.charge_j
     asked_bps, load = _demand(site, state, now)
 
@@ -128,12 +127,12 @@ def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[Sta
 
     def level_at(charge_j: Array) -> Array:
         allowed_w = spending.steady_w + spending.per_s * (charge_j - floor_j) * battery.discharge_efficiency
-        traffic_w = power.budget(allowed_w, allowed_w, Jumps()).traffic_w
-        return (LEVELS - 1) * jnp.sqrt(jnp.sqrt(traffic_w / (power.max_traffic_w + 1e-30)))
+        traffic_w = station.budget(UP, allowed_w, allowed_w, Gates()).traffic_w
+        return (LEVELS - 1) * jnp.sqrt(jnp.sqrt(traffic_w / (station.power.max_traffic_w + 1e-30)))
 
     on_s, rise_w = now.on * site.step_s, gain_w(down_w)
-    start_j = jnp.clip(state.charge_j + gain_w(0.0) * (site.step_s - on_s), 0, capacity_j)
-    wake_j = jnp.maximum(cut_off_j, jnp.where(state.tripped | (start_j < cut_off_j), reconnect_j, 0))
+    start_j = jnp.clip(state.charge_j + gain_w(station.drawn_w(OFF)) * (site.step_s - on_s), 0, capacity_j)
+    wake_j = jnp.maximum(cut_off_j, jnp.where(state.tripped | (start_j < cut_off_j), station.reconnect_j, 0))
     until_awake_s = jnp.maximum(wake_j - start_j, 0) / jnp.maximum(rise_w, _TINY_W)
     wait_s = jnp.where(wake_j > capacity_j, on_s, jnp.minimum(until_awake_s, on_s))
 
@@ -148,7 +147,7 @@ def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[Sta
 
     up_s = run_s + again_s
     down_s = jnp.maximum((left_s - run_s) - again_s, 0) + wait_s
-    lowest_j = jnp.minimum(start_j, jnp.maximum(floor_j, jnp.minimum(reconnect_j, cut_off_j))) - leak_w * down_s
+    lowest_j = jnp.minimum(start_j, jnp.maximum(floor_j, jnp.minimum(station.reconnect_j, cut_off_j))) - leak_w * down_s
     unbounded_j = start_j + rise_w * down_s - fall_w * up_s
     charge_j = jnp.clip(unbounded_j, jnp.maximum(lowest_j, 0), capacity_j)
     tripped = jnp.where(left_s > 0, ends_down, state.tripped | (wait_s > 0))
@@ -191,7 +190,7 @@ def _carry(site: Site, asked_bps: Array | None, most_bps: Array) -> tuple[Array,
     """The rates, and what is left in the queues."""
     if asked_bps is None:
         return most_bps, None
-    rate_bps, limit_bits = jnp.minimum(asked_bps, most_bps), site.scenario.traffic._queue_limit_bits()
+    rate_bps, limit_bits = jnp.minimum(asked_bps, most_bps), site.scenario.traffic.queue_terms().limit_bits
     return rate_bps, jnp.minimum((asked_bps - rate_bps) * site.step_s, jnp.inf if limit_bits is None else limit_bits)
 
 

@@ -159,7 +159,7 @@ class _Passes(NamedTuple):
 
 @jax.jit
 def _operate(site: Site, system: System) -> Operation:
-    capacity_j = site.capacity_j(system)
+    capacity_j = site.station(system).capacity_j
 
     def repeat(passes: _Passes) -> _Passes:
         after = _run(site, system, passes.state, site.steps)

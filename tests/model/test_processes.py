@@ -10,8 +10,9 @@ from scipy.special import j0
 import jaxsched as js
 from jaxsched.base.numerics import as_floats
 from jaxsched.engine.seeds import seed_keys
+from jaxsched.gradients.smoothing import Ramps
 from jaxsched.model.draws import BLOCK, threefry
-from jaxsched.model.gates import Jumps, Ramps
+from jaxsched.model.gates import Gates
 
 pytestmark = pytest.mark.core
 DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
@@ -19,7 +20,7 @@ DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
 
 def sample(process, periods, seeds=32, first_block=0):
     """``[period, ..., seed]``."""
-    draws = js.Draws(jnp.asarray(seed_keys(0, seeds)), jnp.int32(0), jnp.float32(2e-3), 9, Jumps(), 0)
+    draws = js.Draws(jnp.asarray(seed_keys(0, seeds)), jnp.int32(0), jnp.float32(2e-3), 9, Gates(), 0)
 
     @jax.jit
     def run(process):

@@ -8,7 +8,7 @@ from conftest import DATA, small
 
 import jaxsched as js
 from jaxsched.base.parts import walk
-from jaxsched.engine.plan import signal_shapes
+from jaxsched.engine.traces import signal_shapes
 from jaxsched.plots import labels
 
 BUSY = js.scenarios.paper().set({"traffic": "Files", "voice.load_erlangs": 1, "channel.placement": "Ring"})

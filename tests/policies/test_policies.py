@@ -9,7 +9,7 @@ import pytest
 from conftest import one_link, small
 
 import jaxsched as js
-from jaxsched.model.links import Links
+from jaxsched.radio.wcdma.links import Links
 
 SIGNALS = ["battery_j", "drawn_j", "up", "power_w", "voice_power_w", "voice_served", "gain", "rate_bps", "codes"]
 
@@ -157,7 +157,7 @@ class Lottery(js.Scheduler):
 
 def test_plug_ins_draw_numbers_and_declare_metrics(tmp_path, monkeypatch):
     cell = small({"policy": Coin(), "scheduler": Lottery(), "harvest": js.Grid()})
-    monkeypatch.setattr("jaxsched.runner.cut.capacity", lambda *_: 16)
+    monkeypatch.setattr("jaxsched.runner.chunks.capacity", lambda *_: 16)
     run, other = (js.simulate(cell, 48, 2000, seed=seed, record=["coin", "ticket"]) for seed in (0, 1))
     assert len(np.unique(np.r_[run.trace["coin"][:, 1:4], other.trace["coin"][:, 1:4]])) == 2 * 48 * 3
     assert abs(np.corrcoef(run.trace["coin"].ravel(), run.trace["ticket"][..., 0].ravel())[0, 1]) < 0.02

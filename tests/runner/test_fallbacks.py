@@ -7,8 +7,8 @@ import pytest
 from conftest import small
 
 import jaxsched as js
-from jaxsched.allocation import exact
 from jaxsched.base import backend, fusion
+from jaxsched.radio.wcdma import exact
 from jaxsched.runner import compiled, host
 
 

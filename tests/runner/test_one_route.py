@@ -7,7 +7,7 @@ import pytest
 from conftest import small
 
 import jaxsched as js
-from jaxsched.runner import cut
+from jaxsched.runner import chunks
 
 PERIODS, SEEDS = 70, 5
 ALPHAS = jnp.array([0.2, 0.3, 0.6])
@@ -99,7 +99,7 @@ def test_points_share_a_chunk_whatever_varies(changes, path, values):
 
 @pytest.mark.parametrize(("points", "seeds"), [(1, 1), (1, 2048), (100, 16), (100, 64), (1000, 3), (2048, 1), (3, 700)])
 def test_chunks_are_full_even_where_seeds_are_few(points, seeds):
-    stack, width = cut.Chunking.of(points, seeds, most=512, parallel=2)
+    stack, width = chunks.Chunking.of(points, seeds, most=512, parallel=2)
     padded = -(-points // stack) * stack * -(-seeds // width) * width
     assert min(points * seeds, 300) <= stack * width <= 512 and padded <= 1.05 * points * seeds
 

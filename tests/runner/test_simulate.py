@@ -8,12 +8,12 @@ from conftest import reference, x64
 
 import jaxsched as js
 from benchmarks.reference import step
-from jaxsched.allocation import exact
 from jaxsched.base.numerics import Sum
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.plan import ProgramSpec
-from jaxsched.runner import cut
+from jaxsched.engine.spec import ProgramSpec
+from jaxsched.radio.wcdma import exact
+from jaxsched.runner import chunks
 
 SIGNALS = ["gain", "rate_bps", "battery_j", "lambda", "mu", "harvested_j", "voice_served", "codes", "power_w"]
 
@@ -69,7 +69,7 @@ def test_a_seed_does_not_depend_on_batch_chunks_or_scheduler(paper, monkeypatch)
         return js.simulate(scenario, seeds, 200, record=["gain", "harvested_j"])
 
     few, other = run(paper, 3), run(paper.set({"scheduler": js.RoundRobin()}), 3)
-    monkeypatch.setattr(cut, "capacity", lambda *_: 80)
+    monkeypatch.setattr(chunks, "capacity", lambda *_: 80)
     many = run(paper, 290)
     for name, values in few.trace.items():
         np.testing.assert_array_equal(many.trace[name][:3], values)

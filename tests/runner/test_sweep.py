@@ -12,7 +12,7 @@ from conftest import DATA, python, small
 
 import jaxsched as js
 from jaxsched.results import archive
-from jaxsched.runner import cut, host
+from jaxsched.runner import chunks, host
 
 AXES = {"battery.alpha": [0.1, 0.3], "harvest.probability": [0.4, 0.6, 0.8]}
 COMMAND = ["sweep", "--axis=battery.alpha=0.1,0.3", "--axis=harvest.probability=0.4:0.8:3", "--seeds=512"]
@@ -91,7 +91,7 @@ def test_killed_interrupted_and_doubled_runs_end_bit_identical(paper, tmp_path):
 
 
 def test_a_full_disk_and_damage_cost_only_their_chunks(paper, tmp_path, monkeypatch):
-    monkeypatch.setattr(cut, "capacity", lambda *_: 16)
+    monkeypatch.setattr(chunks, "capacity", lambda *_: 16)
     expected, write, run, runs = js.sweep(paper, AXES, 16, 200), archive.write, host.run_chunk, []
 
     def until_full(path, *rest):
@@ -139,7 +139,7 @@ def test_a_folder_never_mixes_two_versions_of_a_built_in_part(tmp_path, monkeypa
     def run():
         return js.sweep(small(), {"battery.alpha": [0.1, 0.3]}, 16, 50, out=tmp_path).harvested_j
 
-    monkeypatch.setattr(cut, "capacity", lambda *_: 16)
+    monkeypatch.setattr(chunks, "capacity", lambda *_: 16)
     before, step = run(), js.Bernoulli.step
     with monkeypatch.context() as patch, warnings.catch_warnings(action="error", category=UserWarning):
         warnings.simplefilter("ignore", js.UnsettledWarning)

@@ -5,7 +5,7 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
-from jaxsched.engine.state import Period, PeriodInputs, State
+from jaxsched.engine.state import Outcome, PeriodInputs, State
 from jaxsched.scenario.scenario import Scenario
 
 Named = dict[str, Array]
@@ -34,7 +34,7 @@ class PeriodView(NamedTuple):
     scenario: Scenario
     before: State
     inputs: PeriodInputs
-    period: Period
+    outcome: Outcome
     after: State
 
 

@@ -64,11 +64,11 @@ class Delays(Meter):
 
     def count(self, view: PeriodView) -> Named:
         """Bits leave evenly through the period in which they are sent."""
-        flow, traffic = cast(Flow, view.period.flow), view.scenario.traffic
+        flow, terms = cast(Flow, view.outcome.flow), view.scenario.traffic.queue_terms()
         sums = {"offered_bits": flow.offered, "sent_bits": flow.sent, "waiting_bits": flow.waiting - flow.sent / 2}
-        if traffic._queue_limit_bits() is not None:
+        if terms.limit_bits is not None:
             sums["dropped_bits"] = flow.dropped
-        if (size := traffic._file_bits()) is not None:
+        if (size := terms.file_bits) is not None:
             files = jnp.maximum(jnp.ceil(flow.waiting / size - _WHOLE_FILE), 1)
             sums["waiting_files"] = jnp.where(flow.waiting > 0, files, 0)
         return sums
@@ -88,12 +88,12 @@ class Delays(Meter):
             "delay_s": sums["waiting_bits"] * per_sent * period_s,
             "delay_p95_s": 0 * sent + percentile * period_s,
         }
-        if (size := run.scenario.traffic._file_bits()) is not None:
+        if (size := run.scenario.traffic.queue_terms().file_bits) is not None:
             metrics["file_time_s"] = sums["waiting_files"] * size * per_sent * period_s
         return metrics
 
     def signals(self, view: PeriodView) -> Named:
-        flow = cast(Flow, view.period.flow)
+        flow = cast(Flow, view.outcome.flow)
         return {
             "offered_bits": flow.offered,
             "queue_bits": flow.waiting,

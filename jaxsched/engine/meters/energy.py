@@ -26,7 +26,7 @@ class Energy(Meter):
     signal_labels: ClassVar = {"harvested_j": "energy harvested in a period", "drawn_j": "energy drawn in a period"}
 
     def count(self, view: PeriodView) -> Named:
-        return view.period.ledger._asdict()
+        return view.outcome.ledger._asdict()
 
     def measure(self, run: RunTotals) -> Named:
         return {metric.name: run.sums[metric.name] for metric in self.metrics}

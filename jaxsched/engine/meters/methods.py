@@ -6,10 +6,19 @@ import jax
 import jax.numpy as jnp
 
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
-from jaxsched.engine.period import averages
+from jaxsched.engine.state import State
+from jaxsched.scenario.scenario import Scenario
 
 OWN = "own_"
 """Starts the names of the sums that plug-ins declare."""
+
+
+def averages(scenario: Scenario, state: State) -> Named:
+    """The scheduler's and the policy's own metrics."""
+    own = scenario.scheduler.averages(state.scheduler), scenario.policy.averages(state.policy)
+    if shared := own[0].keys() & own[1].keys():
+        raise ValueError(f"The scheduler and the policy both declare the metric {min(shared)!r}: rename one.")
+    return own[0] | own[1]
 
 
 class Settling(Meter):
@@ -19,12 +28,12 @@ class Settling(Meter):
     )
 
     def count(self, view: PeriodView) -> Named:
-        return {"unconverged": jnp.where(view.period.grant.converged, 0.0, 1.0)}
+        return {"unconverged": jnp.where(view.outcome.grant.converged, 0.0, 1.0)}
 
     def measure(self, run: RunTotals) -> Named:
         drift_bps = 0 if run.backlog_bps is None else jax.lax.stop_gradient(run.backlog_bps / run.periods)
-        on_tape = 0 * run.sums["rate_bps"]  # so that its derivative is refused and not 0
-        return {"drift_bps": drift_bps + on_tape, "unconverged": run.sums["unconverged"]}
+        traced = 0 * run.sums["rate_bps"]  # it ties the drift to the parameters, so its derivative is refused and not 0
+        return {"drift_bps": drift_bps + traced, "unconverged": run.sums["unconverged"]}
 
 
 class PlugIns(Meter):
@@ -38,7 +47,7 @@ class PlugIns(Meter):
     }
 
     def count(self, view: PeriodView) -> Named:
-        own, by_user = averages(view.scenario, view.after), view.period.snr.shape
+        own, by_user = averages(view.scenario, view.after), view.outcome.band.snr.shape
         for name, value in own.items():
             if jnp.shape(value) not in (by_user, by_user[1:]):
                 raise ValueError(f"The metric {name!r} has shape {jnp.shape(value)}: give [seed] or [user, seed].")

@@ -18,22 +18,23 @@ class Rates(Meter):
     signal_labels: ClassVar = {"gain": "power gain", "rate_bps": "rate", "power_w": "data power", "codes": "codes used"}
 
     def count(self, view: PeriodView) -> Named:
-        return {"rate_bps": view.period.grant.rate * view.scenario.radio.bandwidth_hz}
+        return {"rate_bps": view.outcome.grant.rate * view.scenario.radio.bandwidth_hz}
 
     def measure(self, run: RunTotals) -> Named:
         rate_bps = run.mean("rate_bps")
         return {
             "rate_bps": rate_bps,
             "backhaul_excess_bps": jnp.maximum(rate_bps - run.scenario.share_bps, 0),
-            "buffer_bits": run.peak_bits + 0 * rate_bps,  # on the tape, so that its derivative is refused and not 0
+            "buffer_bits": run.peak_bits + 0 * rate_bps,  # the 0 makes its derivative refused, and not 0
         }
 
     def signals(self, view: PeriodView) -> Named:
-        radio, grant = view.scenario.radio, view.period.grant
+        radio, grant = view.scenario.radio, view.outcome.grant
+        snr_per_w = jnp.concatenate([view.inputs.data_snr_per_w, view.inputs.voice_snr_per_w])
         return self.count(view) | {
-            "gain": jnp.concatenate([view.inputs.data_snr_per_w, view.inputs.voice_snr_per_w]) * radio.noise_w,
-            "power_w": grant.power * view.period.calls.left_w,
-            "codes": grant.codes * radio.codes,
+            "gain": snr_per_w.mean(range(1, snr_per_w.ndim - 1)) * radio.noise_floor_w,
+            "power_w": grant.power * view.outcome.calls.left_w,
+            "codes": grant.codes * radio.resources,
         }
 
 

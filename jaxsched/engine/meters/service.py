@@ -18,11 +18,10 @@ class Service(Meter):
     signal_labels: ClassVar = {"up": "cell up", "voice_served": "calls served", "voice_power_w": "voice power"}
 
     def count(self, view: PeriodView) -> Named:
-        inputs, calls = view.inputs, view.period.calls
-        on = 1.0 if inputs.on is None else inputs.on
-        talking = on * (view.scenario.channel.voice_users if inputs.talking is None else total(inputs.talking))
-        sums = {"down": on - view.period.budget.up, "dropped": talking - calls.served, "degraded": calls.degraded}
-        return sums if inputs.talking is None else sums | {"talking": jnp.asarray(talking)}
+        scenario, status, calls = view.scenario, view.outcome.status, view.outcome.calls
+        talking = status.on * (total(view.inputs.talking) if scenario.has_calls else scenario.channel.voice_users)
+        sums = {"down": status.down, "dropped": talking - calls.served, "degraded": calls.degraded}
+        return sums | {"talking": talking} if scenario.has_calls else sums
 
     def measure(self, run: RunTotals) -> Named:
         periods_on = jnp.maximum(run.sums.get("on", run.periods), 1)
@@ -34,8 +33,8 @@ class Service(Meter):
         }
 
     def signals(self, view: PeriodView) -> Named:
-        budget, calls = view.period.budget, view.period.calls
-        return {"up": budget.up, "voice_served": calls.served, "voice_power_w": calls.traffic_w - calls.left_w}
+        status, calls = view.outcome.status, view.outcome.calls
+        return {"up": status.up, "voice_served": calls.served, "voice_power_w": calls.traffic_w - calls.left_w}
 
 
 class Blocking(Meter):
@@ -46,14 +45,14 @@ class Blocking(Meter):
         return scenario.has_calls
 
     def count(self, view: PeriodView) -> Named:
-        talking = jnp.asarray(view.inputs.talking)
+        talking = view.inputs.talking
         return {"blocking": jnp.where(total(talking) == len(talking), 1.0, 0.0)}
 
     def measure(self, run: RunTotals) -> Named:
         return {"call_blocking": run.mean("blocking")}
 
     def signals(self, view: PeriodView) -> Named:
-        return {"talking": jnp.asarray(view.inputs.talking)}
+        return {"talking": view.inputs.talking}
 
 
 class OffHours(Meter):
@@ -63,7 +62,7 @@ class OffHours(Meter):
         return scenario.power.has_off_hours
 
     def count(self, view: PeriodView) -> Named:
-        return {"on": jnp.asarray(view.inputs.on)}
+        return {"on": view.outcome.status.on}
 
     def measure(self, run: RunTotals) -> Named:
         return {"switched_off": 1 - run.mean("on")}

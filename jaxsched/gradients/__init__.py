@@ -1,0 +1,1 @@
+"""Derivatives of a run: the two estimators, the smoothings behind autodiff, and its check against differences."""

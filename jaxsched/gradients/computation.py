@@ -1,0 +1,86 @@
+"""`Computation`: what is wanted of a batch, be it its values or their derivative in either mode."""
+
+import functools
+from collections.abc import Iterable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsched.base.numerics import float_type
+from jaxsched.engine import scan
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import CHECKS
+from jaxsched.engine.scan import Blocks, Groups, Span
+from jaxsched.engine.spec import ProgramSpec, RunPlan
+from jaxsched.gradients import autodiff
+from jaxsched.gradients.smoothing import GUIDED, RELAXED
+from jaxsched.model.draws import BLOCK
+from jaxsched.scenario.leaves import by_path
+
+SLOPES = "slopes"
+"""The one group whose arrays are ``[point, ...]``. All others' are ``[point, seed, ...]``."""
+_FEWEST_SPARE_BLOCKS = 512
+
+
+class Computation(NamedTuple):
+    """With no ``paths``, the values. Otherwise a linear map, whose arrays have an axis of directions.
+
+    It takes the group `SLOPES` to the changes of the metrics and traces, or back if it is ``transposed``.
+    """
+
+    spec: ProgramSpec
+    rows: int
+    blocks: Blocks | None
+    paths: tuple[str, ...] = ()
+    transposed: bool = False
+
+    @staticmethod
+    def of(plan: RunPlan) -> "Computation":
+        return Computation(plan.spec, plan.rows, Blocks(plan.blocks))
+
+    def derivative(self, paths: Iterable[str]) -> "Computation":
+        decisions = RELAXED if self.spec.decisions == RELAXED else GUIDED
+        return self._replace(spec=self.spec._replace(decisions=decisions), paths=tuple(paths))
+
+    def _keeps_checkpoints(self, batch: Batch) -> bool:
+        return self.transposed and not autodiff.are_few(batch, self.paths)
+
+    def for_any_length(self, batch: Batch) -> "Computation":
+        """The same computation, in a form that runs of other lengths share. Reverse mode needs an upper bound."""
+        if not self._keeps_checkpoints(batch) or self.blocks is None:
+            return self._replace(blocks=None)
+        return self._replace(blocks=Blocks(max(1 << (self.blocks.length - 1).bit_length(), _FEWEST_SPARE_BLOCKS), True))
+
+    def perform(self, batch: Batch, given: Groups, span: Span) -> Groups:
+        run = functools.partial(scan.run, span=span, spec=self.spec, rows=self.rows, blocks=self.blocks)
+        if self.transposed:
+            whole, parts = autodiff.pull(run, batch, self.paths, given)
+            return {SLOPES: whole, CHECKS: {} if parts is None else {SLOPES: parts}}
+        return autodiff.push(run, batch, given[SLOPES]) if self.paths else run(batch)
+
+    def shapes(self, batch: Batch, given: Groups) -> Groups:
+        """The shapes and types that `perform` returns beside its checks, without tracing a period."""
+        if self.transposed:
+            leaves, lead = by_path(batch.scenario), (batch.points, jax.tree.leaves(given)[0].shape[2])
+            tails = {path: leaves[path].shape[path in batch.varied :] for path in self.paths}
+            return {SLOPES: {path: jax.ShapeDtypeStruct(lead + tail, float_type()) for path, tail in tails.items()}}
+        directions = jax.tree.leaves(given)[0].shape[1:2] if self.paths else ()
+        values = _blank_values.eval_shape(batch, self.spec, self.rows)
+        return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:2], *directions, *x.shape[2:]), x.dtype), values)
+
+    def bytes_per_lane(self, batch: Batch) -> int:
+        """What traces and reverse mode's checkpoints take."""
+        traces = _blank_values.eval_shape(batch, self.spec, self.rows)["trace"].values() if self.rows else []
+        numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
+        if self._keeps_checkpoints(batch) and self.blocks:
+            numbers += (
+                BLOCK * (self.spec.decisions == RELAXED) + 4 * batch.scenario.channel.data_users + 32
+            ) * self.blocks.length
+        return numbers * float_type().itemsize
+
+
+@functools.partial(jax.jit, static_argnums=(1, 2))
+def _blank_values(batch: Batch, spec: ProgramSpec, rows: int) -> Any:
+    found = scan.conclude(batch, *scan.begin(batch, spec=spec, rows=rows), span=Span.of(0, 0, 1))
+    return {group: arrays for group, arrays in found.items() if group != CHECKS}

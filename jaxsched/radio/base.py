@@ -1,0 +1,137 @@
+"""The contract of a radio. Only a radio knows its own formulas, and everything else asks it.
+
+A `Radio` says what the calls need. What they leave is a `Band`, which is shared between the data users for given
+weights. `Links` gives the band that any other data power would buy. Channels come as SNR for each watt radiated,
+``[user, *subbands, seed]``, and rates are in bit/s/Hz.
+"""
+
+import abc
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.parts import Number, Part
+from jaxsched.base.users import largest
+from jaxsched.model.draws import Blockwise
+from jaxsched.model.fading import Fading
+from jaxsched.model.gates import Gates
+from jaxsched.model.power import Budget
+from jaxsched.model.voice import Calls, Voice
+from jaxsched.radio.allocation import Allocation
+
+KEPT_GRANT, KEPT_PRICE = "grant", "price"
+"""The names under which reverse mode keeps what a solver has found, so as not to search again."""
+_LEAST_TEMPERATURE = 1 / 16
+"""As a share of the width times the highest weighted rate."""
+
+
+class Smoothing(NamedTuple):
+    """How the choice between users becomes a softmax of their weighted rates, so that it has a derivative."""
+
+    width: Array
+    feedback: Array
+    """How far a user's weight falls for each bit/s/Hz that it is served."""
+    relaxed: bool
+    """Whether the values are smoothed too. If not, the allocation is exact and only its derivative is smooth."""
+
+    def temperature(self, best_worth: Array, losses: Array) -> Array:
+        """Of the softmax. Below the ``losses`` of weighted rate that a service causes, derivatives would blow up."""
+        return jnp.maximum(largest(losses), _LEAST_TEMPERATURE * self.width * best_worth)
+
+
+@dataclasses.dataclass(frozen=True)
+class Band(abc.ABC):
+    """What the data users share in one period."""
+
+    snr: Array
+    """``[user, seed]``: each user's SNR over the whole band, with all the data power."""
+
+    @abc.abstractmethod
+    def rate_alone(self) -> Array:
+        """``[user, seed]``: each user's rate with the whole band."""
+
+    @abc.abstractmethod
+    def capacity(self, codes: Array, power: Array) -> Array:
+        """``[user, seed]``: the highest rate that these shares of the band and of the power could give."""
+
+    @abc.abstractmethod
+    def share(self, weights: Array, smoothing: Smoothing | None = None, **options: Any) -> Allocation:
+        """The allocation that maximises the weighted sum of rates.
+
+        The ``options`` are ``user_cap`` and ``sum_cap``, which limit the rates, and the name of another ``solver``.
+        """
+
+
+class Links(Protocol):
+    """What any data power would buy, once the calls are served. Powers are as radiated, and ``[seed]``."""
+
+    @property
+    def most_w(self) -> Array:
+        """The most data power."""
+
+    @property
+    def calls_w(self) -> Array:
+        """The traffic power with no data."""
+
+    @property
+    def traffic_per_w(self) -> Array:
+        """The traffic power that each watt for data takes."""
+
+    def band(self, data_w: Array) -> Band: ...
+
+    def snr(self, data_w: Array) -> Array:
+        """That of `band`."""
+
+    def slope(self, data_w: Array) -> Array:
+        """``[user, seed]``: the nats that each user alone would gain from one more watt of traffic power."""
+
+    def best_data_w(self, weights: Array, price: Array) -> Array:
+        """The data power that maximises the weighted rate, in nats, less ``price`` times the traffic power."""
+
+
+class Radio(Part, abc.ABC):
+    """Base of air interfaces."""
+
+    @property
+    @abc.abstractmethod
+    def bandwidth_hz(self) -> Number:
+        """What turns bit/s/Hz into bit/s."""
+
+    @property
+    @abc.abstractmethod
+    def resources(self) -> Number:
+        """How many codes or blocks make up the band."""
+
+    @property
+    @abc.abstractmethod
+    def noise_floor_w(self) -> Number:
+        """The noise power over the band."""
+
+    @property
+    def subband_shape(self) -> tuple[int, ...]:
+        """The axes of a user's channel in one period. There are none where the band fades as one."""
+        return ()
+
+    def over_subbands(self, fading: Fading) -> Blockwise:
+        """``fading`` as a process that gives ``[period, user, *subbands, seed]``."""
+        return fading
+
+    @abc.abstractmethod
+    def admit(
+        self, voice: Voice, budget: Budget, snr_per_w: Array, pilot_w: Array, gates: Gates, *, talking: Any, first: bool
+    ) -> Calls:
+        """Serve the ``talking`` voice users. If they come ``first``, all are served that fit the budget's ceiling."""
+
+    @abc.abstractmethod
+    def band(self, snr_per_w: Array, calls: Calls, pilot_w: Array) -> Band:
+        """What ``calls`` leave for the data users."""
+
+    def saved_w(self, calls: Calls, unused_w: Array) -> Array:
+        """The traffic power that is saved when ``unused_w`` of the data power is not radiated."""
+        return unused_w
+
+    @abc.abstractmethod
+    def links(self, snr_per_w: Array, calls: Calls, pilot_w: Array) -> Links:
+        """``calls`` are those that fit in the most power there is."""

@@ -1,0 +1,44 @@
+"""The exact allocation when the sum of the rates may not pass a cap: one price off every weight."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.fusion import once
+from jaxsched.base.users import largest, select, total
+from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
+from jaxsched.radio.wcdma.bracket import Trial, close_in, weight_of_low
+from jaxsched.radio.wcdma.shares import deliver, eligible
+
+_TOLERANCE = 5e-5
+
+
+def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array], Allocation]) -> Allocation:
+    """The optimum with a sum rate of at most ``cap`` bit/s/Hz. ``inner`` solves the rest of the problem."""
+    w = jnp.where(eligible(weights, snr), weights, 0)
+    top = once(largest(w))
+    most = jnp.minimum(cap / BITS_PER_NAT, jnp.full_like(top, 1e3))
+
+    def attempt(price: Array) -> Trial:
+        # At the top weight's price, the limit from below serves the top users alone.
+        grant = inner(jnp.where(price < top, w - price, jnp.where(w == top, w, 0)), snr)
+        nats = grant.rate * (1 / BITS_PER_NAT)
+        excess = total(nats) - most
+        bound = total((w - price) * nats) + price * most
+        trial = Trial(
+            price, bound, slope=-excess, excess=excess, codes=grant.codes, nats=nats, converged=grant.converged
+        )
+        return once(trial)
+
+    def done(low: Trial, high: Trial) -> Array:
+        share = weight_of_low(low, high)
+        value = total(w * (share * low.nats + (1 - share) * high.nats))
+        return jnp.minimum(low.bound, high.bound) <= value * (1 + _TOLERANCE)
+
+    free, dearest = attempt(0 * top), attempt(top)
+    # If the top users alone can fill the cap, the answer is a mix of serving them and serving nobody.
+    nobody = dearest._replace(slope=most, excess=-most, codes=0 * w, nats=0 * w)
+    low, high = select(dearest.excess > 0, (dearest, nobody), (free, dearest))
+    codes, nats, converged = close_in(attempt, low, high, done, 0.0)
+    return deliver(codes, nats, snr, converged)

@@ -1,0 +1,73 @@
+"""The exact allocation when no user's rate may pass a cap.
+
+Price the codes at ρ units of power, and merge the two limits into one budget, ``ρ Σn + Σp ≤ ρ + 1``.
+Each user then has one cheapest spectral efficiency, and so a fixed cost for each nat, and the problem
+is a fractional knapsack. The ρ at which that uses exactly all codes solves the real problem. Where
+every cap can be reached, the same ρ reaches them with the least power.
+"""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsched.base.fusion import once
+from jaxsched.base.logarithm import log, log1p, rough_log1p
+from jaxsched.base.users import ahead, largest, total
+from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
+from jaxsched.radio.wcdma.bracket import Trial, close_in, weight_of_low
+from jaxsched.radio.wcdma.shares import deliver, eligible
+
+_TOLERANCE = 3e-5
+
+
+def cheapest_efficiency(priced_snr: Array) -> Array:
+    """The y, in nats for each code, that solves ``(y − 1) e^y + 1 = ρ a``.
+
+    This rational fit is within 2e-4 for y up to 45. As y minimises a cost, the error in the cost is
+    the square of that.
+    """
+    x = once(rough_log1p(jnp.sqrt(2 * priced_snr)))
+    return x * (1 + x * (0.73925121 + 0.16869317 * x)) / (1 + x * (0.57281912 + 0.08527154 * x))
+
+
+def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
+    """The optimum with every rate at most ``cap`` bit/s/Hz."""
+    active = eligible(weights, snr) & (cap > 1e-12)
+    w, a = jnp.where(active, weights, 0), jnp.where(active, snr, 1)
+    alone, inverse_snr = log1p(a), 1 / a
+    most = once(jnp.where(active, jnp.minimum(cap / BITS_PER_NAT, 2 * alone), 0))
+
+    def attempt(log_price: Array) -> Trial:
+        price = jnp.exp(log_price)
+        y = cheapest_efficiency(price * a)
+        snr_needed = jnp.where(y < 0.03, y * (1 + y * (1 / 2 + y / 6)), jnp.exp(y) - 1)  # expm1, but cheaper
+        cost = once(price + snr_needed * inverse_snr)  # of one code
+        per_cost, wanted = 1 / cost, most / y
+        worth = once(w * y * per_cost)
+        codes = once(jnp.clip((price + 1 - ahead(-worth, wanted * cost)) * per_cost, 0, wanted))
+        nats = jnp.minimum(codes * y, most)
+        used, marginal = once(total(codes)), largest(jnp.where(codes < wanted, worth, 0))
+        slope = marginal * price * (1 - used)
+        trial = Trial(
+            log_price,
+            bound=total(w * nats),
+            slope=slope,
+            excess=used - 1,
+            codes=codes,
+            nats=nats,
+            converged=jnp.ones_like(used, bool),
+        )
+        return once(trial)
+
+    def done(low: Trial, high: Trial) -> Array:
+        # The mix overdraws the power by its surplus of codes times the spread of ρ. Where ρ > 1, the
+        # rate is ρ times less sensitive to that.
+        spread = jnp.expm1(high.price - low.price) * jnp.exp(jnp.minimum(low.price, 0))
+        return weight_of_low(low, high) * low.excess * spread <= _TOLERANCE
+
+    # (y − 1) e^y + 1 lies between y²/2 and min(y, y²/2) e^y, which brackets every user's own price.
+    slowest = jnp.minimum(most, alone)
+    cheap = -largest(jnp.where(active, -0.45 * slowest**2 / a, -1.0))
+    dear = largest(jnp.where(active, 1.1 * jnp.minimum(alone, alone**2 / 2) * (1 + 1 / a), cheap))
+    low, high = attempt(log(jnp.maximum(cheap, 1e-30))), attempt(log(dear))
+    codes, nats, converged = close_in(attempt, low, high, done, _TOLERANCE)
+    return deliver(codes, nats, a, converged)
