@@ -1,1 +1,1 @@
-"""Building blocks that know nothing of radio: parts, checks, files and folds over users."""
+"""What knows nothing of radio: checks, files, pytrees, numerics, and the choices for each backend."""

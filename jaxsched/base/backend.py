@@ -32,9 +32,9 @@ class Layout(NamedTuple):
     grouped_users: bool = False
     """Fold many users in groups, as reductions over them would not vectorise."""
     narrowest_product: int = 0
-    """Matrix products are padded to this width, so that all take one kernel and round alike."""
+    """Matrix products are padded to this width, so that all widths use one kernel and round in the same way."""
     own_logarithm: bool = False
-    """Spell logarithms out, as the backend's are too rough or too slow."""
+    """Compute logarithms by a polynomial, as the backend's own are too inaccurate or too slow."""
     hints: bool = False
     """Mark values that must be computed `once`."""
     one_kernel: bool = False

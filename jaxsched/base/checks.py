@@ -1,11 +1,15 @@
 """Checks on arguments. Each message names the field, the value and the mend."""
 
 import difflib
+import inspect
 import math
+import os
 import reprlib
-from collections.abc import Iterable
+import warnings
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from numbers import Real
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -21,9 +25,15 @@ def is_traced(tree: Any) -> bool:
     return any(map(is_tracer, jax.tree.leaves(tree)))
 
 
-def is_abstract(tree: Any) -> bool:
-    """Whether any leaf of ``tree`` has no value yet, as under `jax.jit` and `jax.vmap`."""
-    return any(concrete(leaf) is None for leaf in jax.tree.leaves(tree))
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """A warning that points at the user's own line, however deep in this package or in JAX it arose."""
+    inside = tuple(f"{Path(file).parent}{os.sep}" for file in (Path(__file__).parent, jax.__file__))
+    frame, level = inspect.currentframe(), 1
+    while (
+        frame and frame.f_back and (frame.f_code.co_filename.startswith(inside) or frame.f_code.co_name == "__init__")
+    ):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
 
 
 def suggest(word: str, options: Iterable[str]) -> str:
@@ -38,6 +48,37 @@ def suggest(word: str, options: Iterable[str]) -> str:
     return f"Did you mean {known[close[0]]!r}?" if close else f"Choose from: {', '.join(known.values())}."
 
 
+def differences(first: Any, second: Any, there: str, here: str, where: str = "") -> Iterator[str]:
+    """What differs between two pieces of JSON data, in words. ``there`` and ``here`` say where each comes from."""
+    if first == second:
+        return
+    if isinstance(first, dict) and isinstance(second, dict):
+        for key in second | first:
+            yield from differences(first.get(key), second.get(key), there, here, f"{where}.{key}".lstrip("."))
+    elif isinstance(first, list) and isinstance(second, list) and len(first) == len(second) > 6:
+        at = next(i for i, (a, b) in enumerate(zip(first, second, strict=True)) if a != b)
+        yield from differences(first[at], second[at], there, here, f"{where}[{at}]")
+    else:
+        yield f"{where} is {_brief(first)} {there} and {_brief(second)} {here}"
+
+
+def _brief(value: Any) -> str:
+    return reprlib.repr(jax.tree.map(lambda x: _as_typed(x) if isinstance(x, float) else x, value))
+
+
+def _as_typed(number: float) -> float:
+    """A float32 without the digits that float64 adds to it."""
+    with np.errstate(over="ignore"):
+        return float(str(np.float32(number))) if float(np.float32(number)) == number else number
+
+
+def one_of(name: str, value: Any, options: Iterable[str], what: str = "an option") -> Any:
+    """``value``, if it is one of ``options``."""
+    if value not in (known := list(options)):
+        raise ValueError(f"{name} = {value!r} is not {what}. {suggest(str(value), known)}")
+    return value
+
+
 def whole(name: str, value: Any, low: int, high: int) -> int:
     """``value`` as an int, if it is a whole number from ``low`` to ``high``."""
     number = value.item() if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0 else value
@@ -46,6 +87,10 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
         if low <= exact <= high and exact == int(exact):
             return int(exact)
     raise ValueError(f"{name} = {value!r} is not allowed: give a whole number from {low:,} to {high:,}.")
+
+
+def _is_real(dtype: np.dtype) -> bool:
+    return dtype.kind in "iu" or jnp.issubdtype(dtype, jnp.floating)
 
 
 @dataclass(frozen=True)
@@ -78,6 +123,8 @@ class Range:
         except (ValueError, TypeError, OverflowError) as error:
             raise ValueError(f"{name} = {reprlib.repr(value)} cannot be read: {error}.") from None
         self._check_shape(name, value, array.ndim)
+        if not array.size and self.ndim == (0, 1):
+            raise ValueError(f"{name} = [] is empty: give one number, or a list of them.")
         self.check_bounds(name, array)
         array.flags.writeable = False
         return array if array.ndim else float(array)
@@ -92,7 +139,7 @@ class Range:
             return units.parse(value, self.unit)
         if isinstance(value, list | tuple | range):
             return [self._numbers(item) for item in value]
-        if isinstance(value, bool) or not (isinstance(value, Real) or np.asarray(value).dtype.kind in "fiu"):
+        if isinstance(value, bool) or not (isinstance(value, Real) or _is_real(np.asarray(value).dtype)):
             raise TypeError(f"give a number ({self})")
         return value
 

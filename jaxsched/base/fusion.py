@@ -26,9 +26,9 @@ _LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
 def once(tree: Tree) -> Tree:
     """``tree`` itself, computed once. The same holds for its tangents and cotangents.
 
-    The backend makes one kernel for each output and copies all cheap producers into it, so a period's
-    five steps would be repeated for every metric. It drops `lax.optimization_barrier` before it fuses,
-    but it never copies a division. So this divides by a 1 that only LLVM, later, sees through.
+    XLA's CPU backend makes one kernel for each output and copies all cheap operations before it into that kernel,
+    so a period would be computed again for every metric. It ignores `lax.optimization_barrier`, but it never copies
+    a division. So this divides by an expression that XLA cannot simplify to 1, and LLVM later can.
     """
 
     def hint(leaf: Any) -> Any:

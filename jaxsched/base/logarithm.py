@@ -1,7 +1,7 @@
 """Logarithms that are accurate on every backend.
 
 A TPU's own float32 logarithm can be off by 4,000 units in the last place, which is more than the
-allocation's duality gap, and a CPU's is slow. There these are spelt out in multiplications and one division.
+allocation's duality gap, and a CPU's is slow. On both, these use a polynomial and one division.
 """
 
 import math

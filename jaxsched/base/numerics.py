@@ -1,4 +1,4 @@
-"""Sums that survive float32, and a guard against derivatives that would be wrong."""
+"""The working precision, sums that stay accurate in float32, and a guard against derivatives that would be wrong."""
 
 from typing import Any, NamedTuple, NoReturn, TypeVar
 
@@ -61,9 +61,6 @@ class Sum(NamedTuple):
         amount = amount + self.residue
         value = self.value + amount
         return Sum(value, jax.lax.stop_gradient(amount - (value - self.value)))
-
-    def minus(self, other: "Sum") -> Array:
-        return (self.value - other.value) + (self.residue - other.residue)
 
 
 def no_gradient(tree: Tree, message: str) -> Tree:

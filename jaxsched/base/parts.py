@@ -44,14 +44,14 @@ def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
     return dataclasses.field(default=default, metadata={"options": options, "doc": doc})
 
 
-def added(field: Any) -> Any:
-    """Mark a field that came after the first release.
+def came_later(kind: type["Part"], field: dataclasses.Field) -> bool:
+    """Whether a built-in class gained ``field`` after the first release.
 
-    It is keyword-only, so no subclass's positional fields move. While it holds its default it is no part of a
-    sweep folder's identity, so older folders still match.
+    Such a field is keyword-only, so no subclass's positional fields move. While it holds its default it is no part of
+    a sweep folder's identity, so older folders still match.
     """
-    field.kw_only, field.metadata = True, {**field.metadata, "added": True}
-    return field
+    own = (getattr(base, "__dataclass_fields__", {}).get(field.name) for base in kind.__mro__ if built_in(base))
+    return bool(field.kw_only) and field in own
 
 
 def slot(family: type["Part"], default: Callable[[], "Part"], doc: str) -> Any:
@@ -91,7 +91,9 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
             )
         return value
     if "range" not in field.metadata:
-        return trees.read(name, value, real=isinstance(field.default, float) or "float" in str(field.type))
+        value = trees.read(name, value, real=isinstance(field.default, float) or "float" in str(field.type))
+        is_count = field.type in (int, "int") and isinstance(value, float) and value.is_integer()
+        return trees.read(name, int(value)) if is_count else value
     if field.default is None and (value is None or (isinstance(value, str) and value.strip().lower() == "none")):
         return None
     return field.metadata["range"].read(name, value)

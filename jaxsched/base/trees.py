@@ -15,7 +15,8 @@ from jaxsched.base.checks import Range, is_traced
 
 _ANY_ARRAY = Range(ndim=tuple(range(9)))
 _PLAIN = {"list": list, "tuple": tuple}
-_INT32 = np.iinfo(np.int32)
+_LARGEST_COUNT = 4096
+"""A larger Python integer is taken as a real number. In JAX's 32 bits its products could overflow unannounced."""
 
 
 @jax.tree_util.register_static
@@ -87,16 +88,26 @@ def _read_node(name: str, node: Any, real: bool, in_module: bool) -> Any:
 
 
 def _read_leaf(name: str, value: Any, real: bool) -> Any:
-    if callable(value) or (isinstance(value, bool) and not real):
-        return Static(value)
-    if not real and not isinstance(value, str):
-        array = (jnp.asarray if is_traced(value) else np.array)(value)
-        if array.dtype.kind in "bui" and is_traced(array):
-            return array
-        if array.dtype in (bool, np.uint32) or (array.dtype.kind in "ui" and np.all(np.abs(array) <= _INT32.max)):
-            array.setflags(write=False)  # type: ignore[union-attr]
-            return value if isinstance(value, int) else array
-    return _ANY_ARRAY.read(name, value)
+    if callable(value) or (isinstance(value, bool | np.bool) and not real) or (_is_key(value) and not is_traced(value)):
+        return Static(bool(value) if isinstance(value, np.bool) else value)
+    if _is_key(value):
+        raise ValueError(f"{name} holds a traced PRNG key: draw from `uniform` or `normal`, which follow the seed.")
+    if real or isinstance(value, str):
+        return _ANY_ARRAY.read(name, value)
+    array = (jnp.asarray if is_traced(value) else np.array)(value)
+    if array.dtype.kind not in "bui":
+        return _ANY_ARRAY.read(name, value)
+    if is_traced(array):
+        return array
+    fits = array == array.astype(jax.dtypes.canonicalize_dtype(array.dtype))
+    if not np.all(fits if hasattr(value, "dtype") else np.abs(array) <= _LARGEST_COUNT):
+        return _ANY_ARRAY.read(name, value)
+    array.setflags(write=False)  # type: ignore[union-attr]
+    return value if isinstance(value, int) else array
+
+
+def _is_key(value: Any) -> bool:
+    return isinstance(value, jax.Array) and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
 
 
 def for_descent(value: Any) -> Any:
@@ -108,6 +119,11 @@ def for_descent(value: Any) -> Any:
         return Static(leaf) if isinstance(leaf, np.ndarray) and leaf.dtype.kind != "f" else 1.0 * leaf
 
     return jax.tree.map(sort, read("", value))
+
+
+def is_text_in_files(value: Any) -> bool:
+    """Whether ``value`` is saved by `to_text`, and not as plain numbers."""
+    return is_tree(value) or callable(value) or _is_key(value)
 
 
 def is_tree(value: Any) -> bool:
@@ -160,7 +176,7 @@ def _encode(node: Any) -> Any:
         return {"named": [type(node).__name__, list(node._fields), [*map(_encode, node)]]}
     if type(node) in _PLAIN.values():
         return {type(node).__name__: [*map(_encode, node)]}
-    if is_tree(node) or callable(node):
+    if is_text_in_files(node):
         kind = node.kind if isinstance(node, Saved) else type(node).__name__
         return {"module": [kind, [*map(_encode, jax.tree.leaves(read(kind, node)))]]}
     return None if node is None else np.asarray(node).tolist()

@@ -2,7 +2,6 @@
 
 import argparse
 import json
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxsched import plots
+from jaxsched.base.checks import warn
 from jaxsched.base.files import atomic, check_writable
 from jaxsched.cli import arguments
 from jaxsched.cli.selftest import check_device
@@ -93,7 +93,7 @@ def size(args: Args, scenario: Scenario) -> None:
     options = ("column", "unit", "dayfirst", "timezone", "latitude", "longitude", "fill_gaps", "stamp")
     weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
     if args.weather is None:
-        warnings.warn(f"No --weather was given, so this uses {weather.source}.", stacklevel=1)
+        warn(f"No --weather was given, so this uses {weather.source}.")
     sizing = size_site(
         scenario,
         weather,

@@ -43,7 +43,7 @@ class _Cuts:
         return self.answers[-1]
 
     def bound(self) -> tuple[Bound, np.ndarray]:
-        """The bound so far, and the prices at which the cuts leave most room."""
+        """The bound so far, and the prices that minimise the cutting-plane model."""
         from scipy.optimize import linprog  # slow to import
 
         values, users = np.einsum("ij,ij->i", self.prices, self.answers), len(self.prices[0]) - 1

@@ -40,7 +40,7 @@ class Multipliers(NamedTuple):
         return np.maximum(self.values + _STIFFNESS * distance, 0)
 
     def updated(self, distance: np.ndarray) -> "Multipliers":
-        # Far outside, the penalty does the pushing; a multiplier that wound up there would overshoot.
+        # Far outside a constraint the penalty term is enough, and a multiplier that kept growing would overshoot.
         change = _STIFFNESS / 4 * np.minimum(distance, _MOST_WINDING)
         return Multipliers(np.clip(self.values + change, 0, _MOST_MULTIPLIER))
 
@@ -97,7 +97,7 @@ def _adam(steps: int) -> Any:
 
 
 def descend(problem: Problem, bounds: dict[str, Bounds], start: Values, steps: int, optimizer: Any) -> Visit:
-    """The best of the last quarter of the steps, so that an early one cannot win by lucky seeds."""
+    """The best of the last quarter of the steps, so that an early one is not chosen for its seeds' noise."""
     stepper = Stepper(bounds, start, _adam(steps) if optimizer is None else optimizer)
     scales, multipliers = np.zeros(1 + len(problem.limits)), Multipliers(np.zeros(len(problem.limits)))
     bounded = not any(x.free for x in bounds.values())  # a network's noisy gradient is still the only affordable one
@@ -106,7 +106,7 @@ def descend(problem: Problem, bounds: dict[str, Bounds], start: Values, steps: i
         visits.append(visit := problem.visit(stepper.values, turn, check=bounded and not scales.any()))
         slopes, norms = stepper.slopes(visit)
         scales, broken = rescale(scales, norms), visit.violations > 0
-        if not (norms[1:][broken] if broken.any() else norms[:1]).all():  # flat ground
+        if not (norms[1:][broken] if broken.any() else norms[:1]).all():  # there is no slope
             stepper.head_for_the_middle()
             continue
         per_scale = np.divide(1, scales, out=np.zeros_like(scales), where=scales > 0)

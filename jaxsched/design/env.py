@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base import backend
-from jaxsched.base.checks import suggest, whole
+from jaxsched.base.checks import one_of, whole
 from jaxsched.base.internals import numpy_promotion, varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.base.users import largest
@@ -115,8 +115,7 @@ class Env:
         reward: Callable[[dict[str, Array]], Array] | None = None,
     ) -> None:
         self._spec = make_plan(scenario, 1, 1).spec
-        if action not in _ACTIONS:
-            raise ValueError(f"action = {action!r} is not an option. {suggest(str(action), _ACTIONS)}")
+        one_of("action", action, _ACTIONS)
         check_duration(scenario, periods := whole("periods", periods, 1, 2**31 - 1))
         self.default_params = Params(as_arrays(scenario), periods)
         self._sets_power, self._sets_weights, self._reward = action != "weights", action != "power", reward

@@ -96,7 +96,7 @@ def check_gradient(
     probes = {
         path: np.multiply.outer(row, x)[:, None] for path, row, x in zip(paths, np.eye(len(paths)), steps, strict=True)
     }
-    ends = differences.take(run, Batch.of([scenario], np.zeros((2, 1), np.uint32)).varying(paths), probes, reach)
+    ends = differences.take(run, Batch.of_one(scenario).varying(paths), probes, reach)
     span = np.where(in_db, ends.up - ends.down, np.log1p(ends.up) - np.log1p(ends.down))
     secants = ((np.asarray(ends.above, float) - np.asarray(ends.below))[:, 0] / span).T
     with warnings.catch_warnings(action="ignore", category=GradientWarning):  # this is the fuller check

@@ -1,7 +1,7 @@
 """`tune`'s search within bounds: sequential linear programming, with a move limit for each number.
 
-Each step solves the linearised problem inside the limits. A limit halves when its number turns back, and grows
-while it keeps on. All steps use the same seeds, so the search ends on the boundary of the constraints.
+Each step solves the linearised problem inside the limits. A limit halves when its number changes direction,
+and grows while it does not. All steps use the same seeds, so the search ends on the boundary of the constraints.
 """
 
 import numpy as np
@@ -63,15 +63,15 @@ class MoveLimits:
                 if np.abs(self._shares - 0.5).max() < 0.01:
                     self.converged = not broken.any()
                     break
-                self._shares = (self._shares + 0.5) / 2  # flat ground, as where the cell is always down
+                self._shares = (self._shares + 0.5) / 2  # there is no slope, as where the cell is always down
                 continue
             move, gain, mended = self._plan(visit.terms, slopes)
             settled = (gain <= _CONVERGED * self._scale() and mended < _MET) or self._has_stalled()
-            if settled and not self._is_near_best(visit):  # a dead end: try again from the best point, with care
+            if settled and not self._is_near_best(visit):  # restart from the best point, with smaller limits
                 self._shares, self._limits = self._flat(_best(self._seen).values), self._limits * _SHRINK**2
                 self._last_move, checking = 0 * self._last_move, False
                 continue
-            # Autodiff is checked at the first step, and once more before its word is taken that the search is over.
+            # Autodiff is checked at the first step, and once more before the search ends.
             if settled and (confirmed or self._problem.run["gradient"] != "autodiff"):
                 self.converged = True
                 break
@@ -80,7 +80,7 @@ class MoveLimits:
         return _best(self._seen)
 
     def _overshot(self, visit: Visit, slopes: np.ndarray) -> bool:
-        """Whether the last move led far outside the constraints, or on to ground that has no slope."""
+        """Whether the last move led far outside the constraints, or to a point that has no slope."""
         flat = not slopes[0].any() or not slopes[1:][visit.violations > _MET].any(1).all()
         worse = visit.violation - _best(self._seen).violation
         return bool(self._last_move.any() and (worse > _FAR_OUTSIDE or (flat and (worse > _MET or not slopes.any()))))
@@ -88,7 +88,7 @@ class MoveLimits:
     def _is_near_best(self, visit: Visit) -> bool:
         best = _best(self._seen)
         behind = visit.objective - best.objective
-        if best.violation > _MET:  # no point meets the constraints, so the objective is beside the point
+        if best.violation > _MET:  # no point meets the constraints, so only the violation counts
             return visit.violation - best.violation < _FAR_OUTSIDE / 10
         return visit.violation < _FAR_OUTSIDE / 10 and abs(behind) <= 5 * _CONVERGED * self._scale()
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.checks import whole
+from jaxsched.base.checks import warn, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats
 from jaxsched.base.parts import built_in
@@ -30,7 +30,6 @@ from jaxsched.model.voice import Calls
 from jaxsched.radio.allocation import BITS_PER_NAT
 from jaxsched.radio.base import Links
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import warn
 from jaxsched.runner.plan import check_duration, make_plan
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show

@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.checks import warn
 from jaxsched.base.numerics import as_floats
 from jaxsched.design.objectives import Constraint, Objective
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import GradientWarning, warn
+from jaxsched.results.health import GradientWarning
 from jaxsched.results.result import Result
 from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.scenario import Scenario
@@ -21,7 +22,7 @@ Values = dict[str, Any]
 """The tuned parameters, by path."""
 
 _MOST_DIFFERENCED = 64
-"""With more numbers, a doubtful autodiff gradient is still the better buy."""
+"""With more numbers, differences cost too much, so a doubtful autodiff gradient is kept."""
 
 
 class Visit(NamedTuple):
@@ -29,7 +30,7 @@ class Visit(NamedTuple):
 
     values: Values
     terms: np.ndarray
-    """A violation is positive where the limit is broken, with the sampling error counted against us."""
+    """A violation is positive where the limit is broken, with the 95% interval added as a margin."""
     slopes: Values
     """``[term, ...]`` for each array of ``values``."""
     means: np.ndarray

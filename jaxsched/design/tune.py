@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import suggest, whole
+from jaxsched.base.checks import suggest, warn, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
@@ -20,7 +20,7 @@ from jaxsched.gradients.autodiff import why_not
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import read_estimator
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import unsettled_allowed, warn
+from jaxsched.results.health import unsettled_allowed
 from jaxsched.results.result import Result
 from jaxsched.runner import workers
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
@@ -31,7 +31,7 @@ from jaxsched.scenario.scenario import Scenario
 _UNSEEN = 0
 """The set of seeds that no search runs on."""
 _FINISHING_STEPS, _FINISHING_LIMIT = 10, 0.03
-"""The search that takes up a constraint's slack after an optimiser, or backs off from one that unseen seeds broke."""
+"""Of the short last search. It uses up a constraint's slack, or restores one that failed on unseen seeds."""
 _FREE_SHARE = 0.05
 """Of the energy drawn, the most that may be the battery's first charge."""
 
@@ -59,7 +59,7 @@ def tune(
         scenario: the starting point.
         objective: a function of the result and the scenario, or "min_rate" or "sum_rate" (both
             maximised) or "smallest_battery". These named ones start each run with an empty battery and
-            warm up for half of it, so that no battery wins by its first charge.
+            warm up for half of it, so that a large battery gains nothing from its first charge.
         parameters: ``{path: (low, high)}``. A list is tuned entry by entry. Give None, or a list of paths, for
             parameters that need no bounds, such as a network's weights.
         seeds: for each step.
@@ -84,7 +84,7 @@ def tune(
         )
     goal, caption = (objective, Caption()) if callable(objective) else OBJECTIVES[objective]
     skipped = (whole("periods", periods, 1, MAX_PERIODS) // 2 if named else 0) if warmup is None else warmup
-    make_plan(scenario, 1, periods, skipped)
+    make_plan(scenario, seeds, periods, skipped, keep_state=True)
     bounds = read_bounds(scenario, parameters)
     texts = [constraints] if isinstance(constraints, str) else constraints
     limits = tuple(Constraint.parse(text, scenario) for text in texts)

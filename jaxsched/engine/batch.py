@@ -43,6 +43,11 @@ class Batch:
         stacked = {path: np.stack([each[path] for each in leaves]) for path in moving}
         return Batch(as_arrays(with_leaves(points[0], stacked)), keys[:, None], len(points), frozenset(moving))
 
+    @staticmethod
+    def of_one(scenario: Scenario, seeds: int = 1) -> "Batch":
+        """A batch that is only good for its shapes."""
+        return Batch.of([scenario], np.zeros((2, seeds), np.uint32))
+
     @property
     def seeds(self) -> int:
         return self.keys.shape[-1]

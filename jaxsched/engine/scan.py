@@ -96,7 +96,7 @@ class Blocks(NamedTuple):
 def run(batch: Batch, span: Span, *, spec: ProgramSpec, rows: int, blocks: Blocks | None) -> Groups:
     """The metrics and ``rows`` rows of traces, ``[point, seed, ...]``, of a run from period 0.
 
-    A pure function cannot warn. So where a number is out of range or a plug-in has failed, they are NaN.
+    A traced function cannot warn. So where a number is out of range or a plug-in has failed, they are NaN.
     """
     carry, traces = begin(batch, spec=spec, rows=rows)
     carry, traces = advance(batch, carry, traces, span=span, spec=spec, blocks=blocks)

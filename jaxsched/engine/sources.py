@@ -9,10 +9,8 @@ from jax import Array
 
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.spec import Decisions
-from jaxsched.model.battery import DailyAlpha
 from jaxsched.model.calls import Lines
-from jaxsched.model.draws import BLOCK, Draws, Family
-from jaxsched.model.power import Timer
+from jaxsched.model.draws import BLOCK, Draws, Family, Timetable
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -63,7 +61,7 @@ STREAMS = {
     "alpha": Stream(
         "battery.alpha",
         Family.POLICY,
-        process=lambda scenario: DailyAlpha(scenario.battery) if jnp.ndim(scenario.battery.alpha) else None,
+        process=lambda scenario: Timetable(scenario.battery.alpha_now) if jnp.ndim(scenario.battery.alpha) else None,
         also_reads=("battery.day_s",),
     ),
     "traffic": Stream(
@@ -82,7 +80,7 @@ STREAMS = {
     "on": Stream(
         "power.off_from_s",
         Family.POLICY,
-        process=lambda scenario: Timer(scenario.power) if scenario.power.has_off_hours else None,
+        process=lambda scenario: Timetable(scenario.power.is_on) if scenario.power.has_off_hours else None,
         also_reads=("power.off_until_s", "power.day_s"),
     ),
 }

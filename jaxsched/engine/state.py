@@ -19,7 +19,7 @@ from jaxsched.scenario.scenario import Scenario
 
 
 class EnergyHistory(NamedTuple):
-    """What a policy is told of the past."""
+    """The harvest so far, and the last period's draw. Policies see them."""
 
     harvested_j: Sum
     last_drawn_j: Array
@@ -37,7 +37,7 @@ class State(NamedTuple):
 
 
 class PeriodInputs(NamedTuple):
-    """What time and chance bring to a period."""
+    """A period's inputs that no decision influences."""
 
     moment: Moment
     data_snr_per_w: Array

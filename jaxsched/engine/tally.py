@@ -25,7 +25,7 @@ class Tally(NamedTuple):
     faults: Named
     """1 for each of `Oversight.faults` that has happened, in the warm-up too."""
     chosen_wait: Array | None = None
-    """With queues: the wait of the bit that stands for this block."""
+    """With queues: the wait of the bit that was sampled from this block."""
 
 
 def _count(view: PeriodView) -> Named:
@@ -52,7 +52,7 @@ def flag(tally: Tally, found: Named) -> Tally:
 
 
 def add(tally: Tally, view: PeriodView, *, live: Array, counted: Array) -> Tally:
-    """Count a period. The backhaul's buffer also fills during the warm-up; nothing else does."""
+    """Count a period. Of all that is counted, only the backhaul's buffer also changes during the warm-up."""
     scenario, flow, values = view.scenario, view.outcome.flow, _count(view)
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
     if tally.chosen_wait is not None and flow:

@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsched.base.checks import Range, is_traced, suggest
+from jaxsched.base.checks import Range, is_traced, one_of
 from jaxsched.base.numerics import no_gradient, numpy_for
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
@@ -69,6 +69,5 @@ def read_estimator(gradient: Any, step: Any) -> Estimator:
     """The estimator that the arguments ``gradient`` and ``gradient_step`` name."""
     step = float(Range(low=1e-4, high=1).read("gradient_step", step))
     known = {"autodiff": Autodiff(), "differences": Differences(step)}
-    if gradient not in list(known):
-        raise ValueError(f"gradient = {gradient!r} is not an option. {suggest(str(gradient), known)}")
+    one_of("gradient", gradient, known)
     return known[gradient]

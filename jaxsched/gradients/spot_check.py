@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsched.base.checks import warn
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS, METRICS, SWING
 from jaxsched.engine.scan import Groups
@@ -17,7 +18,7 @@ from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients import differences
 from jaxsched.gradients.computation import SLOPES, Computation
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import GradientWarning, warn
+from jaxsched.results.health import GradientWarning
 from jaxsched.scenario.leaves import Leaves
 
 _PROBES = 4
@@ -32,9 +33,9 @@ _DOUBTFUL = 0.07
 _UNKNOWN_NOISE = 0.1
 """The allowance where reverse mode does not tell each seed's slope."""
 _FLAT = 0.02
-"""A slope against ln(parameter) of less than this share of the metric counts as this large."""
+"""Errors are relative to at least this share of the metric, so that a slope near 0 does not warn."""
 _LEAST_SHARE = 0.25
-"""For that, a share of the time counts as at least this."""
+"""For `_FLAT`, a metric that is a share of the time counts as at least this large."""
 _WILD = 1.0
 """A slope whose own 95% interval is wider than this share of the true one is carried by a few seeds."""
 _LARGE_SWING = 0.15
@@ -55,7 +56,7 @@ class _Sample(NamedTuple):
 
 
 class _Claim(NamedTuple):
-    """What autodiff says of some functions of the result, along some probes."""
+    """Autodiff's slopes of some functions of the result, along some directions, the *probes*."""
 
     direction: Leaves
     """``[probe, point, ...]``."""

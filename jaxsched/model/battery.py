@@ -4,13 +4,11 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.base.parts import Number, Part, added, number
-from jaxsched.model.draws import Blockwise, Draws
-from jaxsched.units import DAY_S
+from jaxsched.base.parts import Number, Part, number
+from jaxsched.model.draws import Draws, day_field
 
 
 class Ledger(NamedTuple):
@@ -57,21 +55,19 @@ class Battery(Part):
     self_discharge_per_s: Number = number(
         0.0, "1/s", 0, 1, "Share of the charge that leaks in a second", label="self-discharge"
     )
-    reconnect: Number = added(
-        number(
-            None,
-            "",
-            0,
-            1,
-            "A site that went down draws nothing until it has this share of the capacity",
-            label="reconnect level as a share of the capacity",
-        )
+    _: dataclasses.KW_ONLY
+    reconnect: Number = number(
+        None,
+        "",
+        0,
+        1,
+        "A site that went down draws nothing until it has this share of the capacity",
+        label="reconnect level as a share of the capacity",
     )
-    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
+    day_s: Number = day_field()
 
-    def check(self) -> None:
-        if np.size(self.alpha) == 0:
-            raise ValueError("battery.alpha = [] is empty: give one number, or one for each hour.")
+    def alpha_now(self, draws: Draws) -> Array:
+        return draws.daily(self.alpha, self.day_s)
 
     def usable_j(self, charge_j: Array) -> Array:
         """The energy that the cell could get from this charge."""
@@ -94,13 +90,3 @@ class Battery(Part):
         value, residue = charge.add(stored)
         after = Sum(jnp.where(value >= 0, value, 0), residue)
         return after, Ledger(harvest_j, drawn, spilled, surplus - spilled - stored, stored)
-
-
-@dataclasses.dataclass(frozen=True)
-class DailyAlpha(Blockwise):
-    """A list of α as a process, which gives the one in force."""
-
-    battery: Battery
-
-    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return draws.held(self.battery.alpha, self.battery.day_s / len(self.battery.alpha)), state

@@ -35,7 +35,7 @@ class Lines(Blockwise):
 
     def step(self, fixed: None, state: Array, draws: Draws) -> tuple[Array, Array]:
         load, lines = self.voice.load_erlangs, len(state)
-        # Events lie on a line: the first `lines` units end that user's call, and the next `load` bring a new one.
+        # One uniform number picks the event: k < `lines` ends user k's call, and the next `load` units start one.
         length = jnp.maximum(self.voice.call_s / draws.period_s, lines + load)
 
         def change(busy: Array, drawn: tuple[Array, Array]) -> tuple[Array, Array]:

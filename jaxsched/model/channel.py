@@ -1,15 +1,15 @@
 """The users, and their channels from the mast."""
 
+import dataclasses
 import math
-import warnings
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsched.base.checks import is_traced
-from jaxsched.base.parts import Number, Part, added, number, slot
+from jaxsched.base.checks import is_traced, warn
+from jaxsched.base.parts import Number, Part, number, slot
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes
 from jaxsched.model.placement import Listed, Placement
@@ -40,17 +40,11 @@ class Channel(Part):
         label="path loss of the voice users",
     )
     fading: Fading = slot(Fading, Jakes, "Small-scale fading")
-    shadowing_db: Number = added(
-        number(
-            None,
-            "dB",
-            0,
-            30,
-            "Spread of log-normal shadowing, drawn once for each seed",
-            label="spread of the shadowing",
-        )
+    _: dataclasses.KW_ONLY
+    shadowing_db: Number = number(
+        None, "dB", 0, 30, "Spread of log-normal shadowing, drawn once for each seed", label="spread of the shadowing"
     )
-    placement: Placement = added(slot(Placement, Listed, "Where the users stand"))
+    placement: Placement = slot(Placement, Listed, "Where the users stand")
 
     def check(self) -> None:
         if self.data_users == 0:
@@ -63,10 +57,9 @@ class Channel(Part):
         for name in ("data_path_loss_db", "voice_path_loss_db"):
             losses = getattr(self, name)
             if not is_traced(losses) and (odd := losses[(losses > 0) & (losses < 1)]).size:
-                warnings.warn(
+                warn(
                     f"channel.{name} holds {odd[0]:g}, which looks like a linear gain and is taken as dB: "
-                    f"if it is a gain, give {-10 * math.log10(odd[0]):.4g}.",
-                    stacklevel=2,
+                    f"if it is a gain, give {-10 * math.log10(odd[0]):.4g}."
                 )
         if isinstance(self.fading, GainSeries) and self.fading.gain.shape[1] != self.users:
             raise ValueError(

@@ -8,6 +8,7 @@ import abc
 import dataclasses
 import enum
 import math
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
@@ -16,11 +17,12 @@ from jax import Array
 
 from jaxsched.base.checks import whole
 from jaxsched.base.numerics import float_type
-from jaxsched.base.parts import Part
+from jaxsched.base.parts import Part, number
 from jaxsched.model.gates import Gates
+from jaxsched.units import DAY_S
 
 BLOCK = 32
-"""Periods drawn at once. Time is counted as (block, offset), which outlasts 2**31 periods."""
+"""Periods drawn at once. Time is counted as (block, offset), so that it may pass 2**31 periods."""
 
 _STREAMS = 64
 _ERA_BLOCKS = 2**32 // BLOCK
@@ -114,6 +116,14 @@ class Draws:
         """``[period, ..., 1]``: the entry in force of a repeating list whose entries each last ``step_s``."""
         return values[jnp.floor(self.time_s / step_s).astype(jnp.int32) % len(values), ..., None]
 
+    def daily(self, values: Array, day_s: Array) -> Array:
+        """`held`, for a list that divides the day evenly. One number holds all day."""
+        return self.held(values, day_s / len(values)) if jnp.ndim(values) else values
+
+
+def day_field(doc: str = "Length of the day that a list covers") -> Any:
+    return number(DAY_S, "s", 1e-6, 1e9, doc, smooth=False)
+
 
 class Blockwise(abc.ABC):
     """Something that the scheduler cannot influence, made a block at a time."""
@@ -129,6 +139,16 @@ class Blockwise(abc.ABC):
     @abc.abstractmethod
     def step(self, fixed: Any, state: Any, draws: Draws) -> tuple[Array, Any]:
         """One block of values, periods first and seeds last, and the next state."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Timetable(Blockwise):
+    """A process that depends only on the time."""
+
+    values: Callable[[Draws], Array]
+
+    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
+        return self.values(draws), state
 
 
 class Process(Part, Blockwise):

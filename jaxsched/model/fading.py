@@ -1,5 +1,6 @@
 """Small-scale fading: a power gain of mean 1 for every period, user and seed."""
 
+import dataclasses
 import math
 from typing import Any, ClassVar
 
@@ -11,7 +12,7 @@ from jax import Array
 from jaxsched.base import backend
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import float_type
-from jaxsched.base.parts import Number, added, choice, number
+from jaxsched.base.parts import Number, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import LIGHT_M_S
 
@@ -32,7 +33,8 @@ class Jakes(Fading):
 
     speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users", label="speed of the users")
     carrier_hz: Number = number(850e6, "Hz", 1e6, 1e12, "Carrier frequency", label="carrier frequency")
-    tones: int = added(choice(16, (16, 32, 64, 128), "Tones in each quadrature; more give truer peaks"))
+    _: dataclasses.KW_ONLY
+    tones: int = choice(16, (16, 32, 64, 128), "Tones in each quadrature; more give truer peaks")
 
     def prepare(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
         shift = 0.25 * ((np.arange(1, draws.users + 1) * _GOLDEN) % 1)

@@ -16,5 +16,5 @@ class Gates:
         return jnp.where(uniform < probability, 1.0, 0.0)
 
     def steadied(self, feedback: Array | float) -> "Gates":
-        """The gates for a decision whose yes uses up the share ``feedback`` of the next period's supply."""
+        """The gates for a decision that, when it is yes, lowers the next period's supply by the share ``feedback``."""
         return self

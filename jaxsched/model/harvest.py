@@ -9,8 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base.parts import Number, choice, number
-from jaxsched.model.draws import BLOCK, Draws, Process
-from jaxsched.units import DAY_S
+from jaxsched.model.draws import BLOCK, Draws, Process, day_field
 
 MAINS_W = 1e12
 """More than any cell can draw."""
@@ -40,16 +39,10 @@ class Bernoulli(Harvest):
         label="chance of an energy packet, p",
     )
     packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e", label="energy in a packet")
-    day_s: Number = number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False)
-
-    def check(self) -> None:
-        if np.size(self.probability) == 0:
-            raise ValueError("harvest.probability = [] is empty: give one number, or one for each hour.")
+    day_s: Number = day_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        chance = self.probability
-        if chance.ndim:
-            chance = draws.held(chance, self.day_s / len(chance))
+        chance = draws.daily(self.probability, self.day_s)
         return self.packet_j * draws.gates.chance(draws.uniform(), chance), state
 
     def long_run_mean_w(self, period_s: float) -> float:

@@ -1,12 +1,11 @@
 """Path loss in dB from distances, which may be traced. Each model warns of concrete values outside its range."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsched.base.checks import Range, is_traced, suggest
+from jaxsched.base.checks import Range, is_traced, one_of, warn
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import numpy_for
 
@@ -21,7 +20,7 @@ def _read(model: str, **given: tuple[ArrayLike, float, float]) -> list[Any]:
         known = np.asarray([] if is_traced(array) else array)
         if (outside := known[(known < low) | (known > high)]).size:
             message = f"{name} = {outside[0]:g} is outside {model}'s range of {low:g} to {high:g} {unit}"
-            warnings.warn(f"{message}: the loss is extrapolated.", stacklevel=4)
+            warn(f"{message}: the loss is extrapolated.")
         values.append(array)
     return values
 
@@ -57,8 +56,7 @@ def hata(
         "suburban": small_city + 2 * xp.log10(carrier / 28e6) ** 2 + 5.4,
         "open": small_city + 4.78 * log_f**2 - 18.33 * log_f + 40.94,
     }
-    if area not in relief:
-        raise ValueError(f"area = {area!r} is not an option. {suggest(str(area), relief)}")
+    one_of("area", area, relief)
     slope = 44.9 - 6.55 * xp.log10(mast)
     return 69.55 + 26.16 * log_f - 13.82 * xp.log10(mast) + slope * xp.log10(distance / 1e3) - relief[area]
 

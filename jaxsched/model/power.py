@@ -6,11 +6,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.checks import is_traced, suggest
-from jaxsched.base.parts import Number, Part, added, number
-from jaxsched.model.draws import Blockwise, Draws
+from jaxsched.base.checks import is_traced, one_of
+from jaxsched.base.parts import Number, Part, number
+from jaxsched.model.draws import Draws, day_field
 from jaxsched.model.gates import Gates
-from jaxsched.units import DAY_S, HOUR_S, from_db
+from jaxsched.units import HOUR_S, from_db
 
 # Transceivers, then per transceiver: most radiated (W), P0 (W), slope, sleep (W).
 _EARTH = {
@@ -42,45 +42,27 @@ class Power(Part):
     )
     amplifier_slope: Number = number(1.0, "", 1, 1e3, "Watts drawn for each watt radiated, Δp", label="amplifier slope")
     sleep_w: Number = number(0.0, "W", 0, 1e6, "Power drawn while the cell is down", label="sleep power")
-    other_w: Number = added(
-        number(
-            0.0,
-            "W",
-            0,
-            1e6,
-            "The rest of the site, such as the backhaul terminal; drawn while down too",
-            label="draw of the rest of the site",
-        )
+    _: dataclasses.KW_ONLY
+    other_w: Number = number(
+        0.0,
+        "W",
+        0,
+        1e6,
+        "The rest of the site, such as the backhaul terminal; drawn while down too",
+        label="draw of the rest of the site",
     )
-    off_from_s: Number = added(
-        number(
-            None,
-            "s",
-            0,
-            1e9,
-            "Time of day at which the site is switched off",
-            smooth=False,
-            label="time of switching off",
-        )
+    off_from_s: Number = number(
+        None, "s", 0, 1e9, "Time of day at which the site is switched off", smooth=False, label="time of switching off"
     )
-    off_until_s: Number = added(
-        number(
-            None,
-            "s",
-            0,
-            1e9,
-            "Time of day at which it is switched on again",
-            smooth=False,
-            label="time of switching on",
-        )
+    off_until_s: Number = number(
+        None, "s", 0, 1e9, "Time of day at which it is switched on again", smooth=False, label="time of switching on"
     )
-    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day of those two times", smooth=False))
+    day_s: Number = day_field("Length of the day of those two times")
 
     @classmethod
     def earth(cls, cell: str, pilot_share: float = 0.1) -> "Power":
         """The EARTH model of a "macro", "micro", "pico" or "femto" site, all transceivers together."""
-        if cell not in _EARTH:
-            raise ValueError(f"cell = {cell!r} is not an EARTH preset. {suggest(str(cell), _EARTH)}")
+        one_of("cell", cell, _EARTH, "an EARTH preset")
         count, radiated, circuit, slope, sleep = _EARTH[cell]
         radiated *= count
         return cls((1 - pilot_share) * radiated, pilot_share * radiated, count * circuit, slope, count * sleep)
@@ -148,13 +130,6 @@ class Power(Part):
         """What the site draws while the cell radiates ``traffic_w`` beside the pilot."""
         return up * self.idle_w + (1 - up) * self.down_w + self.amplifier_slope * traffic_w
 
-
-@dataclasses.dataclass(frozen=True)
-class Timer(Blockwise):
-    """The off hours as a process, which gives 0 during them and else 1. A run starts at midnight."""
-
-    power: Power
-
-    def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        since_off_s = (draws.time_s - self.power.off_from_s) % self.power.day_s
-        return jnp.where(since_off_s < self.power.off_s, 0.0, 1.0), state
+    def is_on(self, draws: Draws) -> Array:
+        """``[period]``: 0 during the off hours, and else 1. A run starts at midnight."""
+        return jnp.where((draws.time_s - self.off_from_s) % self.day_s < self.off_s, 0.0, 1.0)

@@ -16,7 +16,7 @@ from jaxsched.base.numerics import Sum
 from jaxsched.model.traffic import QueueTerms
 
 _DUST = 1e-5
-"""What rounding may leave of a queue that was sent whole, as a share of it."""
+"""A queue counts as empty if less than this share of what was sent is left, as that is rounding error."""
 
 
 class Queues(NamedTuple):

@@ -1,6 +1,7 @@
 """The bits that arrive for each data user."""
 
 import abc
+import dataclasses
 import math
 from typing import Any, ClassVar, NamedTuple
 
@@ -11,9 +12,8 @@ from jax.scipy.special import ndtri
 
 from jaxsched.base import backend
 from jaxsched.base.fusion import once
-from jaxsched.base.parts import Number, added, choice, number
-from jaxsched.model.draws import BLOCK, Draws, Process
-from jaxsched.units import DAY_S
+from jaxsched.base.parts import Number, choice, number
+from jaxsched.model.draws import BLOCK, Draws, Process, day_field
 
 _MANY_FILES = 40.0
 """From this many files a period, their number is drawn from a normal law."""
@@ -42,19 +42,18 @@ class FullBuffer(Traffic):
 
 
 def _limit_field() -> Any:
-    return added(
-        number(None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped", label="queue limit")
+    return number(
+        None, "bit", 1, 1e18, "The most that each user's queue holds; the rest is dropped", label="queue limit"
     )
 
 
 class DailyTraffic(Traffic):
     """Traffic whose load follows the time of day."""
 
+    _: dataclasses.KW_ONLY
     limit_bits: Number = _limit_field()
-    profile: Number = added(
-        number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,))
-    )
-    day_s: Number = added(number(DAY_S, "s", 1e-6, 1e9, "Length of the day that a list covers", smooth=False))
+    profile: Number = number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,))
+    day_s: Number = day_field()
 
     def check(self) -> None:
         if not len(self.profile):
@@ -66,7 +65,7 @@ class DailyTraffic(Traffic):
 
     def _per_period(self, per_s: Array, draws: Draws) -> Array:
         """``[period, user or 1, 1]``."""
-        factor = draws.held(self.profile, self.day_s / len(self.profile))
+        factor = draws.daily(self.profile, self.day_s)
         return factor[:, None] * jnp.reshape(per_s, (-1, 1)) * draws.period_s
 
 
@@ -106,7 +105,7 @@ class _Counting(NamedTuple):
 
 
 def _poisson(uniform: Array, mean: Array) -> Array:
-    """The count whose tail holds ``uniform``. Working from the tail keeps a tiny mean's chance exact."""
+    """A Poisson count, by inverting the tail probability. Unlike the CDF, that stays accurate for a tiny mean."""
 
     few = jnp.where(mean < _MANY_FILES, mean, 0)
 
@@ -157,6 +156,7 @@ class TrafficSeries(Traffic):
     differentiable: ClassVar[bool] = True
     bits: Number = number(unit="bit", low=0, high=1e15, doc="[period, data user]", ndim=(2,), by_user=True)
     repeat: bool = choice(False, (False, True), "Start again at the end")
+    _: dataclasses.KW_ONLY
     limit_bits: Number = _limit_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:

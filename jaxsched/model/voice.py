@@ -1,10 +1,11 @@
 """The voice service. What a call needs is for the radio to say."""
 
+import dataclasses
 from typing import NamedTuple
 
 from jax import Array
 
-from jaxsched.base.parts import Number, Part, added, choice, number
+from jaxsched.base.parts import Number, Part, choice, number
 from jaxsched.units import from_db
 
 
@@ -30,17 +31,14 @@ class Voice(Part):
         from_db(-13.7), "ratio", 1e-9, 1e3, "SINR over spreading factor, Γ/M_V", label="voice SINR target"
     )
     remedy: str = choice("drop", ("drop", "lower_sinr", "raise_alpha"), "What to do when voice does not fit")
-    load_erlangs: Number = added(
-        number(
-            None,
-            "",
-            0,
-            1e4,
-            "Offered calls; each voice user is then a line. Without it all always talk",
-            smooth=False,
-            label="offered calls in erlangs",
-        )
+    _: dataclasses.KW_ONLY
+    load_erlangs: Number = number(
+        None,
+        "",
+        0,
+        1e4,
+        "Offered calls; each voice user is then a line. Without it all always talk",
+        smooth=False,
+        label="offered calls in erlangs",
     )
-    call_s: Number = added(
-        number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False, label="mean length of a call")
-    )
+    call_s: Number = number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False, label="mean length of a call")

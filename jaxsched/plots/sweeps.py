@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxsched.base.checks import suggest
+from jaxsched.base.checks import one_of
 from jaxsched.plots import labels
 from jaxsched.plots.style import UNCARRIED, Axes, band, label_axis, literal, new_axes, spans_decades
 from jaxsched.results.export import coordinates
@@ -48,8 +48,7 @@ def lines(
     """A metric against the axis ``x`` (the first by default), with a line and a 95% band for each other point."""
     paths, values = list(sweep.axes), _by_seed(sweep, metric)
     x = x or paths[0]
-    if x not in paths:
-        raise ValueError(f"x = {x!r} is not an axis of this sweep. {suggest(x, paths)}")
+    one_of("x", x, paths, "an axis of this sweep")
     ax, values = new_axes(ax), np.moveaxis(values, paths.index(x), -1)
     others, positions = [path for path in paths if path != x], _place(ax, "x", sweep, x)
     order = np.argsort(positions)

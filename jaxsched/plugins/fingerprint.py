@@ -5,7 +5,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsched.base import backend
 from jaxsched.base.parts import plug_ins
@@ -66,7 +65,7 @@ def model_hash(scenario: Scenario, oversight: Oversight) -> str:
 
 def _digest(function: Callable[[Batch, scan.Span], Any], scenario: Scenario) -> str:
     """It is the same on every machine with the same version of JAX, and for any values of the scenario's numbers."""
-    arguments = Batch.of([scenario], np.zeros((2, _SEEDS), np.uint32)), scan.Span.of(0, 0, 1)
+    arguments = Batch.of_one(scenario, _SEEDS), scan.Span.of(0, 0, 1)
     shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), arguments)
     with backend.using(backend.layout_for("cpu").plain()), jax.disable_jit(False):
         return hashlib.sha256(b"".join(programs.describe(jax.make_jaxpr(function)(*shapes)))).hexdigest()

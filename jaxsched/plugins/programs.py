@@ -1,6 +1,7 @@
 """A traced program as bytes that say what it computes, and nothing of where or how it was written."""
 
 import dataclasses
+import dis
 import functools
 import re
 import sys
@@ -97,27 +98,46 @@ class _Python:
         if isinstance(value, type):
             own = [kind for kind in value.__mro__ if not _is_library(sys.modules.get(kind.__module__))]
             return [x for kind in own for name, x in vars(kind).items() if name == "__call__" or name[:2] != "__"]
+        if isinstance(value, types.ModuleType) and not _is_library(value):
+            return [x for name, x in vars(value).items() if name[:2] != "__"]
         if isinstance(value, types.ModuleType | types.BuiltinFunctionType | np.ufunc):
             return [value.__name__]
         slots = [name for kind in type(value).__mro__ for name in vars(kind).get("__slots__", ()) if name[:2] != "__"]
-        held = [*getattr(value, "__dict__", {}).values(), *(getattr(value, name, None) for name in slots)]
+        names = [*getattr(value, "__dict__", ()), *slots]
+        if _is_library(sys.modules.get(type(value).__module__)):  # its private dicts are caches, as in `np.vectorize`
+            names = [name for name in names if name[0] != "_" or not isinstance(getattr(value, name, None), dict)]
+        held = [getattr(value, name, None) for name in names]
         wrapped = value.fget if isinstance(value, property) else getattr(value, "__wrapped__", None)
         return [type(value), wrapped, *(held or [_text(value)])]
 
 
 def _parts_of_function(function: types.FunctionType) -> list[Any]:
-    closure = [cell.cell_contents for cell in function.__closure__ or () if cell != types.CellType()]
-    if function.__code__.co_filename.startswith(_LIBRARIES) and function.__module__ != "__main__":
-        return [function.__code__.co_code, *(x for x in closure if callable(x))]  # it may wrap one of the user's
-    names = _names(function.__code__)
-    read = [function.__globals__[name] for name in names if name in function.__globals__]
-    modules = [x for x in (*read, *closure) if isinstance(x, types.ModuleType) and not _is_library(x)]
-    members = [vars(module)[name] for module in modules for name in names if name in vars(module)]
-    return [function.__code__, function.__defaults__, function.__kwdefaults__, *closure, *read, *members]
+    code, cells = function.__code__, function.__closure__ or ()
+    closure = {name: x.cell_contents for name, x in zip(code.co_freevars, cells, strict=True) if x != types.CellType()}
+    if code.co_filename.startswith(_LIBRARIES) and function.__module__ != "__main__":  # it may wrap one of the user's
+        held = [*closure.values(), *getattr(function, "registry", {}).values()]
+        return [code.co_code, *filter(callable, held)]
+    steps = list(_instructions(code))
+    scope = {x.argval: function.__globals__.get(x.argval) for x in steps if x.opname == "LOAD_GLOBAL"} | closure
+    logs = _written(steps)
+    return [code, function.__defaults__, function.__kwdefaults__, *(x for name, x in scope.items() if name not in logs)]
 
 
-def _names(code: types.CodeType) -> list[str]:
-    return [*code.co_names, *(name for x in code.co_consts if isinstance(x, types.CodeType) for name in _names(x))]
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for inner in (x for x in code.co_consts if isinstance(x, types.CodeType)):
+        yield from _instructions(inner)
+
+
+def _written(steps: list[dis.Instruction]) -> set[str]:
+    """The outer variables that a function changes itself. They are its counters, logs and caches, not its inputs."""
+    names = {x.argval for x in steps if x.opname in ("STORE_GLOBAL", "STORE_DEREF")}
+    for load, second, third, fourth in zip(steps, steps[1:], steps[2:], steps[3:], strict=False):
+        grows = second.opname in ("LOAD_METHOD", "LOAD_ATTR") and second.argval in ("append", "extend", "setdefault")
+        sets_item = third.opname == "STORE_SUBSCR" or third.opname == fourth.opname == "COPY"  # x[k] = or x[k] +=
+        if load.opname in ("LOAD_GLOBAL", "LOAD_DEREF") and (grows or (sets_item and second.opname != "LOAD_ATTR")):
+            names.add(load.argval)
+    return names
 
 
 def _is_library(module: Any) -> bool:

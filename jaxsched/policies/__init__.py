@@ -1,1 +1,1 @@
-"""How much to spend. One policy a file."""
+"""Energy policies, which decide how much the cell may spend in a period. Each has a file of its own."""

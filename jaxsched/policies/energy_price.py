@@ -1,4 +1,4 @@
-"""A policy that spends energy where it buys most."""
+"""A policy that spends energy when it gives the most weighted rate."""
 
 from typing import NamedTuple
 
@@ -15,9 +15,9 @@ _STEEPNESS = 0.2
 _EDGE = 0.01
 """Keeps those odds finite."""
 _AIM = 0.5
-"""The fill that the level steers for."""
+"""The state of charge that the price's level aims at."""
 _PULL = 0.5
-"""How much more than the harvest a full battery is to spend than an empty one, as a share of it."""
+"""The allowed draw is the mean harvest times ``1 + _PULL × (fill − _AIM)``."""
 _OUTAGE = 5.0
 """A period that is down counts as overspending by this many periods' harvest."""
 _FIRST_RATE, _HALVING_PERIODS, _LAST_RATE = 0.02, 300.0, 5e-4
@@ -35,7 +35,7 @@ class _PriceState(NamedTuple):
 class EnergyPrice(Policy):
     """Serves the calls that fit, then picks the power that maximises ``Σ w r − price × power``.
 
-    The price rises as the battery drains. Its level finds itself: it rises while the cell draws more than the
+    The price rises as the battery drains. Its level adapts: it rises while the cell draws more than the
     harvest affords, or goes down, and falls while it draws less.
     """
 
@@ -51,7 +51,7 @@ class EnergyPrice(Policy):
 
 def _next_level(level: Array, supply: Supply) -> Array:
     periods, harvest_w = supply.moment.periods, supply.mean_harvest_w
-    # A large battery's surplus is spent over as long as the run has lasted, so a first night is not silent.
+    # Charge above the aim is spent over the run's length so far. So a run that starts at night still sends data.
     surplus_w = supply.available_w * jnp.maximum(1 - _AIM / (supply.fill + 1e-9), 0) / (periods + _HORIZON_PERIODS)
     afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
     overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)

@@ -1,1 +1,1 @@
-"""Summaries, intervals, exports and the result file."""
+"""What a run returns: estimates, tables, warnings, exports and the result file."""

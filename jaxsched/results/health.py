@@ -1,15 +1,12 @@
 """Warnings about results that should not be taken at face value."""
 
-import inspect
-import os
 import warnings
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 
+from jaxsched.base.checks import warn
 from jaxsched.engine.metrics import GROWTH, SWING
 from jaxsched.plugins.audit import MEANINGS
 from jaxsched.results.estimate import estimate
@@ -27,7 +24,7 @@ _OR_ADAPTIVE = "or set scheduler.adaptive to true, which needs no step size"
 
 
 class UnsettledWarning(UserWarning):
-    """The scheduler's multipliers were still moving or leapt about, so the averages are not the long-run best."""
+    """The multipliers were still drifting, or moved too far in each step, so the averages are not the long-run best."""
 
 
 class GradientWarning(UserWarning):
@@ -37,15 +34,6 @@ class GradientWarning(UserWarning):
 def unsettled_allowed() -> warnings.catch_warnings:
     """A context for runs whose transient is meant to count."""
     return warnings.catch_warnings(action="ignore", category=UnsettledWarning)
-
-
-def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """A warning that points at the user's own line, however deep in this package or in JAX it arose."""
-    inside = tuple(f"{Path(file).parent}{os.sep}" for file in (Path(__file__).parent, jax.__file__))
-    frame, level = inspect.currentframe(), 1
-    while frame and frame.f_back and frame.f_code.co_filename.startswith(inside):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
 
 
 def warn_of_faults(scenario: Scenario, metrics: Arrays, checks: Arrays) -> bool:
@@ -62,7 +50,7 @@ def warn_of_faults(scenario: Scenario, metrics: Arrays, checks: Arrays) -> bool:
 
 
 def _beyond_noise(samples: Any) -> np.ndarray:
-    """The size of the mean over seeds, less its interval. Seeds precede users."""
+    """The size of the mean of ``[..., seed, user]`` over the seeds, less its interval."""
     mean, ci95 = estimate(samples, axis=-2)
     return np.abs(mean) - np.where(np.isfinite(ci95), ci95, 0)
 
@@ -104,7 +92,7 @@ def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
         return
     rate = metrics["rate_bps"].mean(-1, keepdims=True)
     drift = np.where(rate > 0, metrics["drift_bps"] / np.maximum(rate, 1e-9), 0)
-    # Seeds are judged one by one, as drifts of opposite sign cancel in a mean. Their mean shows one slow user of many.
+    # Drifts of opposite sign cancel in a mean, so each seed is judged too. The mean finds one slow user of many.
     by_seed = np.sqrt(np.square(drift).mean(-1)).mean(-1) * (
         GROWTH not in checks
     )  # with traffic they follow the queues

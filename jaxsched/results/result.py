@@ -9,14 +9,13 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, suggest
+from jaxsched.base.checks import is_traced, suggest, warn
 from jaxsched.base.files import PathLike
 from jaxsched.base.parts import plug_ins
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import METRICS, Metrics, described, metric_named
 from jaxsched.results import archive, export
 from jaxsched.results.estimate import Estimate, estimate
-from jaxsched.results.health import warn
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import label, short_labels, to_plain
 from jaxsched.scenario.scenario import Scenario
@@ -26,8 +25,9 @@ FOLDER_RESULT = "result.npz"
 CARRIED_RATES = ("min_rate_bps", "sum_rate_bps")
 """The metrics that are marked where the backhaul cannot carry them."""
 _CARRIED = 1.02
-"""The most that passes for carried, over the capacity: a finite run may end with bits in a buffer."""
+"""A sum rate up to this multiple of the capacity counts as carried, as a run may end with bits in a buffer."""
 _MOST_ROWS = 40
+_OF_QUEUES = ("offered_bps", "rate_bps", "delay_s", "delay_p95_s", "file_time_s", "dropped")
 
 
 class Settings(NamedTuple):
@@ -63,7 +63,7 @@ class _Report(Tabular, Metrics):
         return metric_named(name, described(self.metrics))
 
     def _announce_nan(self) -> None:
-        """A run that was traced could not warn, so its reader does."""
+        """A run that was traced could not warn of NaN, so reading its result does."""
         if not getattr(self, "final_state", True) and not np.isfinite(self.metrics["jain"]).all():
             own = [f"{path} = {type(part).__name__}" for path, part in plug_ins(self.scenario).items()]
             cause = f", or {' or '.join(own)} failed" if own else ""
@@ -107,11 +107,8 @@ class _Report(Tabular, Metrics):
 
     def _rows_by_point(self, title: str) -> list[Table]:
         """A table with a row for each point."""
-        names, axes, over = (
-            ("min_rate_bps", "sum_rate_bps", "downtime", "voice_outage"),
-            self.batch_axes(),
-            self.over_backhaul(),
-        )
+        names = "min_rate_bps", "sum_rate_bps", "downtime", "voice_outage"
+        axes, over = self.batch_axes(), self.over_backhaul()
         found, labels = {name: self.estimate(name) for name in names}, [short_labels(along) for along in axes.values()]
         points = list(np.ndindex(over.shape))
         rows = [
@@ -168,20 +165,12 @@ class Result(_Report):
         ]
         names = ["rate_bps", "backhaul_excess_bps", "buffer_bits"]
         if "delay_s" in metrics:
-            names = [
-                x
-                for x in ("offered_bps", "rate_bps", "delay_s", "delay_p95_s", "file_time_s", "dropped")
-                if x in metrics
-            ]
+            names = [name for name in _OF_QUEUES if name in metrics]
         names += [name for name, metric in metrics.items() if metric.by_user and name not in METRICS]
-        losses = (
-            found["path_loss_db"].mean
-            if "path_loss_db" in found
-            else np.asarray(self.scenario.channel.data_path_loss_db)
-        )
+        losses = found["path_loss_db"].mean if "path_loss_db" in found else self.scenario.channel.data_path_loss_db
         users = [
             [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(metrics[n].unit) for n in names)]
-            for k, loss in enumerate(losses[:_MOST_ROWS])
+            for k, loss in enumerate(np.asarray(losses)[:_MOST_ROWS])
         ]
         share = f"Data users ({_shown(len(losses))}backhaul share {show(float(self.scenario.share_bps), 'bit/s')} each)"
         return [

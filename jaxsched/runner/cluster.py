@@ -10,13 +10,16 @@ import io
 import itertools
 import json
 from collections.abc import Iterator, Mapping
+from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsched.base import internals
-from jaxsched.runner.identity import Facts, differences
+from jaxsched.base.checks import differences
 
+Facts = dict[str, Any]
+"""What decides the numbers of a run, as JSON data."""
 _PIECE_BYTES = 2**21
 _POLL_MS = 2000
 """Waiting in short turns lets Ctrl-C act."""

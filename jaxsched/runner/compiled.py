@@ -43,17 +43,9 @@ def is_out_of_memory(error: Exception) -> bool:
     return "RESOURCE_EXHAUSTED" in str(error) or "out of memory" in str(error).lower()
 
 
-def _in_layout(layout: Layout, function: Callable[..., Any]) -> Callable[..., Any]:
-    def program(*args: Any) -> Any:
-        with backend.using(layout):
-            return function(*args)
-
-    return program
-
-
-def traced_for(layout: Layout, function: Callable[..., Any], donate: tuple[int, ...] = ()) -> Any:
+def traced_for(layout: Layout, function: Callable[..., Any]) -> Any:
     """`jax.jit` of ``function`` in ``layout``."""
-    return jax.jit(_in_layout(layout, function), donate_argnums=donate)
+    return jax.jit(backend.using(layout)(function))
 
 
 def accepts(function: Any, *args: Any) -> bool:
@@ -115,7 +107,7 @@ class Compiled:
     def __init__(
         self, function: Callable[..., Any], *, hot: bool, donate: tuple[int, ...] = (), returns: tuple[int, ...] = ()
     ) -> None:
-        """``function`` takes one static argument, then arrays. ``hot`` spends compile time on speed.
+        """``function`` takes one static argument, then arrays. A ``hot`` one is worth optimising fully.
 
         One that ``returns`` new values of these of its arrays can be kept in the `program_cache`.
         """
@@ -127,7 +119,7 @@ class Compiled:
         device, (leaves, structure) = internals.setting("jax_default_device"), jax.tree.flatten(args)
         layout = self._layout(device).without(backend.FAST_MIN_MAX) if keep_nan else self._layout(device)
         if internals.setting("jax_disable_jit"):
-            return _in_layout(layout.plain(), self._function)(static, *jax.device_put(args))
+            return backend.using(layout.plain())(self._function)(static, *jax.device_put(args))
         shapes = tuple((x.shape, x.dtype) for x in leaves)
         key = (static, device, layout, internals.trace_context(), structure, shapes)
         with self._lock:
@@ -140,7 +132,7 @@ class Compiled:
         return internals.checked_for_nans(program, *args)
 
     def _trace(self, static: Any, layout: Layout, args: tuple) -> Any:
-        program = _in_layout(layout, functools.partial(self._function, static))
+        program = backend.using(layout)(lambda *arrays: self._function(static, *arrays))
         if self._returns:
             like, name = tuple(args[i] for i in self._returns), repr((self._function.__name__, static, layout))
             program = program_cache.kept(program, args, like=like, name=name, platform=layout.platform)

@@ -13,14 +13,13 @@ import os
 from pathlib import Path
 from typing import Any
 
+from jaxsched.base.checks import differences, warn
 from jaxsched.base.files import PathLike, atomic, check_writable
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.model.channel import Channel
 from jaxsched.results import archive
-from jaxsched.results.health import warn
 from jaxsched.results.result import FOLDER_RESULT
-from jaxsched.runner.identity import differences
 
 FORMAT = 1
 _MANIFEST = "sweep.json"
@@ -142,7 +141,10 @@ class Folder:
                 manifest = {key: value for key, value in ours.items() if key != "code"} | stamp
                 self._write_manifest(manifest, overwrite=True)
                 return manifest
-        raise ValueError(f"out = {str(self.path)!r} holds files that are not this sweep's: choose another folder.")
+        damaged = f", and its {_MANIFEST} is damaged or nested too deeply" * (self.path / _MANIFEST).exists()
+        raise ValueError(
+            f"out = {str(self.path)!r} holds files that are not this sweep's{damaged}: choose another folder."
+        )
 
 
 def _try_reading(file: Path) -> tuple[dict[str, Any], dict[str, Any]]:

@@ -4,6 +4,7 @@ Segments let the progress bar move and Ctrl-C act, and one compilation serves an
 """
 
 import functools
+import hashlib
 import itertools
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import Carry
@@ -20,11 +22,13 @@ from jaxsched.engine.spec import ProgramSpec, RunPlan
 from jaxsched.engine.traces import TraceBuffer
 from jaxsched.gradients.computation import Computation
 from jaxsched.model.draws import BLOCK
-from jaxsched.runner import cluster, identity, memory, workers
+from jaxsched.results.archive import source_digest
+from jaxsched.runner import cluster, memory, workers
 from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import Compiled
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.progress import bar
+from jaxsched.scenario.files import to_plain
 
 STATE = "state"
 """The group that holds a carry's arrays by name."""
@@ -53,6 +57,24 @@ class Job(NamedTuple):
     plan: RunPlan
     batch: Batch
     given: Groups
+
+    def facts(self, seed: int | None) -> cluster.Facts:
+        def digest(*arrays: Any) -> str:
+            return hashlib.sha256(b"".join(np.asarray(x).tobytes() for x in arrays)).hexdigest()[:8]
+
+        return to_plain(self.batch.scenario) | {
+            "seed": f"the key {digest(self.batch.keys[..., 0])}" if seed is None else seed,
+            "seeds": self.batch.seeds,
+            "periods": self.plan.periods,
+            "warmup": self.plan.warmup,
+            "record": self.plan.spec.recording._asdict(),
+            "relaxed": self.plan.spec.decisions.smooth,
+            "the differentiated paths": self.task.paths,
+            "the resumed state or the gradient's weights": digest(*jax.tree.leaves(self.given)),
+            "precision": float_type().name,
+            "the plug-ins' code": self.plan.spec.oversight.fingerprint[:8],
+            "jaxsched's code": source_digest()[:8],
+        }
 
 
 def segment(
@@ -83,9 +105,8 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
         if job.task.paths:
             span = Span.of(0, job.plan.warmup, job.plan.periods)
             return _perform(job.task, part, given, span, keep_nan=bool(job.plan.spec.oversight.fingerprint))
-        return run_chunk(
-            part, job.plan, lambda n: shown.update(int(n * part.lanes * real_share)), options, given.get(STATE)
-        )
+        counted = part.lanes * real_share
+        return run_chunk(part, job.plan, lambda n: shown.update(round(n * counted)), options, given.get(STATE))
 
     def work(index: int) -> Groups:
         job, number = chunks[index]
@@ -97,9 +118,7 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
             folder.store(index, found)
         return found
 
-    with bar(
-        round(lanes * periods * team.my_share), "periods", False if jobs[0].task.paths else options.progress
-    ) as shown:
+    with bar(round(lanes * periods * team.my_share), "periods", options.progress) as shown:
         done = iter(team.run(work, range(len(chunks))))
     return [cut.join(job.batch, stacked([*itertools.islice(done, cut.count(job.batch))])) for job in jobs]
 
@@ -111,13 +130,10 @@ def values(plan: RunPlan, batch: Batch) -> Groups:
 
 def _divide(jobs: Sequence[Job], options: HostOptions) -> tuple[workers.Team, Chunking, Folder | None]:
     """Who runs the jobs, in which chunks, and where those are kept. The hosts of a cluster agree on the first two."""
-
-    def asked() -> list[identity.Facts]:
-        return [identity.of_run(job.plan, job.batch, job.task.paths, job.given, options.seed) for job in jobs]
-
     users = max(job.batch.scenario.channel.users for job in jobs)
     bytes_per_lane = max(job.task.bytes_per_lane(job.batch) for job in jobs)
-    team = workers.Team.gather(users, bytes_per_lane, asked=None if options.alone else asked)
+    asked = None if options.alone else lambda: [job.facts(options.seed) for job in jobs]
+    team = workers.Team.gather(users, bytes_per_lane, asked=asked)
     cut = Chunking.of(min(job.batch.points for job in jobs), jobs[0].batch.seeds, team.most_lanes, team.parallel)
     with cluster.reporting_failure():
         folder = options.open_folder(cut) if options.open_folder else None

@@ -9,16 +9,13 @@ from collections.abc import Callable
 from pathlib import Path
 
 import jax
-import numpy as np
 
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
-from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
 from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import is_out_of_memory
-from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import show
 
 _FEW_CELLS = 2**18
@@ -36,30 +33,33 @@ def room_bytes() -> int:
     return size // 4
 
 
-def check_result(size: int, points: int, seeds: int, users: int) -> None:
-    """Raise ValueError if a result of ``size`` bytes would not fit."""
-    if size > (room := room_bytes()):
-        grid = f" at each of {points:,} points" * (points > 1)
+def check_result(task: Computation, batch: Batch, *, lanes: tuple[int, int], keep_state: bool = False) -> None:
+    """Raise ValueError unless the values of ``task`` fit in memory, for these ``lanes``: points by seeds."""
+    (points, seeds), users = lanes, batch.scenario.channel.users
+    if task.paths or (points * seeds * users <= _FEW_CELLS and not task.rows):
+        return
+    batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), batch)
+    shapes = task.shapes(batch, {})
+    state = jax.eval_shape(functools.partial(scan.begin, spec=task.spec, rows=0), batch) if keep_state else None
+    traces, rest = (_bytes(x) * points * seeds // batch.lanes for x in (shapes["trace"], (shapes["metrics"], state)))
+    most = f"{show(room_bytes(), 'B')} (a quarter of the memory) is the most allowed"
+    if rest > room_bytes():
         raise ValueError(
-            f"seeds = {seeds:,}{grid} with {users:,} users gives {show(size, 'B')} of results, and {show(room, 'B')} "
-            f"(a quarter of the memory) is the most allowed: use at most {max(seeds * room // size, 1):,} seeds in "
+            f"seeds = {seeds:,}{f' at each of {points:,} points' * (points > 1)} with {users:,} users gives "
+            f"{show(rest, 'B')} of results, and {most}: use at most {max(seeds * room_bytes() // rest, 1):,} seeds in "
             f"one call, or fewer {'points or ' * (points > 1)}users."
+        )
+    if traces > room_bytes():
+        recording = task.spec.recording
+        stride = math.ceil(task.rows * recording.stride / max(room_bytes() * task.rows // traces, 1))
+        raise ValueError(
+            f"record = {list(recording.names)} would take {show(traces, 'B')}, and {most}: set stride to {stride:,} "
+            "or more, or record fewer seeds or signals."
         )
 
 
-def check_run(scenario: Scenario, plan: RunPlan, seeds: int, *, points: int = 1, keep_state: bool = False) -> None:
-    """`check_result` for the metrics of ``scenario`` and, with ``keep_state``, for the state that `resume` needs."""
-    if points * seeds * scenario.channel.users > _FEW_CELLS:
-        lane = Batch.of([scenario], np.zeros((2, 1), np.uint32))
-        size = size_of(Computation.of(plan).shapes(lane, {})["metrics"])
-        if keep_state:
-            size += size_of(jax.eval_shape(functools.partial(scan.begin, spec=plan.spec, rows=0), lane))
-        check_result(points * seeds * size, points, seeds, scenario.channel.users)
-
-
-def size_of(arrays: object) -> int:
-    """The bytes in a pytree of arrays, or of their shapes."""
-    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(arrays))
+def _bytes(shapes: object) -> int:
+    return sum(math.prod(x.shape) * x.dtype.itemsize for x in jax.tree.leaves(shapes))
 
 
 class Halving:

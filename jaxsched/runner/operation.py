@@ -39,9 +39,7 @@ class _Call:
     def __call__(self, batch: Batch, given: Groups) -> Groups:
         operands, inputs = jax.tree.flatten((batch, given))
         call = dataclasses.replace(self, inputs=inputs)
-        shapes = call.shapes(operands)
-        memory.check_result(memory.size_of(shapes), batch.points, batch.seeds, batch.scenario.channel.users)
-        return jax.tree.unflatten(jax.tree.structure(shapes), _operation(*operands, call=call))
+        return jax.tree.unflatten(jax.tree.structure(call.shapes(operands)), _operation(*operands, call=call))
 
     def unpack(self, operands: Sequence[Any]) -> tuple[Batch, Groups]:
         return jax.tree.unflatten(self.inputs, operands)
@@ -90,8 +88,12 @@ def _shapes(*operands: Any, call: _Call) -> list[Any]:
 
 
 def _batch(operands: Sequence[Any], axes: Sequence[int | None], *, call: _Call) -> tuple[list[Any], list[int]]:
+    def folded(batch: Batch, given: Groups) -> Groups:
+        memory.check_result(call.task, batch, lanes=(batch.points, batch.seeds))
+        return call(batch, given)
+
     mapped = [folding.Mapped.of(x, axis) for x, axis in zip(operands, axes, strict=True)]
-    results = jax.tree.leaves(folding.fold(call, call.task.transposed, *call.unpack(mapped)))
+    results = jax.tree.leaves(folding.fold(folded, call.task.transposed, *call.unpack(mapped)))
     return results, [0] * len(results)
 
 

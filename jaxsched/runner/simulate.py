@@ -20,7 +20,7 @@ from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
-from jaxsched.runner import host, memory, operation
+from jaxsched.runner import host, operation
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.scenario.scenario import Scenario
 
@@ -60,9 +60,10 @@ def simulate(
         gradient_step: how far those points lie on either side, as a share of the number.
     """
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
-    plan = make_plan(scenario, seeds, periods, warmup, record, stride, relaxed)
+    plan = make_plan(
+        scenario, seeds, periods, warmup, record, stride, relaxed, keep_state=not is_traced((scenario, seed))
+    )
     settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
-    memory.check_run(scenario, plan, seeds, keep_state=not is_traced((scenario, seed)))
     if not is_traced((scenario, seed)):
         return _on_host(scenario, settings, plan, progress)
     batch = Batch.of([scenario], seed_keys(seed, seeds))

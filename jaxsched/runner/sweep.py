@@ -10,7 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, whole
+from jaxsched.base.checks import is_traced, warn, whole
 from jaxsched.base.files import PathLike
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
@@ -19,9 +19,9 @@ from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.gradients.computation import Computation
 from jaxsched.plugins.fingerprint import model_hash
-from jaxsched.results.health import Arrays, warn, warn_if_unsettled, warn_of_faults
+from jaxsched.results.health import Arrays, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
-from jaxsched.runner import host, memory
+from jaxsched.runner import host
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.runner.simulate import settings_for
@@ -57,16 +57,13 @@ def sweep(
     groups = _alike(points)
     for point in points:
         check_duration(point, plan.periods)
-    plans = [make_plan(points[group[0]], seeds, periods, warmup) for group in groups]
-    for group, its_plan in zip(groups, plans, strict=True):
-        memory.check_run(points[group[0]], its_plan, seeds, points=len(points))
+    plans = [make_plan(points[group[0]], seeds, periods, warmup, points=len(points)) for group in groups]
 
     keys, jobs = seed_keys(settings.seed, seeds), []
-    for group, its_plan in zip(groups, plans, strict=True):
+    for group, its in zip(groups, plans, strict=True):
         if out is not None:
-            spec = its_plan.spec._replace(model_hash=model_hash(points[group[0]], its_plan.spec.oversight))
-            its_plan = its_plan._replace(spec=spec)
-        jobs.append(host.Job(Computation.of(its_plan), its_plan, Batch.of([points[i] for i in group], keys, grid), {}))
+            its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
+        jobs.append(host.Job(Computation.of(its), its, Batch.of([points[i] for i in group], keys, grid), {}))
     options = host.HostOptions(alone=False, progress=progress, seed=settings.seed)
     if out is not None:
         run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}

@@ -15,7 +15,6 @@ import numpy as np
 from jaxsched.base import backend, internals
 from jaxsched.engine.scan import Groups
 from jaxsched.runner import chunks, cluster
-from jaxsched.runner.identity import Facts
 
 Job = TypeVar("Job")
 Out = TypeVar("Out")
@@ -59,7 +58,9 @@ class Team:
     """The largest chunk that suits them all."""
 
     @staticmethod
-    def gather(users: int, bytes_per_lane: int = 0, *, asked: Callable[[], list[Facts]] | None = None) -> "Team":
+    def gather(
+        users: int, bytes_per_lane: int = 0, *, asked: Callable[[], list[cluster.Facts]] | None = None
+    ) -> "Team":
         """This process alone or, given what it was ``asked`` to run, all processes of the cluster.
 
         Each of those must then call this. Unless all were asked the same, all raise ValueError.

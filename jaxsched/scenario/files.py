@@ -6,7 +6,6 @@ import json
 import re
 import tomllib
 import unicodedata
-import warnings
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
@@ -15,9 +14,9 @@ import jax
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import suggest
+from jaxsched.base.checks import suggest, warn
 from jaxsched.base.files import PathLike, atomic, read_text
-from jaxsched.base.parts import Part, kind_name, kinds
+from jaxsched.base.parts import Part, came_later, kind_name, kinds
 from jaxsched.scenario.presets import PRESETS
 from jaxsched.scenario.scenario import Scenario
 
@@ -28,16 +27,16 @@ MAX_BYTES = 64 * 10**6
 def to_plain(value: Any, *, brief: bool = False) -> Any:
     """A part, or the value of a field, as JSON data that `Scenario.set` reads back.
 
-    ``brief`` gives what the first release gave: its names of classes, and no `added` field that holds its default.
+    ``brief`` gives what the first release gave: its names of classes, and no later field that holds its default.
     """
     if not isinstance(value, Part):
-        if trees.is_tree(value) or callable(value):
+        if trees.is_text_in_files(value):
             return trees.to_text(value)
         return value if value is None or isinstance(value, str) else np.asarray(value).tolist()
     fields = {
         field.name: to_plain(getattr(value, field.name), brief=brief)
         for field in dataclasses.fields(value)
-        if not (brief and field.metadata.get("added") and _holds_default(value, field))
+        if not (brief and came_later(type(value), field) and _holds_default(value, field))
     }
     kind = (brief and vars(type(value)).get("first_name")) or kind_name(type(value))
     return fields if isinstance(value, Scenario) else {"kind": kind, **fields}
@@ -47,7 +46,7 @@ def _holds_default(part: Part, field: dataclasses.Field) -> bool:
     value = getattr(part, field.name)
     if field.default_factory is not dataclasses.MISSING and isinstance(value, Part):
         return bool(value == field.default_factory())
-    return not trees.is_tree(value) and np.array_equal(value, field.default)  # type: ignore[arg-type]
+    return not trees.is_text_in_files(value) and np.array_equal(value, field.default)  # type: ignore[arg-type]
 
 
 def label(value: Any, digits: int = 12) -> str:
@@ -98,7 +97,7 @@ def _load_scenario(path: PathLike, default: str) -> Scenario:
             'Write decimals with a point, and put quantities and names in straight quotes, as in capacity_j = "410 uJ".'
         ) from None
     if data in ({}, {"format": FORMAT}):
-        warnings.warn(f"{path} sets nothing, so this is the preset {default!r}: check that it was saved.", stacklevel=3)
+        warn(f"{path} sets nothing, so this is the preset {default!r}: check that it was saved.")
     try:
         if str(version := data.pop("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsched.base import trees
 from jaxsched.base.checks import Range, suggest
-from jaxsched.base.parts import Number, Part, added, is_static, kinds, number, read_field, slot, walk
+from jaxsched.base.parts import Number, Part, is_static, kinds, number, read_field, slot, walk
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
 from jaxsched.model.channel import Channel
@@ -47,8 +47,9 @@ class Scenario(Part):
     battery: Battery = slot(Battery, Battery, "The energy store")
     harvest: Harvest = slot(Harvest, Bernoulli, "The energy source")
     scheduler: Scheduler = slot(Scheduler, MaxMin, "The data scheduler")
-    policy: Policy = added(slot(Policy, FixedFraction, "The energy policy"))
-    traffic: Traffic = added(slot(Traffic, FullBuffer, "The data that the users want"))
+    _: dataclasses.KW_ONLY
+    policy: Policy = slot(Policy, FixedFraction, "The energy policy")
+    traffic: Traffic = slot(Traffic, FullBuffer, "The data that the users want")
 
     def check(self) -> None:
         users = self.channel.data_users

@@ -1,1 +1,1 @@
-"""Who deserves how much. One scheduler a file."""
+"""Schedulers, which weigh the data users against each other. Each has a file of its own."""

@@ -34,7 +34,7 @@ _MOST_JUMP = 3.5
 
 class AdaptiveState(NamedTuple):
     level: Array
-    """``[user, seed]``: what sets each user's priority. Its meaning is the scheduler's."""
+    """``[user, seed]``: what sets each priority: ln λ for `MaxMin`, and the mean rate for `AlphaFair`."""
     debt: Array
     """What has been sent beyond the backhaul share and not yet repaid, over its limit: by each user, or the pool."""
     reach: Array

@@ -1,5 +1,7 @@
 """Long-term α-fairness under the same average backhaul limit as `MaxMin`."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -16,6 +18,7 @@ class AlphaFair(DualScheduler):
     ``s_k = (U′)⁻¹(λ_k)``, up to what the backhaul could give it.
     """
 
+    _: dataclasses.KW_ONLY
     adaptive: bool = adaptive_choice()
 
     def target(self, lam: Array, share: Array) -> Array:
@@ -29,7 +32,7 @@ class AlphaFair(DualScheduler):
         """``U′(T)``, over the highest, where the level T is the user's average rate."""
         average = state.level + 1e-4 * state.reach * jnp.minimum(state.mean_rate, 1) + 1e-15
         once_served = average + self._pace(state) * state.reach
-        # Before a user is first served, the logarithm's own slope is all but infinite. A service follows its secant.
+        # The logarithm's slope is huge before a user is first served, so derivatives use the secant of one service.
         held, secant = jax.lax.stop_gradient((average, 1 / once_served))
         log_slope = -self.fairness * (jnp.log(held) + secant * (average - held))
         weight = jnp.exp(jnp.maximum(log_slope - largest(log_slope), -40))

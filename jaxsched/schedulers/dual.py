@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log
-from jaxsched.base.parts import Number, added, choice, number
+from jaxsched.base.parts import Number, choice, number
 from jaxsched.base.users import total
 from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers import adaptive
@@ -20,11 +20,11 @@ from jaxsched.schedulers.debt import prices
 MEGA = 1e6
 """The multipliers work on rates in Mbit/s, which gives the step size its unit."""
 _FULL_SHARE = 0.98
-"""With this much of its backhaul share for every user, no step size could do better."""
+"""If every user gets this much of its backhaul share, the step size cannot be costing any rate."""
 
 
 def adaptive_choice() -> Any:
-    return added(choice(False, (False, True), "Use the update that needs no step size or first values"))
+    return choice(False, (False, True), "Use the update that needs no step size or first values")
 
 
 class Multipliers(NamedTuple):

@@ -26,6 +26,7 @@ class MaxMin(DualScheduler):
     """
 
     solver: str = choice("exact", ("exact", "paper"), "Inner solver; the paper's is slow and approximate")
+    _: dataclasses.KW_ONLY
     adaptive: bool = adaptive_choice()
 
     def target(self, lam: Array, share: Array) -> Array:

@@ -19,7 +19,7 @@ CHOICES = 16
 """How many values of a choice are tried at once, and how many scales of each."""
 _EVENLY = np.linspace(-1, 1, CHOICES)
 _NEARBY = (-0.5, 0.3)
-"""The logarithms of the scales between which the boundary lies after a move that is any good."""
+"""After a move, the boundary is sought between these logarithms of the scale."""
 _MOST_TURNS = 5
 _LEAST_GAIN = 1e-3
 

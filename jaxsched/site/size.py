@@ -4,11 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.checks import Range, warn
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.policies.fixed_fraction import FixedFraction
-from jaxsched.results.health import warn
 from jaxsched.runner.plan import make_plan
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario

@@ -34,7 +34,7 @@ class System(NamedTuple):
 
 
 class StepInputs(NamedTuple):
-    """What time brings to a step, or to every step."""
+    """The inputs of a step, or of every step."""
 
     sun: Any
     """``[tilt]``: watts for each rated watt of panel."""

@@ -20,7 +20,7 @@ from jaxsched.units import HOUR_S
 
 _MOST_PASSES = 1000
 _SETTLED = 1e-6
-"""A year that gains less than this share of the capacity is closed."""
+"""The charge is periodic once a year changes it by less than this share of the capacity."""
 _PIECE_STEPS = 1000
 """Sums start afresh this often, so that float32 loses nothing of them."""
 
@@ -102,7 +102,7 @@ class _Sums(NamedTuple):
 
 
 def _sum_pieces(pieces: int, site: Site, system: System, piece: Array) -> _Sums:
-    """Sums, ``[piece, system, ...]``. The last year, run from empty, sets the first charge, so none of it is free."""
+    """Sums, ``[piece, system, ...]``. The first charge is what the last year leaves of an empty battery."""
 
     def count(loop: tuple[State, _Sums], inputs: tuple[StepInputs, Array]) -> tuple[tuple[State, _Sums], None]:
         (state, sums), (now, its_piece) = loop, inputs
@@ -132,7 +132,7 @@ def _sum_on_all_workers(pieces: int, site: Site, systems: System, piece: np.ndar
 
 def score(site: Site, systems: System, spans: Sequence[slice] = (slice(None),)) -> Score:
     """Each system's downtime and minimum rate in the worst of ``spans``, and its cycles over all the weather."""
-    if site.curve.loads is None:  # the weakest user at each level stands for all
+    if site.curve.loads is None:  # only the weakest user's rate is needed
         site = site._replace(curve=site.curve._replace(rate_bps=site.curve.rate_bps.min(-1, keepdims=True)))
     steps = np.arange(len(site.steps.on))
     ends = [end for span in spans for end in span.indices(len(steps))[:2]]

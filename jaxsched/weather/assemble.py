@@ -1,11 +1,11 @@
 """From a file's readings to `Weather`: one clock, one even grid, and no gaps."""
 
 import contextlib
-import warnings
 from typing import Any
 
 import numpy as np
 
+from jaxsched.base.checks import warn
 from jaxsched.weather import columns, stamps, sun, timeline
 from jaxsched.weather.notes import END, START
 from jaxsched.weather.table import Readings
@@ -100,9 +100,7 @@ def _split(light: dict[str, np.ndarray], ghi: np.ndarray, height: np.ndarray | N
     if whole < _LEAST_KNOWN * ghi.sum() or not light["dhi"][known].any():
         return {}
     if abs(np.nansum(parts) - whole) > _CLOSURE * whole:
-        warnings.warn(
-            "The file's direct and diffuse light do not add up to its global light, so they are left out.", stacklevel=4
-        )
+        warn("The file's direct and diffuse light do not add up to its global light, so they are left out.")
         return {}
     return {"dni_w_m2": np.where(known, light["dni"], 0), "dhi_w_m2": np.where(known, light["dhi"], ghi)}
 

@@ -1,12 +1,12 @@
 """Where the sun is, and checking a file's clock against it."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 import pvlib
 
+from jaxsched.base.checks import warn
 from jaxsched.units import DAY_S, HOUR_S
 from jaxsched.weather.notes import CENTRE, END, START, zone_by_longitude_s
 
@@ -94,4 +94,4 @@ def settle(clock: Clock, times: np.ndarray, light: np.ndarray, step_s: float, lo
 
 def _say(finding: str) -> None:
     mend = "Set timezone (--timezone) and stamp (--stamp) to overrule that, or check the longitude."
-    warnings.warn(f"{finding} {mend}", stacklevel=5)
+    warn(f"{finding} {mend}")

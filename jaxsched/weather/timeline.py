@@ -3,12 +3,12 @@
 import calendar
 import contextlib
 import itertools
-import warnings
 import zoneinfo
 
 import numpy as np
 import pandas as pd
 
+from jaxsched.base.checks import warn
 from jaxsched.units import DAY_S, HOUR_S
 from jaxsched.weather.notes import utc_offset_s
 from jaxsched.weather.stamps import Stamps, step_of
@@ -46,7 +46,7 @@ def on_standard_time(
         with contextlib.suppress(ValueError):
             standard = _in_zone(stamps.times, zone)[0]
             if _irregular(standard) < _irregular(stamps.times) and _daylight_moves(stamps.times, standard, light):
-                warnings.warn("The times follow daylight saving, and were put back on standard time.", stacklevel=4)
+                warn("The times follow daylight saving, and were put back on standard time.")
                 return standard, None
     return stamps.times, None
 
@@ -138,7 +138,7 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
         raise ValueError("it has fewer than two valid readings: check the file, or set column (--column).")
     if trimmed := len(values) - (known[-1] + 1 - known[0]):
         span = f"{_when(times[known[0]])} to {_when(times[known[-1]])}"
-        warnings.warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.", stacklevel=4)
+        warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.")
     kept = slice(known[0], known[-1] + 1)
     times, values, known = times[kept], values[kept], known - known[0]
     gaps = [(a + 1, b) for a, b in itertools.pairwise(known) if b > a + 1]
@@ -156,10 +156,7 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
             filled[at] = np.interp(at // day, seen, same_time[seen])
     if gaps:
         count = len(values) - len(known)
-        warnings.warn(
-            f"Filled {count:,} missing rows in {len(gaps):,} gaps, the first at {_when(times[gaps[0][0]])}.",
-            stacklevel=4,
-        )
+        warn(f"Filled {count:,} missing rows in {len(gaps):,} gaps, the first at {_when(times[gaps[0][0]])}.")
     return kept, filled
 
 

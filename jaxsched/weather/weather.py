@@ -3,14 +3,13 @@
 import dataclasses
 import functools
 import importlib
-import warnings
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range, suggest
+from jaxsched.base.checks import Range, suggest, warn
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.units import DAY_S, HOUR_S
@@ -174,9 +173,7 @@ def read_weather(
         found = found._replace(notes=found.notes._replace(**place))
         fields = assemble.fields(found, unit, timezone, stamp, fill_gaps)
         if found.tilted:
-            warnings.warn(
-                "The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.", stacklevel=2
-            )
+            warn("The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.")
         else:
             fields |= {"latitude": found.notes.latitude, "longitude": found.notes.longitude}
         source = f"{Path(path).name} ({kind})" if path else "pvlib's example TMY3 year of Greensboro, North Carolina"

@@ -94,6 +94,7 @@ def path_table():
     for row, owner in rows(js.Scenario, ""):
         owners.setdefault(row, []).append(owner)
     varies = (
+        "| `radio.",
         "| `harvest.",
         "| `scheduler.",
         "| `channel.fading.",
@@ -110,11 +111,31 @@ def test_the_path_table_is_complete_and_current():
 
 def test_imports_follow_the_layout():
     rank = {name: i for i, row in enumerate(LAYERS) for name in row.split()}
-    for file in (ROOT / "jaxsched").glob("*/*.py"):
+    for file in (ROOT / "jaxsched").glob("*/**/*.py"):
+        folder = file.relative_to(ROOT / "jaxsched").parts[0]
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom) and node.module.startswith("jaxsched"):
                 used = (node.module + "." + node.names[0].name).split(".")[1]
-                assert used == file.parent.name or rank[used] < rank[file.parent.name], f"{file} imports {used}"
+                assert used == folder or rank[used] < rank[folder], f"{file} imports {used}"
+
+
+def test_no_folder_uses_the_private_names_of_another():
+    public = {"_replace", "_asdict", "_fields"}  # of named tuples
+    for folder in (path for path in (ROOT / "jaxsched").iterdir() if path.is_dir()):
+        files = [file for file in folder.rglob("*.py") if file.name != "internals.py"]
+        nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))]
+        defined = {node.name for node in nodes if isinstance(node, ast.FunctionDef | ast.ClassDef)}
+        stored = [node for node in nodes if isinstance(getattr(node, "ctx", None), ast.Store)]
+        defined |= {getattr(node, "id", None) or getattr(node, "attr", None) for node in stored}
+        used = {getattr(node, "attr", None) or getattr(node, "arg", None) for node in nodes if hasattr(node, "value")}
+        used |= {node.name for node in nodes if isinstance(node, ast.alias)}
+        assert not {name for name in used - defined - public if re.match(r"_[a-zA-Z]", name or "")}, folder.name
+
+
+def test_only_the_scenario_and_the_command_name_a_radio():
+    files = [file for file in (ROOT / "jaxsched").glob("*/**/*.py") if "radio" not in file.parts[-3:-1]]
+    naming = [file.name for file in files if re.search("wcdma|orthogonality", file.read_text(encoding="utf-8"), re.I)]
+    assert sorted(naming) == ["scenario.py", "selftest.py"]
 
 
 @pytest.mark.slow

@@ -2,6 +2,8 @@
 
 import dataclasses
 import functools
+import operator
+import types
 
 import jax
 import jax.numpy as jnp
@@ -69,6 +71,12 @@ def from_a_global(share):
     return calling(names["callback"])
 
 
+def from_a_module(share):
+    settings = types.ModuleType("settings")
+    settings.__file__, settings.SHARE = "settings.py", share
+    return calling(lambda x: operator.attrgetter("SHARE")(settings) * x)
+
+
 def with_slope(slope):
     rule = jax.custom_jvp(lambda x: x)
     rule.defjvps(lambda change, _, x: slope * change)
@@ -89,6 +97,7 @@ def with_pull_back(slope):
         lambda share: calling(functools.partial(np.multiply, share)),
         lambda share: calling(Table(share).look_up),
         from_a_global,
+        from_a_module,
         with_slope,
         with_pull_back,
     ],
@@ -102,6 +111,36 @@ def test_a_callback_that_only_logs_stays_the_same():
     cell = spending(lambda _: jax.debug.callback(lambda x: log.append(x), 1.0) or 0.5)
     before, _ = fingerprint(cell), log.append(1)
     assert fingerprint(cell) == before
+
+
+def test_a_callback_that_counts_or_caches_stays_the_same():
+    calls, cache, count = [], {}, [0]
+
+    def remembering(x):
+        calls.append(x)
+        count[0] += 1
+        cache[x] = 0.5 * x
+        return cache[x]
+
+    callback = np.vectorize(remembering, otypes="f")
+    before, _ = fingerprint(calling(callback)), callback(1.0)
+    assert count == [1] and fingerprint(calling(callback)) == before
+
+
+@pytest.mark.parametrize(
+    ("given", "kind"),
+    [(3, "i"), ("3", "i"), (np.float64(3), "i"), (1.5, "f"), (50_000, "f"), (np.array([2**20]), "i"), ([2**40], "f")],
+)
+def test_a_count_is_an_integer_and_a_quantity_cannot_overflow(given, kind):
+    assert np.asarray(LOOKUP.set({"policy.pick": given}).policy.pick).dtype.kind == kind
+
+
+def test_keys_half_precision_and_numpy_flags_are_fields_too():
+    def share(self):
+        return jax.random.uniform(self.key) * self.half[0] if self.flag else 0
+
+    cell = spending(share, key=KEY, half=jnp.full(2, 0.5, jnp.bfloat16), flag=np.True_)
+    assert share_spent(js.simulate(cell, 2, 8)) == pytest.approx(float(jax.random.uniform(KEY)) / 2, rel=1e-4)
 
 
 class Lookup(js.Policy):

@@ -70,7 +70,7 @@ def test_hosts_that_were_given_different_work_all_say_what_differs(tmp_path):
     first, second = cluster(tmp_path, "disagreement")
     for name, words in {
         "scenario": "harvest.probability is 0.1 on host 0 and 0.9 on host 1.",
-        "choice": "scheduler is 'MaxMin' on host 0 and 'MaxRate' on host 1",
+        "choice": "scheduler.kind is 'MaxMin' on host 0 and 'MaxRate' on host 1",
         "seed": ": seed is 0 on host 0 and 1 on host 1.",
         "length": "periods is 32 on host 0 and 33 on host 1; warmup is 0",
         "axes": "battery.alpha is [0.1, 0.2] on host 0 and [0.1, 0.3]",

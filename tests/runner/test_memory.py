@@ -59,10 +59,11 @@ def test_a_device_that_cannot_hold_one_seed_says_so(device_holds):
     [
         lambda cell: js.simulate(cell, 2**24, 10),
         lambda cell: js.sweep(cell, {"battery.alpha": [0.1, 0.2]}, 2**24, 10),
+        lambda cell: js.tune(cell, "min_rate", {"battery.alpha": (0.1, 1)}, 2**24, 10),
         lambda cell: jax.jit(lambda x: js.simulate(cell.set({"battery.alpha": x}), 2**24, 10))(0.3),
         lambda cell: jax.eval_shape(jax.vmap(lambda key: js.rollout(cell, key, 10)), np.zeros((2**24, 2), "u4")),
     ],
-    ids=["simulate", "sweep", "jit", "vmap"],
+    ids=["simulate", "sweep", "tune", "jit", "vmap"],
 )
 def test_the_most_users_on_the_most_seeds_are_refused_by_their_memory(run):
     with pytest.raises(ValueError, match=r"seeds = 16,777,216.* 4,096 users gives .* GB .*use at most [\d,]+ seeds"):

@@ -21,13 +21,13 @@ _WHOLE_FILE = 1e-3
 def blank_histogram(users: int, lanes: int) -> Array:
     """``[bin, user, lane]``: the bits sent, by their wait on a log scale.
 
-    Each block adds one of its bits, chosen at random, with the weight of them all.
+    Each block samples one of its bits at random, and adds all of its bits to the bin of that one's wait.
     """
     return jnp.zeros((_BINS, users, lanes))
 
 
 def choose(chosen: Array, flow: Flow, block_bits: Array, moment: Moment) -> Array:
-    """The wait of the block's chosen bit. This period's bits take over with their share of the block's so far."""
+    """The wait of the block's sampled bit, by reservoir sampling: each bit sent so far has the same chance."""
     keys, offset = jnp.zeros((2, 1), jnp.uint32), moment.offset.astype(jnp.uint32)
     chance = uniform(keys, moment.block, offset, (), Family.WAITS, 0, once=False)  # one number serves all lanes
     place = chance * block_bits / (flow.sent + 1e-30)
@@ -77,7 +77,7 @@ class Delays(Meter):
         sums, period_s = run.sums, run.scenario.period_s
         offered, sent, mean_bits = sums["offered_bits"], sums["sent_bits"], run.mean("waiting_bits")
         dropped = sums.get("dropped_bits", 0 * offered)
-        # Where nothing was sent, what waits has waited for the whole run.
+        # Where nothing was sent, the delay is that of bits that have waited for the whole run.
         per_sent = 1 / jnp.where(sent > 0, sent, jnp.maximum(mean_bits, 1))
         percentile = 0 if run.waits is None else jax.lax.stop_gradient(_percentile(run.waits))
         metrics = {

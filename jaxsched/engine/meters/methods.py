@@ -1,4 +1,4 @@
-"""How the scheduler and the policy themselves fared."""
+"""The convergence of the scheduler, and the metrics that a scheduler or a policy declares."""
 
 from typing import ClassVar
 

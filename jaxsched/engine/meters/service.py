@@ -1,4 +1,4 @@
-"""When the cell was up, and which calls it served. Hours when it is switched off count against neither."""
+"""When the cell was up, and which calls it served. Both leave out the off hours."""
 
 from typing import ClassVar
 

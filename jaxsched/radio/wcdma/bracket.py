@@ -58,7 +58,7 @@ def close_in(
         return (low.excess <= 0) | (high.price - low.price <= 2 * _margin(high, least)) | done(low, high)
 
     def narrow(search: _Search) -> _Search:
-        # Finished problems try the top price, where an inner loop has nothing to do.
+        # Problems that are done try the highest price, at which an inner search ends at once.
         price = _next_price(search.low, search.high, search.streak, least)
         trial = attempt(once(jnp.where(search.done, top_price, price)))
         exceeds = trial.excess > 0

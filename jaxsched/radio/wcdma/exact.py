@@ -60,7 +60,7 @@ class _Leader(NamedTuple):
 
 
 def _improve(contenders: _Contenders, price: Array, profit: Array, damping: Array | float) -> Array:
-    """A step towards the leaders' tie. It is negated once the duality gap has closed."""
+    """A step towards the price at which the best user of each side earns the same. Negated once it has converged."""
     everyone = _Leader(profit, contenders.weight, contenders.inverse_snr, contenders.own_price)
     high, low = (users.best(side, everyone) for side in _sides(contenders, price, profit))
     # What the power that each leader wants costs, above and below the mean power.
@@ -88,7 +88,7 @@ class _Search(NamedTuple):
     price: Array
     profit: Array
     proposal: Array
-    """The next price, negated where the search has settled. One array is one kernel."""
+    """The next price, negated where the search has converged. A separate flag would cost another kernel."""
 
 
 def _search(contenders: _Contenders) -> _Search:
@@ -140,7 +140,7 @@ def solve(weights: Array, snr: Array) -> Allocation:
     search = _search(jax.lax.stop_gradient(contenders))
     sides = _sides(contenders, search.price, search.profit)
     first, second = (once(jnp.where(anyone, users.winner(side), -1)) for side in sides)
-    price = jnp.abs(search.proposal)  # the value is already right; this last step sharpens the shares
+    price = jnp.abs(search.proposal)  # the objective has converged, but one more step makes the shares accurate
     return _share(contenders, first, second, price, converged=~(search.proposal > 0))
 
 

@@ -62,7 +62,7 @@ def _respond(w: Array, a: Array, power_price: Array, code_price: Array) -> _Shar
 
     def alternate(loop: _Alternation) -> _Alternation:
         power = jnp.minimum(loop.shares.codes * power_per_code, 1)
-        # A problem that has converged stands still, so it does not depend on the rest of the batch.
+        # A problem that has converged is not updated, so its answer does not depend on the rest of the batch.
         proposal = jnp.minimum(power * codes_per_power, 1)
         moving = largest(jnp.abs(proposal - loop.shares.codes)) > _STILL
         return _Alternation(loop.sweeps + 1, _Shares(jnp.where(moving, proposal, loop.shares.codes), power), moving)
