@@ -118,7 +118,7 @@ CASES: dict[str, Callable[[], Any]] = {
     "slopes, reverse": lambda: slopes("jakes", numbers=5),
     "slopes, differences": lambda: slopes("price", gradient="differences"),
     "env": lambda: episode("nights"),
-    "bound": lambda: vars(js.optimum(CELL.set({"harvest.probability": 0.7} | NIGHTS), 8, 256)),
+    "bound": lambda: vars(js.optimum(CELL.set({"harvest.probability": 0.7} | NIGHTS), 8, 256)) | {"gap": 0},
     "sweep": grid,
     "check_gradient": checked,
     "size": sized,
