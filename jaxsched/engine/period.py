@@ -119,7 +119,7 @@ class Period:
             return once(most._replace(traffic_w=jnp.minimum(traffic_w, most.ceiling_w)))
         available_w = self.available_w
         allowed_w = jnp.broadcast_to(jnp.where(request > available_w, available_w, request), available_w.shape)
-        return once(self.scenario.station.budget(self.status, allowed_w, available_w, self.gates))
+        return self.scenario.station.budget(self.status, allowed_w, available_w, self.gates)
 
     def admit_calls(self, budget: Budget, *, first: bool) -> Calls:
         radio, voice, pilot_w = self.scenario.radio, self.scenario.voice, self.scenario.power.pilot_w

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.base.numerics import USE_DIFFERENCES
 from jaxsched.engine.spec import Decisions
 from jaxsched.model.gates import Gates
@@ -31,7 +30,7 @@ class Ramps(Gates):
 
     def covers(self, supply: Array, need: Array) -> Array:
         """A cubic step, from 0 to 1 as ``supply / need`` goes from about 1 − width to 1 + width."""
-        x = jnp.clip(once(2 * (supply - need) / (self.width * (supply + need) + 1e-15)), -1, 1)
+        x = jnp.clip(2 * (supply - need) / (self.width * (supply + need) + 1e-15), -1, 1)
         return 0.5 + x * (0.75 - 0.25 * x * x)
 
     def chance(self, uniform: Array, probability: Array) -> Array:

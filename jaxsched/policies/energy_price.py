@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log
 from jaxsched.policies.base import AfterCalls, Policy, Supply
 from jaxsched.policies.pricing import track_unit
@@ -43,7 +42,7 @@ class EnergyPrice(Policy):
         return _PriceState(unit=jnp.zeros(seeds), level=jnp.zeros(seeds))
 
     def step(self, state: _PriceState, supply: Supply) -> tuple[AfterCalls, _PriceState]:
-        state = _PriceState(track_unit(state.unit, supply), once(_next_level(state.level, supply)))
+        state = _PriceState(track_unit(state.unit, supply), _next_level(state.level, supply))
         scarcity = log((1 + _EDGE - jnp.minimum(supply.fill, 1)) / (supply.fill + _EDGE))
         price = state.unit * jnp.exp(state.level + _STEEPNESS * scarcity)
         return supply.after_calls(supply.links.best_data_w(supply.weights, price)), state

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, total
 from jaxsched.radio.allocation import Allocation, trim
 from jaxsched.schedulers import debt
@@ -89,7 +88,7 @@ def observe(state: AdaptiveState, cell: Cell) -> tuple[AdaptiveState, Any]:
     level, mean_rate = (
         jnp.where(periods_up < _STARTING_PERIODS, jax.lax.stop_gradient(x), x) for x in (state.level, state.mean_rate)
     )
-    return state._replace(level=level, mean_rate=mean_rate, reach=once(reach), periods_up=periods_up), active
+    return state._replace(level=level, mean_rate=mean_rate, reach=reach, periods_up=periods_up), active
 
 
 def step(

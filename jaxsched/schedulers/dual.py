@@ -7,7 +7,6 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log
 from jaxsched.base.parts import Number, choice, number
 from jaxsched.base.users import total
@@ -79,7 +78,7 @@ class DualScheduler(Scheduler):
 
     def demand(self, price: Array, limit: Array) -> Array:
         """``min((U′)⁻¹(price), limit)`` for the α-fair utility, whose ``U′(s) = s^−fairness``."""
-        exponent = -once(log(jnp.clip(price, 1e-12, 1e30))) * (1 / jnp.maximum(self.fairness, 1e-6))
+        exponent = -log(jnp.clip(price, 1e-12, 1e30)) * (1 / jnp.maximum(self.fairness, 1e-6))
         return jnp.minimum(jnp.exp(jnp.minimum(exponent, 30)), limit)
 
     def init(self, users: int, seeds: int) -> Any:

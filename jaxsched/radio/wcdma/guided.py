@@ -39,13 +39,13 @@ def _slope(primals: tuple, tangents: tuple) -> tuple[Allocation, Allocation]:
     grant = Allocation(*(checkpoint_name(x, KEPT_GRANT) for x in exact.solve(weights, snr)))
     alone = once(rough_log1p(snr))
     worth, loss = weights * alone, _FEEDBACK * BITS_PER_NAT * feedback * alone * alone
-    peak = once(jnp.maximum(largest(worth), 0))  # an idle cell is worth 0
+    peak = jnp.maximum(largest(worth), 0)  # an idle cell is worth 0
     temperature = jnp.maximum(Smoothing(width, feedback, relaxed=False).temperature(peak, loss), 1e-20)
     odds = jnp.exp((worth - peak) / temperature)
     chance = odds * (1 / (total(odds) + jnp.exp(-peak / temperature)))
 
     following = jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(feedback, 1e-30), 0)
-    d_worth = d_weights * alone + d_snr * (weights / (1 + snr)) - worth * once(total(following * d_feedback))
+    d_worth = d_weights * alone + d_snr * (weights / (1 + snr)) - worth * total(following * d_feedback)
     d_worth = once(d_worth)
     # Where there is no power for data, all worths are 0 and nothing is decided.
     d_share = once(jnp.where(alone > 0, chance * (1 / temperature), 0) * (d_worth - total(chance * d_worth)))

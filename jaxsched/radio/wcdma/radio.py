@@ -55,7 +55,7 @@ class Wcdma(Radio):
 
     def links(self, snr_per_w: Array, calls: Calls, pilot_w: Array) -> Links:
         traffic_per_w = 1 / calls.data_share
-        calls_w = once(jnp.maximum(calls.traffic_w - calls.left_w * traffic_per_w, 0))
+        calls_w = jnp.maximum(calls.traffic_w - calls.left_w * traffic_per_w, 0)
         sinr_per_w = snr_per_w / (self.orthogonality * (calls_w + pilot_w) * snr_per_w + 1)
         return Links(
             gain=self.spreading_factor / self.codes * sinr_per_w,
@@ -73,7 +73,7 @@ class Wcdma(Radio):
         if len(snr_per_w) == 0:
             return Calls(served=none, degraded=none, traffic_w=power, left_w=power, data_share=none + 1)
         # A user's need is affine in the traffic budget P: fixed + slope × P.
-        fixed = once(voice.sinr_target * (self.orthogonality * pilot_w + 1 / jnp.maximum(talking * snr_per_w, 1e-9)))
+        fixed = voice.sinr_target * (self.orthogonality * pilot_w + 1 / jnp.maximum(talking * snr_per_w, 1e-9))
         slope = voice.sinr_target * self.orthogonality
 
         def cheapest_first(limit_w: Array) -> Array:
