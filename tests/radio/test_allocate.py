@@ -7,6 +7,7 @@ from jax.test_util import check_grads
 import jaxsched as js
 from benchmarks.passes import mean_passes
 from benchmarks.reference import rates_by_pairs
+from jaxsched.radio.base import Smoothing
 from jaxsched.radio.wcdma import relaxed, supergradient
 
 
@@ -100,7 +101,10 @@ def test_derivative_is_finite_everywhere_and_refused_under_caps():
 
 def test_relaxed_allocation_tends_to_the_exact_one():
     weights, snr = problems(300, 6, 2)
-    best, solve = value(weights, snr, js.allocate(weights, snr)), jax.jit(relaxed.solve)
+    best, solve = (
+        value(weights, snr, js.allocate(weights, snr)),
+        jax.jit(lambda w, a, feedback, width: relaxed.solve(w, a, Smoothing(width, feedback, relaxed=True))),
+    )
     rates = [solve(weights.T, snr.T, 0.0, width).rate.T for width in (0.1, 0.01, 0.001)]
     gaps = [np.abs((weights * rate).sum(1) / best - 1).max() for rate in rates]
     assert gaps[0] > 3 * gaps[1] > 9 * gaps[2] and gaps[2] < 3e-4
