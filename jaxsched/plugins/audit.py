@@ -28,7 +28,7 @@ MEANINGS = {
     **{f"{path}:values": _BAD_DRAW for path in PLUGGABLE},
     "scheduler:values": "gave a weight or an allocation that is NaN or infinite (from a division by 0, perhaps)",
     "scheduler:limits": "gave an allocation that breaks the limits: its codes and its power must each be 0 or more and "
-    "sum to at most 1, and a rate may not pass what the radio gives for them",
+    "sum to at most 1, and a rate, which is in bit/s/Hz, may not pass what they can carry",
     "scheduler:state": "held NaN or infinity in its state",
     "policy:values": "asked for a power that is NaN or infinite",
     "policy:state": "held NaN or infinity in its state",
