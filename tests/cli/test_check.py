@@ -13,6 +13,7 @@ def test_check_passes_here_and_names_the_device(cli):
     assert "1 x cpu" in out and "million periods a second" in out and "one kernel a block" in out
 
 
+@pytest.mark.slow
 def test_check_fails_on_a_device_that_is_slightly_wrong(cli, monkeypatch):
     allocate = selftest.allocate
     monkeypatch.setattr(selftest, "allocate", lambda w, snr, **caps: allocate(w, snr * 1.001, **caps))

@@ -22,6 +22,7 @@ def best_on_grid(scenario, max_downtime=1.0, **options):
     return grid.min_rate_bps.mean(-1)[grid.downtime.mean(-1) <= max_downtime].max()
 
 
+@pytest.mark.slow
 def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     poor = cloudy.set({"battery.alpha": 0.06, "scheduler.step_size": 2e-4, "battery.capacity_j": 5e-5})
     tuning = js.tune(poor, "min_rate", BOUNDS, **SIZE)
@@ -42,6 +43,7 @@ def test_a_constraint_holds_on_unseen_seeds(cloudy):
     assert tuning.after.min_rate_bps.mean() > 0.98 * best_on_grid(cloudy.set({"battery.initial": 0}), 0.01, warmup=1000)
 
 
+@pytest.mark.slow
 def test_an_impossible_constraint_is_announced(cloudy):
     with pytest.warns(UserWarning, match="could not be met"):
         tuning = js.tune(
@@ -130,6 +132,7 @@ def test_differences_take_over_where_autodiff_is_refused():
     assert tuning.gradient == "differences" and 0.012 < tuning.after.downtime.mean() <= 0.02
 
 
+@pytest.mark.slow
 def test_differences_take_over_where_autodiff_warns(cloudy):
     staircase = {"battery.alpha": 0.8, "scheduler.step_size": 0.16, "harvest.probability": 0.52}
     with pytest.warns(UserWarning) as seen:

@@ -96,6 +96,7 @@ def test_check_grads_on_the_relaxed_model(paper, reverse_passes):
     assert reverse_passes == [True]
 
 
+@pytest.mark.slow
 def test_the_relaxed_model_tends_to_the_exact_one(rayleigh):
     near_far = {"channel.data_path_loss_db": [85, 95, 103, 110, 116, 122], "backhaul.capacity_bps": 2e7}
     scenario = rayleigh.set(near_far | {"harvest.probability": 0.6, "scheduler.step_size": 0.01})

@@ -40,10 +40,11 @@ def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
     [
         (jax.jacfwd, DESIGN, []),
         (jax.grad, DESIGN, [False]),
-        pytest.param(jax.grad, MANY, [True], marks=pytest.mark.slow),
+        (jax.grad, MANY, [True]),
     ],
     ids=["forward", "grad of few numbers", "reverse"],
 )
+@pytest.mark.slow
 def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode, paths, passes, reverse_passes):
     large_step = rayleigh.set(reference("survey")[9]["settings"])
     with pytest.warns(js.GradientWarning, match=r"ln\(battery.alpha.*step size is large.*differences") as seen:
@@ -110,6 +111,7 @@ def test_differences_match_the_float64_models(rayleigh, case):
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_differences_keep_to_bounds_and_move_a_zero():
     """With a packet in every period the link spends g = 10 α − Pc, and earns log2(1 + g)."""
 
@@ -136,6 +138,7 @@ class Own(js.Scheduler):
         ({"channel.fading": js.Jakes()}, "channel.fading.speed_m_s", "sum_rate_bps"),
     ],
 )
+@pytest.mark.slow
 def test_differences_serve_what_autodiff_refuses(changes, path, metric):
     cell = small(changes)
     up, down = (js.simulate(cell.set({path: cell.get(path) * x}), 8, 200).metrics[metric].mean() for x in (1.06, 0.94))

@@ -50,6 +50,7 @@ def replay(offered, sent):
 
 
 @pytest.mark.parametrize("traffic", [js.Files(8, 2e4), js.SteadyRate([2e5, 1e5])], ids=type)
+@pytest.mark.slow
 def test_littles_law_and_the_percentile_agree_with_a_plain_queue(traffic):
     cell = small({"traffic": traffic, "scheduler": js.ProportionalFair()})
     run = js.simulate(cell, 1, 60_000, record=["offered_bits", "rate_bps", "queue_bits"])
@@ -121,6 +122,7 @@ def test_queue_aware_schedulers_keep_the_backhaul_and_announce_a_queue_that_grow
 
 
 @pytest.mark.filterwarnings("error")
+@pytest.mark.slow
 def test_a_load_follows_the_day_and_a_series_is_replayed():
     day = js.simulate(link(js.SteadyRate(1e5, profile=[0, 2], day_s=0.02)), 1, 40, record="offered_bits")
     np.testing.assert_allclose(day.trace["offered_bits"][0, :, 0], np.resize(np.repeat([0, 200], 10), 40), rtol=1e-6)
@@ -151,6 +153,7 @@ def test_mean_delay_has_a_gradient_and_tunes_a_battery(rayleigh):
 
 
 @pytest.mark.parametrize(("erlangs", "lines", "blocking"), [(2, 5, 0.036697), (5, 10, 0.018385)])
+@pytest.mark.slow
 def test_calls_are_blocked_as_erlang_says(erlangs, lines, blocking):
     voice = {"voice.load_erlangs": erlangs, "voice.call_s": 0.05, "channel.voice_path_loss_db": [80] * lines}
     run = js.simulate(small({"harvest": js.Grid(), **voice}), 32, 30_000, record="talking", stride=7)

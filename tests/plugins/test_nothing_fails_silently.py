@@ -117,6 +117,7 @@ def edited(body):
     return small({"scheduler": names["Edited"]()})
 
 
+@pytest.mark.slow
 def test_a_sweep_folder_knows_a_plug_in_by_what_it_computes(tmp_path):
     def run(body):
         return js.sweep(edited(body), {"battery.alpha": [0.3]}, 3, 50, out=tmp_path).rate_bps

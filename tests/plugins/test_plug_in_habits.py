@@ -46,6 +46,7 @@ def test_a_closure_over_a_traced_number_is_told_to_become_a_field(transform, cel
         transform(lambda x: js.rollout(cell(x), KEY, 8).min_rate_bps)(0.3)
 
 
+@pytest.mark.slow
 def test_an_edited_callback_is_run_and_its_folder_refuses_it(tmp_path):
     helper = {"f": lambda x: 0.9 * x}
     cell = spending(lambda _: jax.pure_callback(helper["f"], jax.ShapeDtypeStruct((), jnp.float32), jnp.float32(1)))

@@ -155,6 +155,7 @@ class Lottery(js.Scheduler):
         return {"ticket": state[0], "saw_up": state[1]}
 
 
+@pytest.mark.slow
 def test_plug_ins_draw_numbers_and_declare_metrics(tmp_path, monkeypatch):
     cell = small({"policy": Coin(), "scheduler": Lottery(), "harvest": js.Grid()})
     monkeypatch.setattr("jaxsched.runner.chunks.capacity", lambda *_: 16)
@@ -172,6 +173,7 @@ def test_plug_ins_draw_numbers_and_declare_metrics(tmp_path, monkeypatch):
     assert grid.to_pandas().columns[-2:].tolist() == ["ticket_0", "ticket_1"]
 
 
+@pytest.mark.slow
 def test_a_policy_that_asks_for_nan_is_named():
     class Broken(js.Policy):
         def step(self, state, supply):

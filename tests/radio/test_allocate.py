@@ -5,7 +5,7 @@ from conftest import reference, x64
 from jax.test_util import check_grads
 
 import jaxsched as js
-from benchmarks.passes import mean_passes
+from benchmarks.passes import count_passes
 from benchmarks.reference import rates_by_pairs
 from jaxsched.radio.base import Smoothing
 from jaxsched.radio.wcdma import relaxed, supergradient

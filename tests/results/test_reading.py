@@ -12,6 +12,7 @@ from conftest import DATA, small
 import jaxsched as js
 
 
+@pytest.mark.slow
 def test_a_mapped_result_is_summed_over_its_seeds():
     mapped = jax.vmap(lambda alpha: js.simulate(small({"battery.alpha": alpha}), 5, 70))(jnp.array([0.2, 0.3, 0.6]))
     alone = js.simulate(small({"battery.alpha": 0.6}), 5, 70)

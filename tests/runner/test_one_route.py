@@ -34,6 +34,7 @@ def slopes():
 
 
 @pytest.mark.core
+@pytest.mark.slow
 def test_every_nesting_of_vmap_is_simulate(expected):
     keys_inside = jax.vmap(jax.vmap(one, (None, 0)), (0, None))
     keys_outside = jax.vmap(jax.vmap(one, (0, None)), (None, 0), out_axes=1)

@@ -64,6 +64,7 @@ def test_changing_a_number_does_not_recompile(paper, compilations):
     assert compilations() > before
 
 
+@pytest.mark.slow
 def test_a_seed_does_not_depend_on_batch_chunks_or_scheduler(paper, monkeypatch):
     def run(scenario, seeds):
         return js.simulate(scenario, seeds, 200, record=["gain", "harvested_j"])
@@ -94,6 +95,7 @@ def test_resuming_equals_an_unbroken_run(paper, tmp_path):
     assert joined.settings == whole.settings
 
 
+@pytest.mark.slow
 def test_stride_keeps_every_nth_period(paper):
     every, some = (js.simulate(paper, 1, 8300, record="battery_j", stride=n).trace["battery_j"] for n in (1, 45))
     np.testing.assert_array_equal(some, every[:, ::45])

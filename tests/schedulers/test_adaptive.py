@@ -26,6 +26,7 @@ def grid(rayleigh):
 
 
 @pytest.mark.parametrize("changes", CELLS.values(), ids=CELLS)
+@pytest.mark.slow
 def test_max_min_is_within_4_percent_of_the_optimum(grid, changes):
     cell = grid.set(changes)
     run = js.simulate(cell, 16, 20_000, warmup=10_000)
@@ -42,6 +43,7 @@ def test_so_it_is_for_few_and_many_users(grid, users, periods):
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1e3])
+@pytest.mark.slow
 def test_alpha_fair_has_no_unit(grid, scale):
     def rates(scheduler, scale):
         cell = grid.set({"scheduler": scheduler, "radio.chip_rate_hz": 3.84e6 * scale, BACKHAUL: 1e12})
@@ -64,6 +66,7 @@ def test_a_pooled_backhaul_is_shared_evenly(grid):
     np.testing.assert_allclose(js.simulate(cell, 16, 20_000, warmup=10_000).rate_bps, cell.share_bps, rtol=0.03)
 
 
+@pytest.mark.slow
 def test_an_outage_winds_nothing_up(grid):
     sun = js.PowerSeries([0.02, 0, 0, 0, 0, 0.02], step_s=20)
     cell = grid.set({"harvest": sun, BACKHAUL: 5e5})
@@ -85,6 +88,7 @@ def test_gradients_hold_on_a_harvest(rayleigh, scheduler):
     assert js.check_gradient(cell, paths, seeds=2048, periods=6000, warmup=3000).error < 0.1
 
 
+@pytest.mark.slow
 def test_the_papers_update_warns_of_a_step_that_is_too_large_or_too_small(grid):
     paper = grid.set({"scheduler": js.MaxMin()})
     with pytest.warns(js.UnsettledWarning, match="too large.*adaptive"):

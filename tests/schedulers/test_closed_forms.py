@@ -13,6 +13,7 @@ def equal_users(users, snr, fading):
 
 
 @pytest.mark.parametrize(("users", "bits"), [(1, 2.90651), (2, 3.65858), (6, 4.51628)])
+@pytest.mark.slow
 def test_the_best_of_k_rayleigh_users(users, bits):
     run = js.simulate(equal_users(users, 10, js.Rayleigh()), 32, 10_000)
     assert run.sum_rate_bps.mean() / 1e6 == pytest.approx(bits, rel=2e-3)
@@ -46,6 +47,7 @@ def test_round_robin_is_fair_in_a_cell_that_is_up_every_other_period():
 
 
 @pytest.mark.parametrize("cap", [None, "user", "sum"])
+@pytest.mark.slow
 def test_max_rate_shares_a_tie(cap):
     cell = equal_users(4, 3, js.NoFading()).set({"scheduler.cap": cap, "channel.data_path_loss_db": [20, 0, 0, 0]})
     run = js.simulate(cell.set({"backhaul.capacity_bps": 6e6}), 1, 10)

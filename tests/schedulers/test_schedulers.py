@@ -76,6 +76,7 @@ def test_optimum_matches_cvxpy(grid, periods):
     assert js.optimum(scenario).min_rate_bps == pytest.approx(3.6e6 * best / np.log(2), rel=2e-4)
 
 
+@pytest.mark.slow
 def test_alpha_fair_is_proportional_fair_when_the_backhaul_is_wide(grid):
     wide = grid.set({"backhaul.capacity_bps": 2e7})
     dual, classic = long_run(wide, scheduler=js.AlphaFair(0.01)), long_run(wide, scheduler=js.ProportionalFair())
@@ -84,12 +85,14 @@ def test_alpha_fair_is_proportional_fair_when_the_backhaul_is_wide(grid):
     assert narrow.rate_bps.mean(0).max() == pytest.approx(grid.share_bps, rel=0.005)
 
 
+@pytest.mark.slow
 def test_a_pooled_backhaul_limits_only_the_sum(grid):
     run = long_run(grid.set({"backhaul.capacity_bps": 1.6e6}), scheduler=js.AlphaFair(0.01, pooled=True))
     assert run.sum_rate_bps.mean() == pytest.approx(6 * run.scenario.share_bps, rel=0.005)
     assert run.backhaul_excess_bps.mean(0)[0] > 0.2 * run.scenario.share_bps
 
 
+@pytest.mark.slow
 def test_proportional_fair_survives_a_long_outage(paper):
     run = js.simulate(paper.set({"scheduler": js.ProportionalFair(window=2), "harvest.probability": 0.01}), 1, 20_000)
     assert run.downtime[0] > 0.9 and 0 < run.min_rate_bps[0] < np.inf

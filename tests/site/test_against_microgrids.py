@@ -46,6 +46,7 @@ def grid(panel_w, battery_wh, sun, terms, initial=1.0):
         pytest.param(0.06, js.Lifetime(20, 0.1, 6, 900, 0, panel_years=15, upkeep=0.02), marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_shed_energy_and_lifetime_cost_agree_and_nothing_nearby_is_cheaper(downtime, terms):
     weather = js.read_weather()
     found, sun = js.size(STEADY, weather, max_downtime=downtime, lifetime=terms, periods=64), weather.panel_yield()

@@ -28,6 +28,7 @@ def january():
         pytest.param({"battery.reconnect": 0.5}, {"max_downtime": 0.03}, marks=pytest.mark.slow),
     ],
 )
+@pytest.mark.slow
 def test_sizing_meets_its_targets_as_cheaply_as_a_grid(january, changes, goal):
     cell, calendar = js.scenarios.village().set(changes), Calendar.of(january)
     found = js.size(cell, january, **goal, **QUICK)
