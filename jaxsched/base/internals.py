@@ -13,7 +13,7 @@ from jax._src import compilation_cache, config, core, distributed
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import ClosedJaxpr, Primitive, jaxpr_as_fun
 from jax.interpreters import ad, batching, mlir
-from jax.sharding import AbstractMesh, PartitionSpec
+from jax.sharding import AbstractMesh, AxisType, PartitionSpec
 
 Arguments = ParamSpec("Arguments")
 Out = TypeVar("Out")
@@ -203,7 +203,7 @@ def _lowering(code: Callable[..., Any], many: bool) -> Callable[..., Any]:
 
 def on_each_device(function: Callable[..., Any], items: Any, shared: Any) -> Any:
     """``function(its_items, shared)`` on each of the `program_devices`, with the results joined on their first axis."""
-    mesh, split = AbstractMesh((program_devices(),), ("chunks",)), PartitionSpec("chunks")
+    mesh, split = AbstractMesh((program_devices(),), ("chunks",), (AxisType.Auto,)), PartitionSpec("chunks")
     spread = jax.shard_map(function, mesh=mesh, in_specs=(split, PartitionSpec()), out_specs=split, check_vma=False)
     return spread(items, shared)
 

@@ -132,7 +132,7 @@ class Batch:
         """
         leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
         spread = {
-            path: jnp.repeat(leaves[path], self.seeds)
+            path: jnp.broadcast_to(leaves[path][:, None], (self.points, self.seeds)).reshape(self.lanes)
             for path in self.varied
             if leaves[path].ndim == 1 and not is_under(path, *kept)
         }

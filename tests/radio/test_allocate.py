@@ -133,4 +133,4 @@ def test_bad_input_is_refused_with_its_cause(args, message):
 
 
 def test_a_chunk_of_the_papers_cell_takes_under_three_passes_a_period(paper):
-    assert mean_passes(paper, widths=(512,), periods=2048)[512] < 3
+    assert count_passes(paper, widths=(512,), periods=2048)[512].mean() < 3
