@@ -19,6 +19,7 @@ _EARTH = {
     "pico": (2, 0.13, 6.8, 4.0, 4.3),
     "femto": (2, 0.05, 4.8, 8.0, 2.9),
 }
+_TRANSCEIVERS_A_SECTOR = 2
 
 
 class Budget(NamedTuple):
@@ -60,10 +61,15 @@ class Power(Part):
     day_s: Number = day_field("Length of the day of those two times")
 
     @classmethod
-    def earth(cls, cell: str, pilot_share: float = 0.1) -> "Power":
-        """The EARTH model of a "macro", "micro", "pico" or "femto" site, all transceivers together."""
+    def earth(cls, cell: str, pilot_share: float = 0.1, *, one_sector: bool = False) -> "Power":
+        """The EARTH model of a "macro", "micro", "pico" or "femto" site, all transceivers together.
+
+        A macro site has three sectors, so by default their power all goes into the one simulated cell. With
+        ``one_sector`` it is a third of that. The other kinds have only one sector.
+        """
         one_of("cell", cell, _EARTH, "an EARTH preset")
         count, radiated, circuit, slope, sleep = _EARTH[cell]
+        count = _TRANSCEIVERS_A_SECTOR if one_sector else count
         radiated *= count
         return cls((1 - pilot_share) * radiated, pilot_share * radiated, count * circuit, slope, count * sleep)
 

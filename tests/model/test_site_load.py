@@ -58,3 +58,10 @@ def test_bad_off_hours_are_refused(paper, times, mend):
 def test_a_cell_that_needs_no_power_is_still_off_in_its_off_hours():
     run = js.simulate(one_link().set({"power": {"off_from_s": 8, "off_until_s": 2, "day_s": 10}}), 1, 10, record="up")
     assert run.trace["up"][0].sum() == 6 and run.downtime[0] == 0
+
+
+def test_one_sector_of_a_macro_site_has_two_of_its_six_transceivers():
+    site, sector = (js.Power.earth("macro", one_sector=x) for x in (False, True))
+    assert sector.drawn_w(1, sector.max_traffic_w) == pytest.approx(2 * (130 + 4.7 * 20))
+    assert (site.max_traffic_w, site.sleep_w) == pytest.approx((3 * sector.max_traffic_w, 3 * sector.sleep_w))
+    assert js.Power.earth("pico", one_sector=True) == js.Power.earth("pico")
