@@ -97,6 +97,9 @@ class Period:
             moment=dataclasses.replace(self.inputs.moment, family=Family.POLICY),
             find_links=self._links,
             find_weights=self._weights,
+            on=self.status.on,
+            share_on=power.share_on,
+            down_w=power.down_w,
         )
 
     def _links(self) -> Links:

@@ -45,11 +45,22 @@ class Supply(SeesMoment):
     moment: Moment
     find_links: Callable[[], Links]
     find_weights: Callable[[Band], Array]
+    on: Any = 1.0
+    """0 in the off hours, when the site draws nothing whatever the policy asks. Otherwise 1."""
+    share_on: Any = 1.0
+    """The share of the day outside the off hours."""
+    down_w: Any = 0.0
+    """The draw of a site whose cell is down."""
 
     @property
     def mean_harvest_w(self) -> Array:
         """The mean of the harvest so far. It is 0 in the first period."""
         return self.harvested_j / (self.time_s + 1e-30)
+
+    @property
+    def affordable_w(self) -> Array:
+        """The steady draw, outside the off hours, that would use up the mean harvest."""
+        return self.mean_harvest_w / self.share_on
 
     @functools.cached_property
     def links(self) -> Links:

@@ -11,14 +11,17 @@ _ABOVE_IDLE = 1.001
 
 
 class ConstantPower(Policy):
-    """Draws the mean of the harvest so far, while the battery lasts. It is optimal for an endless battery and a
-    channel that does not fade. Where the harvest is too weak for that, it draws just enough to be up."""
+    """Spreads the mean of the harvest so far evenly over the hours when the site is on, while the battery lasts.
+
+    That is optimal for an endless battery and a channel that does not fade. Where the harvest is too weak for it, the
+    cell draws just enough to be up.
+    """
 
     differentiable: ClassVar[bool] = True
 
     def step(self, state: None, supply: Supply) -> tuple[Array, None]:
-        return steady_w(supply.mean_harvest_w, supply.idle_w), state
+        return steady_w(supply.affordable_w, supply.idle_w), state
 
 
-def steady_w(mean_harvest_w: Array, idle_w: Array) -> Array:
-    return jnp.maximum(mean_harvest_w, _ABOVE_IDLE * idle_w)
+def steady_w(affordable_w: Array, idle_w: Array) -> Array:
+    return jnp.maximum(affordable_w, _ABOVE_IDLE * idle_w)

@@ -35,7 +35,7 @@ class EnergyPrice(Policy):
     """Serves the calls that fit, then picks the power that maximises ``Σ w r − price × power``.
 
     The price rises as the battery drains. Its level adapts: it rises while the cell draws more than the
-    harvest affords, or goes down, and falls while it draws less.
+    harvest affords, or goes down, and falls while it draws less. In the off hours it stands still.
     """
 
     def init(self, users: int, seeds: int) -> _PriceState:
@@ -49,11 +49,11 @@ class EnergyPrice(Policy):
 
 
 def _next_level(level: Array, supply: Supply) -> Array:
-    periods, harvest_w = supply.moment.periods, supply.mean_harvest_w
+    periods, harvest_w = supply.moment.periods, supply.affordable_w
     # Charge above the aim is spent over the run's length so far. So a run that starts at night still sends data.
     surplus_w = supply.available_w * jnp.maximum(1 - _AIM / (supply.fill + 1e-9), 0) / (periods + _HORIZON_PERIODS)
     afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
     overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)
     down = supply.available_w < supply.idle_w
-    rate = jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
+    rate = supply.on * jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
     return jnp.clip(level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + jnp.where(down, _OUTAGE, 0)), *_LEVELS)

@@ -14,7 +14,7 @@ _LEAST_SHARE = 0.05
 
 def track_unit(unit: Array, supply: Supply) -> Array:
     """The running mean of what one more watt is worth to the best user, at the power that the harvest affords."""
-    links, harvest_w = supply.links, supply.mean_harvest_w
+    links, harvest_w = supply.links, supply.affordable_w
     usual_w = jnp.maximum(harvest_w - supply.idle_w, _LEAST_SHARE * harvest_w) * supply.radiated_per_w
     worth = jnp.maximum(largest(supply.weights * links.slope(jnp.minimum(usual_w, links.most_w))), 0)
     newest = jnp.where(unit > 0, jnp.maximum(1 / (supply.moment.periods + 1), 1 / _MEAN_PERIODS), 1)

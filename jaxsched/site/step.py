@@ -95,8 +95,8 @@ def _over_a_horizon(site: Site, system: System) -> _Spending:
 
 
 def _the_mean_harvest(site: Site, system: System) -> _Spending:
-    mean_harvest_w = system.panel_w * site.mean_sun[system.tilt]
-    return _Spending(steady_w=steady_w(mean_harvest_w, site.scenario.power.idle_w), per_s=0.0, reserve_j=0.0)
+    affordable_w = system.panel_w * site.mean_sun[system.tilt] / site.scenario.power.share_on
+    return _Spending(steady_w=steady_w(affordable_w, site.scenario.power.idle_w), per_s=0.0, reserve_j=0.0)
 
 
 POLICIES: dict[type, Callable[[Site, System], _Spending]] = {

@@ -115,6 +115,23 @@ def test_constant_power_spends_the_mean_harvest():
     assert js.simulate(cell, 32, 20_000, warmup=5000).min_rate_bps.mean() == pytest.approx(2e6, rel=3e-3)
 
 
+def test_constant_power_spends_the_harvest_of_the_off_hours_too():
+    nights = {"power.day_s": 400, "power.off_from_s": 0, "power.off_until_s": 100, "power.other_w": 1}
+    cell = one_link(0.3).set({"policy": js.ConstantPower(), "battery.capacity_j": 1e5, "battery.initial": 0.5} | nights)
+    run = js.simulate(cell, 32, 20_000, warmup=4000)  # 3 W over three quarters of the day leave 3 W to radiate
+    assert run.min_rate_bps.mean() == pytest.approx(0.75 * 2e6, rel=3e-3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hours", [2, 5, 12])
+def test_energy_price_reaches_90_percent_of_the_bound_with_off_hours(rayleigh, hours):
+    day = {"power.day_s": 24, "power.off_from_s": 0, "power.off_until_s": hours}  # an hour lasts a second
+    battery = {"battery.capacity_j": 0.01 * max(hours, 5), "battery.initial": 0.5, "harvest.probability": 0.5}
+    cell = rayleigh.set({"policy": js.EnergyPrice(), "scheduler.adaptive": True} | day | battery)
+    run, bound = js.simulate(cell, 16, 72_000, warmup=36_000), js.optimum(cell, 128, 256).min_rate_bps
+    assert 0.9 * bound < run.min_rate_bps.mean() < 1.02 * bound and run.downtime.mean() < 0.01
+
+
 def test_a_cell_that_went_down_waits_for_its_reconnect_level():
     steady = {"harvest": js.Bernoulli(1, 1), "power.circuit_w": 2, "battery.reconnect": 0.8, "policy": Greedy(3)}
     run = js.simulate(one_link().set(steady), 1, 40, record=["up", "battery_j"])
