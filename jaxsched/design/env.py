@@ -3,7 +3,8 @@
 import dataclasses
 import functools
 import importlib.util
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,12 +12,14 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base import backend
-from jaxsched.base.checks import one_of, whole
+from jaxsched.base.checks import Range, one_of, whole
 from jaxsched.base.internals import numpy_promotion, varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
 from jaxsched.base.users import largest
+from jaxsched.design.spaces import box
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.meters.base import PeriodView
+from jaxsched.engine.meters.base import Named, PeriodView
+from jaxsched.engine.meters.service import Service
 from jaxsched.engine.period import Action, Period, step
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.seeds import read_key
@@ -31,6 +34,7 @@ from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import DAY_S
 
 _ACTIONS = ("power", "weights", "both")
+_MOST_PERIODS = 2**31 - 1
 _ROUNDING = 1 + 1e-6
 
 
@@ -46,6 +50,7 @@ class Params:
 
 class EnvState(NamedTuple):
     time: Array
+    """The periods so far, those of the warm-up included."""
     key: Array
     """The episode's own, from which all its draws follow."""
     cell: State
@@ -53,26 +58,7 @@ class EnvState(NamedTuple):
     """The present block of draws."""
     processes: dict[str, Any]
     sent_bits: Array
-
-
-class Box(NamedTuple):
-    """Stands in for gymnax's space where that is not installed."""
-
-    low: float
-    high: float
-    shape: tuple[int, ...]
-    dtype: Any
-
-    def sample(self, key: Array) -> Array:
-        return jax.random.uniform(key, self.shape, self.dtype, self.low, self.high)
-
-    def contains(self, x: Array) -> Array:
-        return jnp.all((x >= self.low) & (x <= self.high))
-
-
-def _box(low: float, high: float, size: int) -> Any:
-    kind = importlib.import_module("gymnax.environments.spaces").Box if importlib.util.find_spec("gymnax") else Box
-    return kind(low, high, (size,), float_type())
+    """How far each user is ahead of the least-served one."""
 
 
 class _Pending(NamedTuple):
@@ -99,9 +85,14 @@ class Env:
     Args:
         scenario: the cell. Whichever of its policy and its scheduler the agent does not replace stays in charge.
         action: "power", "weights" or "both".
-        periods: the length of an episode.
-        reward: a function of a step's ``info``. The default is the growth of the least-served user's data, in Mbit,
-            so that an episode's return is its minimum rate times its length.
+        periods: the length of an episode, after its warm-up.
+        reward: by default the growth of the least-served user's data, in Mbit, so that an episode's return is its
+            minimum rate times its length. That ignores downtime and calls. "priced" charges ``prices`` for both.
+            A function of a step's ``info`` gives any other reward.
+        prices: the rates, in bit/s, that it costs to be down, and to lose a call on every line, under "priced". By
+            default each is a user's even share of the band at 1 bit/s/Hz.
+        hold: for how many periods each action stays in force. They make one step.
+        warmup: the periods that the scenario's own policy and scheduler run before each episode.
     """
 
     name = "jaxsched"
@@ -112,29 +103,51 @@ class Env:
         scenario: Scenario,
         action: str = "power",
         periods: int = 10_000,
-        reward: Callable[[dict[str, Array]], Array] | None = None,
+        reward: Callable[[dict[str, Array]], Array] | str | None = None,
+        *,
+        prices: Sequence[Any] | None = None,
+        hold: int = 1,
+        warmup: int = 0,
     ) -> None:
         self._spec = make_plan(scenario, 1, 1).spec
         one_of("action", action, _ACTIONS)
-        check_duration(scenario, periods := whole("periods", periods, 1, 2**31 - 1))
-        self.default_params = Params(as_arrays(scenario), periods)
-        self._sets_power, self._sets_weights, self._reward = action != "weights", action != "power", reward
+        periods = whole("periods", periods, 1, _MOST_PERIODS)
+        self._hold, self._warmup = whole("hold", hold, 1, periods), whole("warmup", warmup, 0, _MOST_PERIODS - periods)
+        if periods % self._hold:
+            raise ValueError(f"hold = {hold} does not divide periods = {periods:,}: give a whole number of steps.")
+        check_duration(scenario, self._warmup + periods)
+        self.default_params = Params(as_arrays(scenario), periods // self._hold)
+        self._sets_power, self._sets_weights = action != "weights", action != "power"
+        self._reward = _read_reward(scenario, reward, prices)
         self.num_actions = self._sets_power + self._sets_weights * scenario.channel.data_users
 
     def action_space(self, params: Params | None = None) -> Any:
-        return _box(0.0, 1.0, self.num_actions)
+        return box(0.0, 1.0, self.num_actions)
 
     def observation_space(self, params: Params | None = None) -> Any:
-        (size,) = jax.eval_shape(self.reset, jax.random.key(0), params)[0].shape
-        return _box(0.0, float(jnp.finfo(float_type()).max), size)
+        (size,) = jax.eval_shape(self._reset, jax.random.key(0), params)[0].shape
+        return box(0.0, float(jnp.finfo(float_type()).max), size)
+
+    def to_gymnasium(self) -> Any:
+        """This environment as a `gymnasium.Env`, whose actions are from −1 to 1 in place of 0 to 1."""
+        if not importlib.util.find_spec("gymnasium"):
+            raise ImportError("to_gymnasium needs Gymnasium: run `pip install gymnasium`.")
+        from jaxsched.design.gymnasium_env import GymnasiumEnv
+
+        return GymnasiumEnv(self)
 
     @functools.partial(jax.jit, static_argnums=0)
     @numpy_promotion
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, EnvState]:
         """The first observation and state of an episode."""
         scenario = self._scenario(params)
-        state = self._begin(scenario, key)
-        return varying_alike((self._observe(scenario, state), state))
+        state = varying_alike(self._begin(scenario, key))
+        if self._warmup:
+            state = self._run(scenario, state, Action(), self._warmup)[0]
+            state = state._replace(sent_bits=0 * state.sent_bits)
+        return self._observe(scenario, state), state
+
+    _reset = reset  # gymnax's vector wrapper replaces an instance's `reset` with a mapped one
 
     @functools.partial(jax.jit, static_argnums=0)
     @numpy_promotion
@@ -145,30 +158,40 @@ class Env:
         scenario, action = self._scenario(params), jnp.ravel(jnp.asarray(action, float_type()))
         if action.shape != (self.num_actions,):
             raise ValueError(f"action has {action.size} numbers: give {self.num_actions}, as action_space says.")
+        state, action = varying_alike((state, action))
         power_w = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
         chosen = Action(power_w, weights=action[self._sets_power :, None] if self._sets_weights else None)
-        inputs = _inputs(scenario, state)
-        cell, outcome = step(scenario, state.cell, inputs, self._spec, chosen)
+        state, info = self._run(scenario, state, chosen, self._hold)
+        info["least_served_mbit"] = state.sent_bits.min() / 1e6
+        state = state._replace(sent_bits=state.sent_bits - state.sent_bits.min())
+        reward = self._reward(info) + 0 * action.sum()  # an action that is NaN must show
 
-        info = {name: x[..., 0] for name, x in signals(PeriodView(scenario, state.cell, inputs, outcome, cell)).items()}
-        sent_bits = state.sent_bits + info["rate_bps"] * scenario.period_s
-        reward = self._reward(info) if self._reward else sent_bits.min() / 1e6
-        reward += 0 * action.sum()  # an action that is NaN must show
-        state = state._replace(time=state.time + 1, cell=cell, sent_bits=sent_bits - sent_bits.min())
-        state = _when(state.time % BLOCK == 0, functools.partial(self._next_block, scenario), state)
+        last, steps = self._observe(scenario, state), (state.time - self._warmup) // self._hold
+        truncated = steps >= (params or self.default_params).max_steps_in_episode
+        observation, state = _when(truncated, lambda _: self._reset(key, params), (last, state))
+        info |= {"terminated": jnp.bool(False), "truncated": truncated, "discount": jnp.ones(())}
+        return observation, state, reward, info["terminated"], truncated, info | {"final_observation": last}
 
-        last, truncated = (
-            self._observe(scenario, state),
-            state.time >= (params or self.default_params).max_steps_in_episode,
-        )
-        observation, state = _when(truncated, lambda _: self.reset(key, params), (last, state))
-        info |= {
-            "terminated": jnp.bool(False),
-            "truncated": truncated,
-            "final_observation": last,
-            "discount": jnp.ones(()),
-        }
-        return observation, state, reward, info["terminated"], truncated, info
+    def _run(self, scenario: Scenario, state: EnvState, action: Action, periods: int) -> tuple[EnvState, Named]:
+        """The state after ``periods`` under one action, with each signal's mean and each cost's sum."""
+
+        def one(state: EnvState, _: None) -> tuple[EnvState, tuple[Named, Named]]:
+            inputs = _inputs(scenario, state)
+            cell, outcome = step(scenario, state.cell, inputs, self._spec, action)
+            view = PeriodView(scenario, state.cell, inputs, outcome, cell)
+            found, counts = jax.tree.map(lambda x: x[..., 0], (signals(view), Service().count(view)))
+            costs = {"down_s": counts["down"], "lost_call_s": counts["dropped"] + counts["degraded"]}
+            sent_bits = state.sent_bits + found["rate_bps"] * scenario.period_s
+            state = state._replace(time=state.time + 1, cell=cell, sent_bits=sent_bits)
+            state = _when(state.time % BLOCK == 0, functools.partial(self._next_block, scenario), state)
+            return state, (found, costs)
+
+        if periods == 1:
+            state, (found, costs) = one(state, None)
+        else:
+            state, (found, costs) = jax.lax.scan(one, state, length=periods)
+            found, costs = {name: x.mean(0) for name, x in found.items()}, {name: x.sum() for name, x in costs.items()}
+        return state, found | {name: x * scenario.period_s for name, x in costs.items()}
 
     @functools.partial(jax.jit, static_argnums=0)
     @numpy_promotion
@@ -213,7 +236,7 @@ class Env:
             if supply.queue_bits is None
             else [jnp.log1p(supply.queue_bits / (scenario.radio.bandwidth_hz * scenario.period_s))]
         )
-        day = supply.time_s / getattr(scenario.harvest, "day_s", DAY_S) % 1
+        day = supply.time_s / _day_s(scenario) % 1
         powers = (
             jnp.minimum(supply.available_w / supply.full_w, 1),
             supply.links.calls_w / supply.radiated_per_w / supply.full_w,
@@ -222,6 +245,31 @@ class Env:
         return jnp.concatenate(
             [jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights), *queues)]
         )
+
+
+def _read_reward(scenario: Scenario, reward: Any, prices: Sequence[Any] | None) -> Callable[[Named], Array]:
+    if prices is not None and reward != "priced":
+        raise ValueError(f"prices = {prices!r} have no effect on this reward: give reward='priced' too.")
+    if reward is None or callable(reward):
+        return reward or operator.itemgetter("least_served_mbit")
+    one_of("reward", reward, ["priced"], "a function or a name")
+    usual = [scenario.radio.bandwidth_hz / scenario.channel.data_users] * 2
+    prices_bps = Range("bit/s", 0, ndim=(1,)).read("prices", usual if prices is None else prices)
+    if len(prices_bps) != 2:
+        raise ValueError(f"prices = {prices!r} is not a pair: give one for downtime and one for voice outage.")
+    per_down_s, per_call_s = prices_bps[0] / 1e6, prices_bps[1] / 1e6 / max(scenario.channel.voice_users, 1)
+    return lambda info: info["least_served_mbit"] - per_down_s * info["down_s"] - per_call_s * info["lost_call_s"]
+
+
+def _day_s(scenario: Scenario) -> Any:
+    """The length of the day of the first part that follows the time of day."""
+    follows = [
+        (scenario.harvest, jnp.ndim(getattr(scenario.harvest, "probability", 0)) > 0),
+        (scenario.power, scenario.power.has_off_hours),
+        (scenario.traffic, jnp.size(getattr(scenario.traffic, "profile", 0)) > 1),
+        (scenario.battery, jnp.ndim(scenario.battery.alpha) > 0),
+    ]
+    return getattr(next((part for part, daily in follows if daily), scenario.harvest), "day_s", DAY_S)
 
 
 def _batch(scenario: Scenario, key: Array) -> Batch:

@@ -54,7 +54,18 @@ class Audit(Oversight):
         """A plug-in's weights may be of any size, and an allocation of its own may not keep to the queues."""
         if built_in(type(scheduler)):
             return scheduler.step(state, cell)
-        grant, state = scheduler.step(state, dataclasses.replace(cell, solver=_guarded(cell.solver)))
+        guarded, requests = _guarded(cell.solver), []
+
+        def solver(*args: Any, **options: Any) -> Allocation:
+            requests.append(True)
+            return guarded(*args, **options)
+
+        grant, state = scheduler.step(state, dataclasses.replace(cell, solver=solver))
+        if cell.imposed_weights is not None and not requests:
+            raise ValueError(
+                f"scheduler = {type(scheduler).__name__} builds its own allocation, so it would ignore the agent's "
+                "weights: use action='power', or a scheduler that calls cell.allocate."
+            )
         return grant if cell.queue_bits is None else cell.trimmed(grant), state
 
     def check_draws(self, drawn: dict[str, Array], live: Array) -> dict[str, Array]:

@@ -21,6 +21,8 @@ class MaxRate(Scheduler):
 
     def step(self, state: None, cell: Cell) -> tuple[Allocation, None]:
         grant = cell.allocate(self.weights_for(state, cell), cap=self.cap)
+        if cell.imposed_weights is not None:  # an agent's weights decide the ties
+            return grant, state
         # Only users with the same SNR as the weakest served one can be treated unequally: the stronger are at the cap.
         tied = cell.snr == -largest(jnp.where(grant.rate > 0, -cell.snr, -jnp.inf))
         if cell.queue_bits is not None:
