@@ -1,3 +1,5 @@
+import warnings
+
 import numpy as np
 import pytest
 
@@ -61,3 +63,45 @@ def test_every_harvest_is_bounded_by_its_mean(rayleigh):
     np.testing.assert_allclose(bounds, bounds[0], rtol=2e-3)
     with pytest.warns(UserWarning, match="cannot keep the cell up"):
         assert js.optimum(rayleigh.set({"harvest.probability": 0.2}), 128, 256).min_rate_bps == 0
+
+
+@pytest.mark.parametrize(("downtime", "outage"), [(0.2, None), (0, 0.3), (0.1, 0.4), (0.5, 0.2), (0.3, 1), (0, 0)])
+def test_the_bound_with_downtime_and_lost_calls_matches_cvxpy(paper, downtime, outage):
+    """Each period divides its time between being down, and being up with 0, 1 or 2 calls. Powers are in mW."""
+    cp, fade = pytest.importorskip("cvxpy"), np.random.default_rng(0).exponential(size=(40, 4)) + [0, 0, 0.3, 0.3]
+    channel = {"voice_path_loss_db": [112, 114], "fading": js.GainSeries(fade), "data_path_loss_db": [112, 118]}
+    cell = paper.set({"channel": channel, "radio.orthogonality": 0, "harvest.probability": 0.45})
+    per_mw, most, idle = fade * 10 ** ((102 - np.array([112, 118, 112, 114])) / 10), 10**0.9, 10**0.4 + 10**0.3
+    calls = np.c_[np.zeros(40), np.sort(10**-1.37 / per_mw[:, 2:]).cumsum(1)]
+    time, nats, limits, energy = cp.Variable((40, 3), nonneg=True), 0, [], 0
+    for served in range(3):
+        codes, power = (cp.Variable((40, 2), nonneg=True) for _ in range(2))
+        nats += cp.sum(-cp.rel_entr(codes, codes + cp.multiply(16 / 15 * per_mw[:, :2], power)), axis=0) / 40
+        traffic = cp.sum(power, axis=1) + cp.multiply(calls[:, served], time[:, served])
+        limits += [cp.sum(codes, axis=1) <= time[:, served], traffic <= most * time[:, served]]
+        energy += cp.sum(traffic + idle * time[:, served]) / 40
+    limits += [cp.sum(time, axis=1) <= 1, cp.sum(time) / 40 >= 1 - downtime, energy <= 0.45 * 15]
+    limits += [time[:, :2] == 0] if outage is None else [cp.sum(time @ np.arange(3)) / 80 >= 1 - outage]
+    best = cp.Problem(cp.Maximize(cp.min(nats)), limits).solve(cp.CLARABEL)
+    bound = js.optimum(cell.set({"backhaul.capacity_bps": 1e8}), downtime=downtime, voice_outage=outage)
+    assert bound.min_rate_bps == pytest.approx(3.6e6 * best / np.log(2), rel=3e-3)
+    assert f"{100 * downtime:g} %" in str(bound)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"battery.capacity_j": 4e-3, "battery.alpha": 0.01, "channel.voice_path_loss_db": [106, 110, 113]},
+        {"harvest.probability": 0.25, "battery.alpha": 1},
+    ],
+    ids=["dropping calls", "going down"],
+)
+def test_a_run_that_passes_the_usual_bound_keeps_to_that_of_its_own_terms(rayleigh, changes):
+    cell = rayleigh.set({"harvest.probability": 0.5, "scheduler.adaptive": True}).set(changes)
+    run = js.simulate(cell, 16, 30_000, warmup=15_000)
+    with warnings.catch_warnings(action="ignore"):
+        usual = js.optimum(cell, 64, 512)
+    own = js.optimum(run, 64, 512)
+    assert 1.2 * usual.min_rate_bps < run.min_rate_bps.mean() < own.min_rate_bps
+    assert (own.downtime, own.voice_outage) == pytest.approx((run.downtime.mean(), run.voice_outage.mean()))
