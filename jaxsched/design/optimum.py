@@ -138,7 +138,9 @@ def _bound(scenario: Scenario, batch: Batch, sample: dual.Sample, allowed: dual.
     bandwidth_hz = scenario.radio.bandwidth_hz * scenario.power.share_on
     if _by_drop(scenario):
         drops = (jax.tree.map(operator.itemgetter((..., [i])), (sample, allowed)) for i in range(batch.seeds))
-        bounds, by_seed = zip(*(dual.solve(batch.scenario, *drop, _DROP_GAP) for drop in drops), strict=True)
+        bounds, by_seed = zip(
+            *(dual.solve(batch.scenario, its, limits, _DROP_GAP) for its, limits in drops), strict=True
+        )
         radio_bps = bandwidth_hz * np.concatenate(by_seed)
         highest, ci95 = estimate(np.minimum(radio_bps, scenario.share_bps))
     else:

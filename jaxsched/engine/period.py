@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
@@ -37,7 +37,7 @@ def step(
     scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec, action: Action = Action()
 ) -> tuple[State, Outcome]:
     """The steps of `docs/model.md`."""
-    # 0. Arrivals
+    # 0. Arrivals, and the backhaul
     period = Period(scenario, state, inputs, spec)
 
     # 1. Budget
@@ -71,12 +71,22 @@ class Period:
 
     def __init__(self, scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec) -> None:
         self.scenario, self.state, self.inputs, self.spec = scenario, state, inputs, spec
+        self._latency = scenario.backhaul.latency_periods(scenario.period_s)
         self.gates = spec.decisions.gates(scenario)
         self.status = scenario.station.status(inputs.on, state.was_up, state.charge.value, self.gates)
         self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
         self.queues: Queues | None = None
-        if state.queues is not None and inputs.offered_bits is not None:
-            self.queues, self.dropped_bits = state.queues.admit(inputs.offered_bits, scenario.traffic.queue_terms())
+        if state.queues:
+            self.queues, self.dropped_bits = self._arrive(state.queues)
+
+    def _arrive(self, queues: Queues) -> tuple[Queues, Array]:
+        """The queues with the period's arrivals and with what crosses the backhaul, and the bits that were dropped."""
+        scenario, arrivals = self.scenario, cast(Array, self.inputs.offered_bits)
+        if self.inputs.delayed_bits is not None:
+            queues, arrivals = queues.flown(arrivals, self.inputs.delayed_bits), self.inputs.delayed_bits
+        queues, dropped_bits = queues.admit(arrivals, scenario.traffic.queue_terms())
+        powered_s = self.status.connected * scenario.period_s
+        return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), dropped_bits
 
     @functools.cached_property
     def supply(self) -> Supply:
@@ -93,7 +103,7 @@ class Period:
             alpha=jnp.asarray(1.0) if self.scenario.station.mains else self.inputs.alpha,
             harvested_j=harvested_j.value,
             last_drawn_w=last_drawn_j * (1 / self.scenario.period_s),
-            queue_bits=self.queues and self.queues.bits.value,
+            queue_bits=self.queues and self.queues.ready_bits,
             moment=dataclasses.replace(self.inputs.moment, family=Family.POLICY),
             find_links=self._links,
             find_weights=self._weights,
@@ -143,8 +153,8 @@ class Period:
             solver=solver,
             up=up,
             moment=self.inputs.moment,
-            queue_bits=self.queues and self.queues.bits.value,
-            wait_s=self.queues and self.queues.front_oldest * self.scenario.period_s,
+            queue_bits=self.queues and self.queues.ready_bits,
+            wait_s=self.queues and (self.queues.front_oldest + self._latency) * self.scenario.period_s,
             offered_bits=self.inputs.offered_bits,
             band=band,
             imposed_weights=imposed_weights,
@@ -156,8 +166,15 @@ class Period:
             return None, None
         sent = grant.rate * (self.scenario.radio.bandwidth_hz * self.scenario.period_s)
         after = self.queues.send(sent)
-        ages = {"oldest": self.queues.front_oldest, "newest": self.queues.newest_sent(after)}
-        return after, Flow(self.inputs.offered_bits, self.dropped_bits, self.queues.bits.value, sent, **ages)
+        return after, Flow(
+            offered=self.inputs.offered_bits,
+            dropped=self.dropped_bits,
+            waiting=self.queues.bits.value + (self.queues.in_flight.value if self.queues.in_flight else 0),
+            ready=self.queues.ready_bits,
+            sent=sent,
+            oldest=self.queues.front_oldest + self._latency,
+            newest=self.queues.newest_sent(after) + self._latency,
+        )
 
     def radiated_w(self, calls: Calls, grant: Allocation) -> Array:
         """The traffic power that is paid for."""

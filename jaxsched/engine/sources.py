@@ -9,8 +9,9 @@ from jax import Array
 
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.spec import Decisions
+from jaxsched.model.backhaul import Delayed
 from jaxsched.model.calls import Lines
-from jaxsched.model.draws import BLOCK, Draws, Family, Timetable
+from jaxsched.model.draws import Draws, Family, Timetable, as_block
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -70,6 +71,13 @@ STREAMS = {
         shape=lambda scenario: (scenario.channel.data_users,),
         process=lambda scenario: scenario.traffic if scenario.has_queues else None,
     ),
+    "delayed": Stream(
+        "traffic",
+        Family.TRAFFIC,
+        shape=lambda scenario: (scenario.channel.data_users,),
+        process=lambda scenario: Delayed(scenario.traffic, scenario.backhaul) if scenario.has_latency else None,
+        also_reads=("backhaul.latency_s",),
+    ),
     "calls": Stream(
         "voice.load_erlangs",
         Family.CALLS,
@@ -125,11 +133,7 @@ class Source:
 
         def draw(scenario: Scenario, keys: Array, fixed: Any, state: Any) -> tuple[Array, Any]:
             values, state = self._stream.of(scenario).step(fixed, state, self._draws(scenario, keys, block))
-            seeds = values.shape[-1] if jnp.ndim(values) > 1 else 1
-            # Each period's values broadcast by themselves, so a block [period] gives one number a period.
-            shape = (BLOCK, *self._stream.shape(scenario), seeds)
-            values = jnp.expand_dims(values, range(1, 1 + len(shape) - jnp.ndim(values)))
-            return jnp.broadcast_to(values, shape), state
+            return as_block(values, self._stream.shape(scenario)), state
 
         values, state = self._shared.call(draw, fixed, state)
         return self._shared.lanes(values), state

@@ -45,6 +45,8 @@ class PeriodInputs(NamedTuple):
     harvest_j: Array
     alpha: Array
     offered_bits: Array | None
+    delayed_bits: Array | None
+    """What was offered one latency of the backhaul ago, and joins the queues now."""
     talking: Any
     """1 for each voice user who is in a call."""
     on: Any
@@ -74,7 +76,7 @@ def start(scenario: Scenario, seeds: int) -> State:
         policy=scenario.policy.init(users, seeds),
         history=None if type(scenario.policy) is FixedFraction else EnergyHistory(Sum.of(zeros), zeros),
         was_up=was_up,
-        queues=Queues.empty(users, seeds) if scenario.has_queues else None,
+        queues=Queues.empty(users, seeds, latency=scenario.has_latency) if scenario.has_queues else None,
     )
 
 
@@ -95,6 +97,7 @@ def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn
         harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
         offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
+        delayed_bits=jnp.broadcast_to(drawn["delayed"], (users, seeds)) if scenario.has_latency else None,
         talking=jnp.broadcast_to(drawn["calls"], (scenario.channel.voice_users, seeds)) if scenario.has_calls else 1.0,
         on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else 1.0,
     )

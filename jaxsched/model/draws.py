@@ -121,6 +121,12 @@ class Draws:
         return self.held(values, day_s / len(values)) if jnp.ndim(values) else values
 
 
+def as_block(values: Array, shape: tuple[int, ...]) -> Array:
+    """A process's values as ``[period, *shape, seed or 1]``. Each period's broadcast by themselves."""
+    whole = (BLOCK, *shape, values.shape[-1] if jnp.ndim(values) > 1 else 1)
+    return jnp.broadcast_to(jnp.expand_dims(values, range(1, 1 + len(whole) - jnp.ndim(values))), whole)
+
+
 def day_field(doc: str = "Length of the day that a list covers") -> Any:
     return number(DAY_S, "s", 1e-6, 1e9, doc, smooth=False)
 

@@ -1,10 +1,11 @@
-"""Each data user's queue of bits, served in order.
+"""Each data user's queue of bits, served in order. Its head has crossed the backhaul, and is ready for the radio.
 
 The queue's length is exact. The age of its oldest bit takes constant memory: the bits are kept as two batches,
 and those of a batch are taken to have come evenly between its first and its last. That is exact for a steady
 stream, and for up to two files.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -28,11 +29,16 @@ class Queues(NamedTuple):
     front_newest: Array
     back_oldest: Array
     back_newest: Array
+    ready_bits: Array
+    in_flight: Sum | None
+    """With a latency: the bits that were offered and have not yet joined the queue."""
 
     @staticmethod
-    def empty(users: int, seeds: int) -> "Queues":
+    def empty(users: int, seeds: int, *, latency: bool) -> "Queues":
         zeros = jnp.zeros((users, seeds))
-        return Queues(Sum.of(zeros), *[zeros] * 5)
+        return Queues(
+            Sum.of(zeros), zeros, zeros, zeros, zeros, zeros, zeros, in_flight=Sum.of(zeros) if latency else None
+        )
 
     def admit(self, offered: Array, terms: QueueTerms) -> tuple["Queues", Array]:
         """The queues with a period's arrivals, and the bits that did not fit. A file fits whole or not at all."""
@@ -50,6 +56,17 @@ class Queues(NamedTuple):
         )
         return queues, offered - admitted
 
+    def flown(self, offered: Array, landed: Array) -> "Queues":
+        assert self.in_flight is not None
+        rest = self.in_flight.add(offered - landed)
+        return self._replace(in_flight=Sum(*(jnp.where(rest.value > _DUST * landed, x, 0) for x in rest)))
+
+    def crossed(self, crossing: Callable[[Array], Array]) -> "Queues":
+        """``crossing`` gives the bits that pass the backhaul, from those that wait for it."""
+        waiting = jnp.maximum(self.bits.value - self.ready_bits, 0)
+        moved = crossing(waiting)
+        return self._replace(ready_bits=once(jnp.where(moved >= waiting, self.bits.value, self.ready_bits + moved)))
+
     def newest_sent(self, after: "Queues") -> Array:
         """The age of the last bit that left between these queues and those ``after`` them."""
         last = jnp.where(self.bits.value > self.front_bits, self.back_newest, self.front_newest)
@@ -60,6 +77,9 @@ class Queues(NamedTuple):
         rest = self.bits.add(-sent)
         left = rest.value > _DUST * sent
         bits = Sum(*(jnp.where(left, x, 0) for x in rest))
+
+        ready = self.ready_bits - sent
+        ready = jnp.where(left & (ready > _DUST * sent), ready, 0)
 
         sent, whole = jax.lax.stop_gradient((sent, bits.value))
         in_front = sent < self.front_bits * (1 - _DUST)
@@ -76,6 +96,8 @@ class Queues(NamedTuple):
             front_newest=jnp.where(left, 1 + newest, 0),
             back_oldest=self.back_oldest + 1,
             back_newest=self.back_newest + 1,
+            ready_bits=ready,
+            in_flight=self.in_flight,
         )
 
 
@@ -85,7 +107,9 @@ class Flow(NamedTuple):
     offered: Array
     dropped: Array
     waiting: Array
-    """After the arrivals, and before anything is sent."""
+    """After the arrivals, and before anything is sent. It includes what has not yet crossed the backhaul."""
+    ready: Array
+    """What has."""
     sent: Array
     oldest: Array
     """The periods that the oldest waiting bit has waited."""

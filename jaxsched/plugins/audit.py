@@ -91,7 +91,9 @@ class Audit(Oversight):
 
 
 class _ListeningCell(Cell):
-    def within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
+    def within_queues(
+        self, solve: Callable[..., Allocation], weights: Array, in_turn: bool, **caps: Array
+    ) -> Allocation:
         nothing = jnp.zeros_like(self.snr)
         return Allocation(weights, power=nothing, rate=nothing, converged=jnp.ones(self.snr.shape[1], bool))
 

@@ -19,7 +19,9 @@ from jaxsched.engine.scan import Groups
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.model.channel import Channel
 from jaxsched.results import archive
+from jaxsched.results.corrections import FIRST_VERSION, corrected_since
 from jaxsched.results.result import FOLDER_RESULT
+from jaxsched.scenario.scenario import Scenario
 
 FORMAT = 1
 _MANIFEST = "sweep.json"
@@ -29,9 +31,13 @@ class Folder:
     """A sweep's folder, opened or created."""
 
     def __init__(
-        self, path: PathLike, identity: dict[str, Any], specs: list[ProgramSpec], cut: tuple[int, int]
+        self,
+        path: PathLike,
+        identity: dict[str, Any],
+        variants: list[tuple[Scenario, ProgramSpec]],
+        cut: tuple[int, int],
     ) -> None:
-        """``identity`` and the fingerprints in ``specs`` decide the results. A folder's own cut overrides ``cut``."""
+        """``identity`` and the static ``variants`` decide the results. A folder's own cut overrides ``cut``."""
         self.path = Path(path)
         file = self.path / _MANIFEST
         check_writable(file)
@@ -40,8 +46,8 @@ class Folder:
         ours["sweep"] = identity
         ours["code"] = {
             "library": archive.code_digest(),
-            "plug_ins": [spec.oversight.fingerprint for spec in specs],
-            "models": [spec.model_hash for spec in specs],
+            "plug_ins": [spec.oversight.fingerprint for _, spec in variants],
+            "models": [spec.model_hash for _, spec in variants],
             "source": archive.source_digest(),
             "jax": ours["versions"]["jax"],
         }
@@ -51,7 +57,8 @@ class Folder:
         manifest = self._read_manifest() or self._recover(ours)
         if difference := _difference(manifest["sweep"], identity):
             raise ValueError(f"out = {str(path)!r} holds another sweep: {difference}. Choose another folder.")
-        if self._holds_another_model(manifest.get("code", {}), ours["code"]):
+        corrected = any(corrected_since(manifest["versions"], scenario) for scenario, _ in variants)
+        if corrected or self._holds_another_model(manifest.get("code", {}), ours["code"]):
             manifest = self._start_anew(manifest, ours | {"cut": manifest["cut"]})
         if change := _difference(manifest["versions"], ours["versions"]):
             warn(f"{path} was begun elsewhere ({change}): new chunks may differ in rounding.")
@@ -78,7 +85,7 @@ class Folder:
 
     def _start_anew(self, old: dict[str, Any], ours: dict[str, Any]) -> dict[str, Any]:
         """Move the folder's work into one of its own."""
-        aside = self.path / f"earlier-{hashlib.sha256(json.dumps(old['code']).encode()).hexdigest()[:8]}"
+        aside = self.path / f"earlier-{hashlib.sha256(json.dumps(old).encode()).hexdigest()[:8]}"
         with atomic(aside / _MANIFEST) as file:
             file.write(json.dumps(old, indent=1).encode())
         for name in (FOLDER_RESULT, "chunks"):
@@ -139,6 +146,8 @@ class Folder:
             stamp = _try_reading(file)[0].get("stamp", {})
             if stamp.get("id") == ours["id"]:
                 manifest = {key: value for key, value in ours.items() if key != "code"} | stamp
+                if "models" not in stamp.get("code", {}):
+                    manifest["versions"] = ours["versions"] | {"jaxsched": FIRST_VERSION}
                 self._write_manifest(manifest, overwrite=True)
                 return manifest
         damaged = f", and its {_MANIFEST} is damaged or nested too deeply" * (self.path / _MANIFEST).exists()

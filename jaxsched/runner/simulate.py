@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, whole
+from jaxsched.base.checks import is_traced, warn, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
@@ -18,6 +18,7 @@ from jaxsched.gradients.computation import Computation
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
+from jaxsched.results.corrections import corrected_since
 from jaxsched.results.health import warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
 from jaxsched.runner import host, operation
@@ -80,6 +81,8 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
     if (stored := result.metrics["jain"].dtype) != float_type():
         raise ValueError(f"result was run in {stored}, not {float_type()}: set jax_enable_x64 as it was then.")
     old = result.settings
+    if corrected := corrected_since(dict(old.versions), result.scenario):
+        warn(f"The model of {corrected} has been corrected since this run began, so its metrics mix both: run it anew.")
     total = old.periods + whole("periods", periods, 1, MAX_PERIODS)
     plan = make_plan(result.scenario, old.seeds, total, old.warmup, list(result.trace), old.stride, old.relaxed)
     more = _on_host(result.scenario, settings_for(old.seeds, plan, old.seed), plan, progress, result)

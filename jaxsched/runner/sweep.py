@@ -69,7 +69,8 @@ def sweep(
         run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
         facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
         facts |= to_plain(scenario, brief=True)
-        options = options._replace(open_folder=functools.partial(Folder, out, facts, [job.plan.spec for job in jobs]))
+        variants = [(points[group[0]], job.plan.spec) for group, job in zip(groups, jobs, strict=True)]
+        options = options._replace(open_folder=functools.partial(Folder, out, facts, variants))
     metrics = _report(points, groups, host.perform(jobs, options))
     shape = tuple(len(values) for values in grid.values())
     result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)

@@ -69,6 +69,10 @@ class Scenario(Part):
         return not isinstance(self.traffic, FullBuffer)
 
     @property
+    def has_latency(self) -> bool:
+        return self.has_queues and self.backhaul.latency_s is not None
+
+    @property
     def station(self) -> Station:
         return Station(self.power, self.battery, self.battery.capacity_j, mains=self.harvest.is_mains)
 

@@ -4,6 +4,7 @@ Rates here are in bit/s/Hz. The priorities move only while the cell is up, and t
 bounded debt, so an outage causes no integrator windup.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -103,8 +104,15 @@ def step(
 
     def allocate_evenly(weights: Array, feedback: Array) -> Allocation:
         """Limit one period's grant. A near user could get thousands of mean rates at once, and lose all priority."""
-        grant = allocate(weights, cell, feedback)
-        return trim(grant, jnp.minimum(credit_periods(users) * (state.mean_rate + TINY) / (grant.rate + TINY), 1))
+        most = credit_periods(users) * (state.mean_rate + TINY)
+        if cell.queue_bits is None:
+            return trim(grant := allocate(weights, cell, feedback), jnp.minimum(most / (grant.rate + TINY), 1))
+        most_bits = jnp.where(
+            state.periods_up < _STARTING_PERIODS, jnp.inf, most * cell.bandwidth_hz * cell.moment.period_s
+        )
+        return allocate(
+            weights, dataclasses.replace(cell, queue_bits=jnp.minimum(cell.queue_bits, most_bits)), feedback
+        )
 
     grant, owed = debt.serve(state.debt, credit_periods(users), cell, *priority(state), allocate_evenly)
     recent = jnp.maximum(active / jnp.maximum(state.periods_up, 1), active / _MEAN_PERIODS)

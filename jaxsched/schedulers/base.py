@@ -13,8 +13,7 @@ from jaxsched.base.parts import Part, choice
 from jaxsched.model.moment import Moment, SeesMoment
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation, trim
 from jaxsched.radio.base import Band
-
-_PATIENT_PERIODS = 50
+from jaxsched.schedulers.filling import fill
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,7 +32,7 @@ class Cell(SeesMoment):
     """``[seed]``: 1 while the cell is up and 0 while it is down. The relaxed model also passes between them."""
     moment: Moment = None  # type: ignore[assignment]
     queue_bits: Any = None
-    """``[user, seed]``: what waits, new arrivals included. With full buffers it is None, as are the next two."""
+    """``[user, seed]``: what has crossed the backhaul and waits. With full buffers it is None, as are the next two."""
     wait_s: Any = None
     """How long each user's oldest bit has waited."""
     offered_bits: Any = None
@@ -42,14 +41,17 @@ class Cell(SeesMoment):
     imposed_weights: Array | None = None
     """An agent's, which take the place of the scheduler's own."""
 
-    def allocate(self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0) -> Allocation:
-        """Maximise the weighted sum of rates. Nobody is sent more than is queued. Every grant is made here.
+    def allocate(
+        self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0, in_turn: bool = False
+    ) -> Allocation:
+        """Maximise the weighted sum of rates. What a user's queue leaves of the period goes to the next.
 
         Args:
             weights: ``[user, seed]``, anything that broadcasts to it, or ``[user]``.
             cap: "user" holds each rate to the share c in this period, "sum" holds their sum to K c.
             feedback: how far a user's weight falls for each bit/s that it is served. The relaxed
                 model blurs decisions at least that much, which keeps its derivatives bounded.
+            in_turn: with queues, serve the users in the order of their weights, whatever their channels.
         """
         share = self.share_bps / self.bandwidth_hz
         caps = {None: {}, "user": {"user_cap": share}, "sum": {"sum_cap": len(self.snr) * share}}
@@ -58,29 +60,40 @@ class Cell(SeesMoment):
         weights = weights if self.imposed_weights is None else self.imposed_weights
         weights = jnp.broadcast_to(self._by_user("weights", weights), self.snr.shape).astype(self.snr.dtype)
         feedback = self._by_user("feedback", feedback) * self.bandwidth_hz
-        return self.within_queues(lambda w: self.solver(w, self.snr, feedback, **caps[cap]), self.if_waiting(weights))
+
+        def solve(weights: Array, **limits: Array) -> Allocation:
+            return self.solver(weights, self.snr, feedback, **limits)
+
+        return self.within_queues(
+            solve, self.if_waiting(weights), in_turn and self.imposed_weights is None, **caps[cap]
+        )
 
     def if_waiting(self, weights: Array) -> Array:
         """``weights``, with 0 for each user whose queue is empty."""
         return weights if self.queue_bits is None else jnp.where(self.queue_bits > 0, weights, 0)
 
-    def within_queues(self, solve: Callable[[Array], Allocation], weights: Array) -> Allocation:
-        """``solve``, held to the queues. A user who cannot fill the period weighs less, until it has waited."""
+    def within_queues(
+        self, solve: Callable[..., Allocation], weights: Array, in_turn: bool, **caps: Array
+    ) -> Allocation:
+        """``solve(weights, **caps)``, held to the queues."""
         if self.queue_bits is None:
-            return solve(weights)
+            return solve(weights, **caps)
+        queued = (
+            jnp.minimum(self.queued_rate, caps.pop("user_cap")) if (capped := "user_cap" in caps) else self.queued_rate
+        )
+        if capped and not in_turn:  # to this solver, a short queue is just a lower cap
+            return self.trimmed(solve(weights, user_cap=queued))
         alone = once(dataclasses.replace(self.band, snr=self.snr).rate_alone())
-        filled = self.queued_rate / (alone + 1e-15) + self.wait_s * (1 / (_PATIENT_PERIODS * self.moment.period_s))
-        return self.trimmed(solve(once(weights * jnp.minimum(filled, 1))), alone)
+        return fill(solve, weights, queued, alone, in_turn=in_turn, **caps)
 
     @property
     def queued_rate(self) -> Array:
         """The rate, in bit/s/Hz, that would empty each queue."""
         return self.queue_bits * (1 / (self.bandwidth_hz * self.moment.period_s))
 
-    def trimmed(self, grant: Allocation, alone: Array | float = 0.0) -> Allocation:
-        """``grant``, stopped when a queue is empty. The rates ``alone`` matter only to derivatives."""
-        rate = jnp.where(grant.rate > 0, grant.rate, alone) + 1e-15
-        return trim(grant, jnp.where(self.queued_rate >= rate, 1, self.queued_rate / rate))
+    def trimmed(self, grant: Allocation) -> Allocation:
+        """``grant``, stopped when a queue is empty."""
+        return trim(grant, jnp.where(self.queued_rate >= grant.rate, 1, self.queued_rate / (grant.rate + 1e-15)))
 
     def _by_user(self, name: str, values: Any) -> Array:
         array, (users, seeds) = jnp.asarray(values), self.snr.shape

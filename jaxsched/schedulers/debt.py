@@ -1,6 +1,7 @@
 """An average backhaul limit, kept by a bounded debt: a user may run some periods ahead of its share, and no more.
 
 The debt is held as a share of its limit, for each user, or in one row for a pooled backhaul.
+Finite traffic has already crossed the backhaul, and so runs up no debt.
 """
 
 from collections.abc import Callable
@@ -34,6 +35,8 @@ def serve(
 
     ``sensitivity`` is how far ln(weight) falls for each bit/s/Hz served.
     """
+    if cell.queue_bits is not None:
+        return allocate(weights, weights * sensitivity / cell.bandwidth_hz), 0 * debt
     pooled = len(debt) < len(weights)
     allowance = cell.share_bps / cell.bandwidth_hz * (len(weights) if pooled else 1)
     limit = credit_periods * allowance

@@ -18,6 +18,8 @@ from jaxsched.schedulers.debt import prices
 
 MEGA = 1e6
 """The multipliers work on rates in Mbit/s, which gives the step size its unit."""
+_LEAST_LAMBDA = 1e-9
+"""With queues, a user whose λ is 0 still gets what the others leave."""
 _FULL_SHARE = 0.98
 """If every user gets this much of its backhaul share, the step size cannot be costing any rate."""
 
@@ -41,7 +43,8 @@ class QueuedMultipliers(NamedTuple):
 class DualScheduler(Scheduler):
     """Serves with weights ``λ − μ``, then ``λ ← (λ + ε (s − r))⁺`` and ``μ ← (μ + ε (r − c))⁺``.
 
-    With ``adaptive`` set, `adaptive.step` takes the place of that update.
+    Finite traffic has already crossed the backhaul, so μ is then 0. With ``adaptive`` set,
+    `adaptive.step` takes the place of that update.
     """
 
     differentiable: ClassVar[bool] = True
@@ -94,12 +97,12 @@ class DualScheduler(Scheduler):
         return QueuedMultipliers(state.lam, state.mu, unclaimed) if isinstance(state, Multipliers) else state
 
     def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
-        """`target`, held to the demand."""
-        return jnp.minimum(self.target(lam, share), unclaimed)
+        """`target`, held to the demand. One user may take the whole backhaul."""
+        return jnp.minimum(self.target(lam, len(lam) * share), unclaimed)
 
     def weights_for(self, state: Any, cell: Cell) -> Array:
         if not isinstance(state, adaptive.AdaptiveState):
-            return state.lam - state.mu
+            return state.lam - state.mu if cell.queue_bits is None else state.lam + _LEAST_LAMBDA
         lam = self._priority(adaptive.observe(state, cell)[0]).weight
         return lam - prices(state.debt, lam)
 
@@ -109,6 +112,7 @@ class DualScheduler(Scheduler):
         grant = self.allocate(self.weights_for(state, cell), cell)
         rate, share = grant.rate * (cell.bandwidth_hz / MEGA), cell.share_bps / MEGA
         excess = total(rate - share) if self.pooled else rate - share
+        mu = jnp.maximum(state.mu + self.step_size * excess, 0) if cell.queue_bits is None else 0 * state.mu
         if isinstance(state, QueuedMultipliers):
             unclaimed = with_arrivals(state.unclaimed, cell)
             target = self._claimed(state.lam, share, unclaimed / MEGA)
@@ -116,7 +120,7 @@ class DualScheduler(Scheduler):
         else:
             target = self.target(state.lam, share)
         lam = jnp.maximum(state.lam + self.step_size * (target - rate), 0)
-        return grant, state._replace(lam=lam, mu=jnp.maximum(state.mu + self.step_size * excess, 0))
+        return grant, state._replace(lam=lam, mu=mu)
 
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
         if isinstance(state, adaptive.AdaptiveState):

@@ -34,7 +34,7 @@ class MaxMin(DualScheduler):
 
     def _claimed(self, lam: Array, share: Array, unclaimed: Array) -> Array:
         """A user's λ counts towards the common target only as far as its demand could fill its backhaul share."""
-        return jnp.minimum(self.target(jnp.minimum(unclaimed / share, 1) ** 2 * lam, share), unclaimed)
+        return jnp.minimum(self.target(jnp.minimum(unclaimed / share, 1) ** 2 * lam, len(lam) * share), unclaimed)
 
     def _priority(self, state: AdaptiveState) -> Priority:
         return Priority(jnp.exp(state.level) / (state.reach + 1e-12), state.step / (state.mean_rate + 1e-15))

@@ -24,7 +24,7 @@ class QueueAware(Scheduler):
         ("average", "user", "sum", None),
         "Backhaul limit: on each mean rate, or in every period as a baseline's",
     )
-    credit_periods: Number = number(200.0, "", 2, 1e7, "How far a user may run ahead of its average share")
+    credit_periods: Number = number(200.0, "", 2, 1e7, "How far a user with a full buffer may run ahead of its share")
 
     @abc.abstractmethod
     def _weigh(self, own: Any, cell: Cell) -> tuple[Array, Array]:

@@ -11,7 +11,7 @@ from jaxsched.schedulers.base import Cell, Scheduler, cap_choice
 
 
 class RoundRobin(Scheduler):
-    """Gives the whole cell to each user in turn. A turn waits for data power, and skips empty queues."""
+    """Gives the whole cell to each user in turn. A turn waits for data power, and ends when a queue is empty."""
 
     differentiable: ClassVar[bool] = True
     cap: str | None = cap_choice(None)
@@ -20,16 +20,20 @@ class RoundRobin(Scheduler):
         return jnp.zeros(seeds, jnp.int32)
 
     def weights_for(self, state: Array, cell: Cell) -> Array:
-        return jnp.where(index(cell.snr) == _turn(state, cell), 1.0, -1e3)
+        waiting = cell.if_waiting(_order(state, cell))
+        return jnp.where(waiting == largest(waiting), 1.0, -1e3)
 
     def step(self, state: Array, cell: Cell) -> tuple[Allocation, Array]:
-        grant = cell.allocate(self.weights_for(state, cell), cap=self.cap)
-        return grant, (_turn(state, cell) + (largest(cell.snr) > 0)) % len(cell.snr)
+        if cell.queue_bits is None:
+            grant = cell.allocate(self.weights_for(state, cell), cap=self.cap)
+            return grant, (state + (largest(cell.snr) > 0)) % len(cell.snr)
+        order = _order(state, cell)
+        grant = cell.allocate(order, cap=self.cap, in_turn=True)
+        last_served = best(jnp.where(grant.rate > 0, -order, -jnp.inf), index(cell.snr))
+        return grant, jnp.where(largest(grant.rate) > 0, (last_served + 1) % len(cell.snr), state)
 
 
-def _turn(next_user: Array, cell: Cell) -> Array:
-    """The first user from ``next_user`` on who has data."""
-    if cell.queue_bits is None:
-        return next_user
+def _order(next_user: Array, cell: Cell) -> Array:
+    """A weight of K for ``next_user``, and 1 less for each user after it."""
     users, ahead = len(cell.snr), index(cell.snr) - next_user
-    return best(jnp.where(cell.queue_bits > 0, -jnp.where(ahead < 0, ahead + users, ahead), -users), index(cell.snr))
+    return jnp.where(ahead < 0, -ahead, users - ahead).astype(cell.snr.dtype)

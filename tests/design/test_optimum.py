@@ -68,7 +68,10 @@ def test_every_harvest_is_bounded_by_its_mean(rayleigh):
 @pytest.mark.parametrize(("downtime", "outage"), [(0.2, None), (0, 0.3), (0.1, 0.4), (0.5, 0.2), (0.3, 1), (0, 0)])
 def test_the_bound_with_downtime_and_lost_calls_matches_cvxpy(paper, downtime, outage):
     """Each period divides its time between being down, and being up with 0, 1 or 2 calls. Powers are in mW."""
-    cp, fade = pytest.importorskip("cvxpy"), np.random.default_rng(0).exponential(size=(40, 4)) + [0, 0, 0.3, 0.3]
+    cp, fade = (
+        pytest.importorskip("cvxpy"),
+        np.random.default_rng(0).exponential(size=(40, 4)) + np.array([0, 0, 0.3, 0.3]),
+    )
     channel = {"voice_path_loss_db": [112, 114], "fading": js.GainSeries(fade), "data_path_loss_db": [112, 118]}
     cell = paper.set({"channel": channel, "radio.orthogonality": 0, "harvest.probability": 0.45})
     per_mw, most, idle = fade * 10 ** ((102 - np.array([112, 118, 112, 114])) / 10), 10**0.9, 10**0.4 + 10**0.3

@@ -114,11 +114,18 @@ def test_under_max_min_a_light_user_holds_nobody_back(scheduler, light):
 
 
 @pytest.mark.parametrize("scheduler", [js.MaxWeight(), js.MLWDF(deadline_s=[0.1, 0.3])], ids=type)
-def test_queue_aware_schedulers_keep_the_backhaul_and_announce_a_queue_that_grows(scheduler):
-    cell = small({"scheduler": scheduler, "traffic": js.SteadyRate([1.1e5, 5e4]), "backhaul.capacity_bps": 413e3})
+def test_a_backhaul_that_is_overloaded_is_shared_evenly_and_announced(scheduler):
+    cell = small({"scheduler": scheduler, "traffic": js.SteadyRate([1.7e5, 5e4]), "backhaul.capacity_bps": 413e3})
     with pytest.warns(RuntimeWarning, match="queue of data user 0 grows without end"):
         run = js.simulate(cell, 8, 20_000, warmup=10_000)
-    np.testing.assert_allclose(run.rate_bps.mean(0), [1e5, 5e4], rtol=0.005)
+    np.testing.assert_allclose(run.rate_bps.mean(0), [1.5e5, 5e4], rtol=0.005)
+
+
+@pytest.mark.parametrize("scheduler", [js.MaxWeight(), js.MLWDF(deadline_s=[0.1, 0.3])], ids=type)
+@pytest.mark.slow
+def test_with_full_buffers_queue_aware_schedulers_keep_to_the_backhaul_share(scheduler):
+    run = js.simulate(small({"scheduler": scheduler, "backhaul.capacity_bps": 413e3}), 8, 20_000, warmup=10_000)
+    np.testing.assert_allclose(run.rate_bps.mean(0), 1e5, rtol=0.005)
 
 
 @pytest.mark.filterwarnings("error")

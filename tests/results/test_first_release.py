@@ -1,10 +1,10 @@
-"""What the first release saved still opens, resumes and finishes. It wrote the files in `data/format1`."""
+"""What earlier releases saved still opens, resumes and finishes. They wrote the files in `data/format1`."""
 
 import shutil
 
 import numpy as np
 import pytest
-from conftest import DATA
+from conftest import DATA, small
 
 import jaxsched as js
 
@@ -50,7 +50,26 @@ def test_a_subclass_still_sees_two_multipliers():
 def test_a_frozen_result_with_every_optional_part_opens_and_resumes():
     old = js.load(DATA / "format1" / "result-every-part.npz")
     assert old.scenario.power.off_from_s == 0.08 and isinstance(old.scenario.policy, js.EnergyPrice)
-    resumed, unbroken = js.resume(old, 30), js.simulate(old.scenario, 2, 100, warmup=10)
+    with pytest.warns(UserWarning, match="finite traffic and policies with off hours has been corrected"):
+        resumed = js.resume(old, 30)
+    unbroken = js.simulate(old.scenario, 2, 100, warmup=10)
     assert old.final_state.keys() <= resumed.final_state.keys()
-    for name in ("rate_bps", "drawn_j", "offered_bps", "switched_off", "call_blocking"):
+    for name in ("harvested_j", "offered_bps", "switched_off", "call_blocking"):  # the correction changes the others
         np.testing.assert_allclose(resumed.metrics[name], unbroken.metrics[name], rtol=1e-3)
+    left, before = (run.final_state["state.queues.bits.value"].T - run.queued_bits for run in (resumed, old))
+    np.testing.assert_allclose(left, before, atol=1)  # so the queues went on from where they were
+    left, before = (run.final_state["state.charge.value"] - run.stored_j for run in (resumed, old))
+    np.testing.assert_allclose(left, before, rtol=1e-4)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("manifest_lost", [False, True])
+def test_an_unfinished_sweep_of_a_corrected_model_finishes_without_its_old_chunk(tmp_path, manifest_lost):
+    folder = shutil.copytree(FROZEN / "unfinished-files", tmp_path / "sweep")
+    if manifest_lost:
+        (folder / "sweep.json").unlink()
+    call = small({"traffic": js.Files(20, 2e4)}), {"scheduler": ["MaxMin", "MaxWeight"]}, 2, 60
+    with pytest.warns(UserWarning, match="The model has changed"):
+        found = js.sweep(*call, out=folder)
+    np.testing.assert_array_equal(found.delay_s, js.sweep(*call).delay_s)
+    assert len(list(folder.glob("earlier-*/chunks/*.npz"))) == 1

@@ -57,7 +57,12 @@ class Delays(Meter):
         Metric("mean_queue_bits", "mean queue", "bit", by_user=True),
         Metric("queued_bits", "growth of the queue", "bit", by_user=True),
     )
-    signal_labels: ClassVar = {"offered_bits": "arrivals", "queue_bits": "queue", "wait_s": "wait of the oldest bit"}
+    signal_labels: ClassVar = {
+        "offered_bits": "arrivals",
+        "queue_bits": "queue",
+        "ready_bits": "bits past the backhaul",
+        "wait_s": "wait of the oldest bit",
+    }
 
     def applies(self, scenario: Scenario) -> bool:
         return scenario.has_queues
@@ -97,5 +102,6 @@ class Delays(Meter):
         return {
             "offered_bits": flow.offered,
             "queue_bits": flow.waiting,
+            "ready_bits": flow.ready,
             "wait_s": flow.oldest * view.scenario.period_s,
         }
