@@ -28,7 +28,7 @@ CASES = {
     "off hours": (NIGHTS, System(150, 300, 0.5)),
     "ConstantPower": (FAR | {"policy": js.ConstantPower()}, System(330, 200, 0.5)),
     "ConstantPower, weak sun": ({"policy": js.ConstantPower()}, System(120, 300, 0.5)),
-    "profile": (FAR | {"traffic": js.SteadyRate(60e3, profile=DAY, limit_bits=2e5)}, System(200, 350, 0.5)),
+    "profile": (FAR | {"traffic": js.SteadyRate(60e3, profile=DAY, limit_bits=2e4)}, System(200, 350, 0.5)),
     "files that wait": ({"traffic": js.Files(4, 2e4, profile=DAY)}, System(220, 400, 0.5)),
     "macro, profile": (MACRO | {"traffic": js.SteadyRate(80e3, profile=DAY, limit_bits=2e5)}, System(16e3, 3e4, 0.5)),
     "all together": (
@@ -41,7 +41,10 @@ CASES = {
 def both_scales(changes, system):
     cell, weather = VILLAGE.set(changes), js.Weather(js.read_weather().ghi_w_m2[:HOURS], 3600)
     calendar, sun = Calendar.of(weather), weather.panel_yield()
-    site = make_site(cell, measure_curve(cell, periods=16_000), calendar, calendar.resample(sun, 3600)[:, None])
+    curve, limit_bits = measure_curve(cell, periods=16_000), getattr(cell.traffic, "limit_bits", None)
+    # A queue is a store like the battery: in the real days it holds as many hours of traffic as in the shrunk ones.
+    real = cell.set({"traffic.limit_bits": limit_bits * SHRINK} if limit_bits else {})
+    site = make_site(real, curve, calendar, calendar.resample(sun, 3600)[:, None])
     year = operate(site, system)
 
     shrunk = {
