@@ -61,9 +61,8 @@ def step(
 
     history = state.history and EnergyHistory(state.history.harvested_j.add(inputs.harvest_j), ledger.drawn_j)
     was_up = scenario.station.was_up_after(status, state.was_up)
-    return State(charge, scheduler, policy, history, was_up, queues), Outcome(
-        request, status, calls, band, grant, ledger, flow
-    )
+    after = State(charge, scheduler, policy, history, was_up, queues)
+    return after, Outcome(request, status, calls, band, grant, ledger, flow)
 
 
 class Period:

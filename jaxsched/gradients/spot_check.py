@@ -144,10 +144,12 @@ class SpotCheck:
         if verdict.faulty.any():
             worst = np.unravel_index(np.argmax(verdict.faulty * verdict.miss), verdict.miss.shape)
             moved = [path for path, x in claim.direction.items() if x[worst[1]].any()]
+            sign = -1 if sum(x[worst[1]].sum() for x in claim.direction.values()) < 0 else 1  # the probe may point down
+            claimed, true = sign * claim.slopes[worst], sign * verdict.nearest[worst]
             of = "" if self._task.transposed else f" of {_WATCHED[worst[0]]}"
             warn(
                 f"This gradient should not be trusted. Its slope{of} against ln({', '.join(moved)}) is "
-                f"{claim.slopes[worst]:.3g}, and the exact model's is about {verdict.nearest[worst]:.3g}. "
+                f"{claimed:.3g}, and the exact model's is about {true:.3g}. "
                 + self._cause(ends.above, verdict.wild[worst]),
                 GradientWarning,
             )

@@ -47,7 +47,10 @@ def join() -> None:
 
 def agree(facts: list[Facts]) -> None:
     """Raise ValueError in every process unless all hold the same ``facts`` of each of their batches."""
-    first, *others = (json.loads(str(host["facts"])) for host in exchange({"facts": np.array(json.dumps(facts))}))
+    text = json.dumps(facts, default=lambda value: type(value).__name__)  # a plug-in's static field may hold anything
+    first, *others = (
+        json.loads(host["facts"].tobytes()) for host in exchange({"facts": np.frombuffer(text.encode(), "u1")})
+    )
     for number, other in enumerate(others, 1):
         counts = [{"the number of static variants": len(x)} for x in (first, other)]
         pairs = [counts, *zip(first, other, strict=False)]

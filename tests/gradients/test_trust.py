@@ -47,7 +47,8 @@ def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
 @pytest.mark.slow
 def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode, paths, passes, reverse_passes):
     large_step = rayleigh.set(reference("survey")[9]["settings"])
-    with pytest.warns(js.GradientWarning, match=r"ln\(battery.alpha.*step size is large.*differences") as seen:
+    worst = r"ln\(harvest.packet_j\) is -0.2" if paths == MANY else r"ln\(battery.alpha\)"
+    with pytest.warns(js.GradientWarning, match=f"{worst}.*step size is large.*differences") as seen:
         slopes(large_step, "downtime", paths, mode=mode)
     assert seen[0].filename == __file__ and reverse_passes == passes
 
