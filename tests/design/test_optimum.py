@@ -66,6 +66,7 @@ def test_every_harvest_is_bounded_by_its_mean(rayleigh):
 
 
 @pytest.mark.parametrize(("downtime", "outage"), [(0.2, None), (0, 0.3), (0.1, 0.4), (0.5, 0.2), (0.3, 1), (0, 0)])
+@pytest.mark.slow
 def test_the_bound_with_downtime_and_lost_calls_matches_cvxpy(paper, downtime, outage):
     """Each period divides its time between being down, and being up with 0, 1 or 2 calls. Powers are in mW."""
     cp, fade = (

@@ -52,6 +52,7 @@ def test_an_impossible_constraint_is_announced(cloudy):
     assert not tuning.feasible and "NOT met" in str(tuning)
 
 
+@pytest.mark.slow
 def test_own_objective_and_optimiser_with_a_known_minimum(cloudy):
     def objective(result, scenario):
         return (scenario.battery.alpha - 0.6) ** 2

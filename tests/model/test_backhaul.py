@@ -36,6 +36,7 @@ def test_the_bits_follow_a_plain_tandem_queue(latency_s):
 
 
 @pytest.mark.parametrize(("backhaul_bps", "latency_s"), [(5e5, 0), (5e5, 0.3), (4e6, 0.3)])
+@pytest.mark.slow
 def test_a_file_takes_the_time_of_its_slower_link_and_the_latency(backhaul_bps, latency_s):
     """Behind a radio of 1 Mbit/s, this is an M/D/1 queue at half load."""
     service_s = 1e5 / min(backhaul_bps, 1e6)
@@ -69,7 +70,8 @@ def test_one_heavy_user_among_thin_streams_is_carried_in_full(scheduler):
     assert run.delay_s.max() < 2e-3
 
 
-@pytest.mark.parametrize("scheduler", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW[:8])], ids=str)
+@pytest.mark.parametrize("scheduler", QUICK + SLOW[:8], ids=str)
+@pytest.mark.slow
 def test_the_band_is_full_unless_every_queue_is_emptied(scheduler):
     channel = {"channel.data_path_loss_db": [108, 112, 116, 120], "backhaul.capacity_bps": 1e8}
     cell = small({"harvest": "Grid", "traffic": js.Files([100, 60, 30, 10], 6e3), "scheduler": scheduler} | channel)

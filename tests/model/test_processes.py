@@ -41,6 +41,7 @@ def test_the_generator_is_threefry():
 
 
 @pytest.mark.parametrize("first_block", [0, 2**32 // BLOCK - 300])
+@pytest.mark.slow
 def test_jakes_has_rayleighs_fades_and_the_doppler_spectrum(first_block):
     power = sample(js.Jakes(), 20_000, first_block=first_block)
     assert power.mean() == pytest.approx(1, abs=0.005) and np.abs(power.mean(0) - 1).max() < 0.08

@@ -20,6 +20,7 @@ def link(traffic, **changes):
 
 
 @pytest.mark.parametrize("load", [0.3, 0.7])
+@pytest.mark.slow
 def test_files_on_a_steady_link_are_an_m_d_1_queue(load):
     run = js.simulate(link(js.Files(rate_per_s=load / 0.1, size_bits=1e5)), 64, 200_000, warmup=5000)
     waiting = 0.1 * load / (2 * (1 - load))
@@ -184,6 +185,7 @@ def test_shadowing_is_drawn_once_a_seed_and_bounded_drop_by_drop():
 
 
 @pytest.mark.parametrize(("model", "loss"), [("rma", js.path_loss.rma), ("hata_open", js.path_loss.hata)])
+@pytest.mark.slow
 def test_a_ring_is_filled_evenly(model, loss):
     cell = small({"channel.placement": js.Ring(1000, 3000, model, mast_m=35), "channel.voice_path_loss_db": [0]})
     run = js.simulate(cell, 2000, 1)

@@ -136,6 +136,7 @@ def test_a_count_is_an_integer_and_a_quantity_cannot_overflow(given, kind):
     assert np.asarray(LOOKUP.set({"policy.pick": given}).policy.pick).dtype.kind == kind
 
 
+@pytest.mark.slow
 def test_keys_half_precision_and_numpy_flags_are_fields_too():
     def share(self):
         return jax.random.uniform(self.key) * self.half[0] if self.flag else 0
@@ -220,6 +221,7 @@ def test_a_network_is_a_field_that_runs_and_learns(network):
     assert apply(tuning.parameters["policy.net"]) > apply(net) + 0.02 and "policy.net" in str(tuning)
 
 
+@pytest.mark.slow
 def test_a_file_keeps_the_arrays_of_a_module(tmp_path):
     net, apply = equinox_network()
     result = js.simulate(spending(lambda self: apply(self.net), net=net), 2, 8)

@@ -12,6 +12,7 @@ from jaxsched.radio.wcdma import exact
 from jaxsched.runner import compiled, host
 
 
+@pytest.mark.slow
 def test_an_option_that_xla_does_not_know_is_dropped(monkeypatch):
     expected = js.simulate(small(), 5, 70).rate_bps
     assert host.advance.latest_layout == backend.layout_for("cpu") and js.compiler_options()
@@ -60,6 +61,7 @@ def test_a_gpu_gets_no_special_option_unless_the_graph_is_asked_for(monkeypatch)
         assert "WHILE" in js.compiler_options()["xla_gpu_enable_command_buffer"]
 
 
+@pytest.mark.slow
 def test_a_gpus_unrolled_passes_change_no_allocation():
     rng = np.random.default_rng(0)
     snr = (10 ** rng.uniform(-2, 2, (6, 4000))).astype("f4")

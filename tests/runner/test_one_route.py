@@ -61,6 +61,7 @@ def test_gradients_pass_through_vmap_from_inside_and_from_outside(slopes):
     assert outside(ALPHAS[1]) == pytest.approx(slopes[1].sum(), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_a_mapped_rollout_is_one_scan_with_seeds_last(paper):
     text = jax.jit(jax.vmap(lambda key: js.rollout(paper, key, 64).min_rate_bps)).lower(KEYS[:5]).as_text()
     assert "tensor<6x5xf32>" in text and "tensor<5x6x1xf32>" not in text and "callback" not in text

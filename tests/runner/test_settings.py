@@ -22,6 +22,7 @@ class Dividing(js.Policy):
         return supply.harvested_j / supply.time_s, state
 
 
+@pytest.mark.slow
 def test_a_worker_traces_under_the_callers_settings():
     def downtime():
         return js.simulate(small({"policy": Watching()}), 3, 40).downtime.mean()

@@ -156,6 +156,7 @@ def test_one_user_without_voice_or_fading_has_a_closed_form(paper):
     assert (run.voice_outage[0], run.jain[0]) == (0, pytest.approx(1))
 
 
+@pytest.mark.slow
 def test_many_users_match_the_plain_step(paper):
     losses = {"data_path_loss_db": np.linspace(110, 125, 14), "voice_path_loss_db": np.linspace(95, 112, 20)}
     scenario = paper.set({"channel": losses})

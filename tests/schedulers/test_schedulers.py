@@ -18,6 +18,7 @@ SCHEDULERS = [
 
 
 @pytest.mark.parametrize("scheduler", SCHEDULERS, ids=js.scenario.files.label)
+@pytest.mark.slow
 def test_every_scheduler_keeps_the_contract(paper, scheduler):
     """Within the codes, the power and the link's capacity; silent while down, however long that lasts."""
     sun = js.PowerSeries([0.015, 0.0, 0.015], step_s=0.4)

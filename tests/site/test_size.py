@@ -118,6 +118,7 @@ def test_a_rate_that_the_queues_drop_is_not_blamed_on_the_sun(january):
         js.size(cell, january, min_rate_bps=7e4, **QUICK)
 
 
+@pytest.mark.slow
 def test_the_command_sizes_from_a_file(cli, january, tmp_path):
     warnings.simplefilter("always", UserWarning)
     rows = (f"{np.datetime64('2021-01-01T00:00') + np.timedelta64(i, 'h')},{x}" for i, x in enumerate(january.ghi_w_m2))
