@@ -15,7 +15,8 @@ from jaxsched.base.users import ahead, total
 from jaxsched.radio.allocation import Allocation
 
 _TINY = 1e-15
-_ROUNDING = 1 - 1e-6
+_ALMOST_ALL = 1 - 1e-6
+"""A queue that could use this share of the rest counts as using all of it, so that rounding leaves no one out."""
 
 
 def fill(
@@ -45,7 +46,7 @@ def fill(
         most, caps = jnp.minimum(most, room), {"sum_cap": room / (rest + _TINY)}
     if in_turn:
         others &= ahead(rank, jnp.where(others, 1.0, 0.0)) == 0
-    later = solve(once(jnp.where(others & (queued >= _ROUNDING * most), weights, 0)), **caps)
+    later = solve(once(jnp.where(others & (queued >= _ALMOST_ALL * most), weights, 0)), **caps)
     return Allocation(
         codes=first_time + rest * later.codes,
         power=first_time + rest * later.power,
