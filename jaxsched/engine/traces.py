@@ -41,7 +41,8 @@ class TraceBuffer(NamedTuple):
 
     @staticmethod
     def blank(scenario: Scenario, spec: ProgramSpec, rows: int, lanes: int, wait: Any) -> "TraceBuffer":
-        zeros = {name: jnp.zeros((rows, *signal_shapes(scenario, spec)[name], lanes)) for name in spec.recording.names}
+        shapes = signal_shapes(scenario, spec) if spec.recording.names else {}
+        zeros = {name: jnp.zeros((rows, *shapes[name], lanes)) for name in spec.recording.names}
         return TraceBuffer(zeros, filled=jnp.int32(0), wait=jnp.asarray(wait, jnp.int32))
 
     def sample(self, view: PeriodView) -> Named:

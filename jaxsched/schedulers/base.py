@@ -136,7 +136,8 @@ class Scheduler(Part, abc.ABC):
     def why_no_gradient(self) -> str | None:
         """Why a run with this scheduler cannot be differentiated, if it cannot."""
         if self.differentiable:
-            return NO_CAPPED_GRADIENT if getattr(self, "cap", None) in ("user", "sum") else None
+            cap = getattr(self, "cap", None)
+            return f"scheduler.cap = {cap!r} is set. {NO_CAPPED_GRADIENT}" if cap in ("user", "sum") else None
         return (
             f"scheduler = {type(self).__name__} is not known to have a sound gradient: if its step is continuous "
             "apart from cell.allocate, you may set `differentiable = True` on the class."

@@ -74,25 +74,13 @@ class Everything(js.Scheduler):
         return js.Allocation(shares, shares, shares * jnp.log2(1 + cell.snr), jnp.ones(shares.shape[1], bool)), state
 
 
-SCHEDULERS = [js.MaxMin(), js.MLWDF()]
-SLOWER = [js.MaxMin(adaptive=True), js.MaxMin(solver="paper"), js.AlphaFair(), js.AlphaFair(adaptive=True)]
-SLOWER += [js.RoundRobin(), js.MaxRate(), js.MaxWeight(), Everything()]
-PARTS = [
-    *({"scheduler": x} for x in SCHEDULERS),
-    *(pytest.param({"scheduler": x}, marks=pytest.mark.slow) for x in [*SLOWER, js.ProportionalFair("user")]),
-    *(pytest.param({"policy": x}, marks=pytest.mark.slow) for x in ("EnergyPrice", "Lyapunov", "ConstantPower")),
-]
-
-
-@pytest.mark.parametrize("part", PARTS, ids=str)
-def test_the_bits_balance_and_no_period_goes_to_an_empty_queue(part):
+@pytest.mark.parametrize("scheduler", [js.MaxMin(), pytest.param(Everything(), marks=pytest.mark.slow)], ids=type)
+def test_the_bits_balance_and_no_period_goes_to_an_empty_queue(scheduler):
     traffic = js.Files([6, 3], 2e4, limit_bits=5e4)
-    cell = small({"traffic": traffic, "harvest.probability": 0.9, "backhaul.capacity_bps": 2e7, **part})
-    run = js.simulate(cell, 1, 5001, record=["offered_bits", "queue_bits", "rate_bps", "power_w", "up", "gain"])
+    cell = small({"traffic": traffic, "harvest.probability": 0.9, "backhaul.capacity_bps": 2e7, "scheduler": scheduler})
+    run = js.simulate(cell, 1, 5001, record=["offered_bits", "queue_bits", "rate_bps", "power_w", "up"])
     seen = {name: np.asarray(x[0], float) for name, x in run.trace.items()}
-    gain = seen["gain"][:, :2]
-    worth_serving = gain > np.quantile(gain, 0.25, axis=0) if "policy" in part else True  # a price sits out deep fades
-    sent, waiting = 2e-3 * seen["rate_bps"], ((seen["queue_bits"] > 0) & worth_serving).any(1) & (seen["up"] > 0)
+    sent, waiting = 2e-3 * seen["rate_bps"], seen["queue_bits"].any(1) & (seen["up"] > 0)
     assert (sent <= seen["queue_bits"] * (1 + 1e-5)).all() and seen["queue_bits"].max() <= 5e4
     assert not seen["power_w"][seen["queue_bits"] == 0].any() and sent[waiting].any(1).mean() > 0.97
     offered, left = seen["offered_bits"].sum(0), seen["queue_bits"][-1] - sent[-1]
@@ -193,22 +181,6 @@ def test_a_ring_is_filled_evenly(model, loss):
     for found in (run.path_loss_db, run.voice_path_loss_db):
         np.testing.assert_allclose(np.quantile(found, [0.1, 0.5, 0.9]), loss(radii, mast_m=35), atol=0.5)
     assert jax.grad(loss)(2000.0) == pytest.approx(loss(2000.5) - loss(1999.5), rel=1e-3)
-
-
-@pytest.mark.slow
-def test_the_new_parts_save_resume_and_sweep(tmp_path):
-    changes = {"traffic": {"kind": "Files", "rate_per_s": "300 /min", "size_bits": "2 kB"}, "scheduler": "MLWDF"}
-    cell = small(changes | {"voice.load_erlangs": 1, "voice.call_s": 0.1, "channel.voice_path_loss_db": [90] * 3})
-    cell = cell.set({"channel.shadowing_db": 2, "channel.placement": js.Ring(outer_m="0.6 km")})
-    js.save_scenario(cell, tmp_path / "cell.toml")
-    assert js.load_scenario(tmp_path / "cell.toml") == cell
-    js.simulate(cell, 16, 700).save(tmp_path / "part.npz")
-    whole, resumed = js.simulate(cell, 16, 3000), js.resume(js.load(tmp_path / "part.npz"), 2300)
-    jax.tree.map(np.testing.assert_array_equal, resumed.metrics, whole.metrics)
-    grid = js.sweep(cell, {"traffic.size_bits": [8e3, 16e3], "voice.load_erlangs": [0.5, 1]}, 16, 3000)
-    for name in ("offered_bps", "call_blocking", "path_loss_db", "voice_path_loss_db"):
-        np.testing.assert_allclose(grid.metrics[name][1, 1], whole.metrics[name], rtol=1e-5)
-    assert grid.delay_s[1, 1].mean() == pytest.approx(whole.delay_s.mean(), rel=0.02) and "mean file time" in str(whole)
 
 
 @pytest.mark.parametrize(

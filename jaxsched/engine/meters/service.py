@@ -15,7 +15,12 @@ class Service(Meter):
         Metric("voice_outage", "voice outage", "%"),
         Metric("voice_degraded", "voice below target", "%"),
     )
-    signal_labels: ClassVar = {"up": "cell up", "voice_served": "calls served", "voice_power_w": "voice power"}
+    signal_labels: ClassVar = {
+        "up": "cell up",
+        "voice_served": "calls served",
+        "voice_power_w": "voice power",
+        "traffic_w": "traffic power budget",
+    }
 
     def count(self, view: PeriodView) -> Named:
         scenario, status, calls = view.scenario, view.outcome.status, view.outcome.calls
@@ -34,7 +39,8 @@ class Service(Meter):
 
     def signals(self, view: PeriodView) -> Named:
         status, calls = view.outcome.status, view.outcome.calls
-        return {"up": status.up, "voice_served": calls.served, "voice_power_w": calls.traffic_w - calls.left_w}
+        powers = {"voice_power_w": calls.traffic_w - calls.left_w, "traffic_w": calls.traffic_w}
+        return {"up": status.up, "voice_served": calls.served, **powers}
 
 
 class Blocking(Meter):

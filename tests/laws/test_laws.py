@@ -1,0 +1,82 @@
+"""The laws of `laws.py`, over every pair of choices."""
+
+import itertools
+import subprocess
+
+import jax
+import numpy as np
+import pytest
+from conftest import python
+
+import jaxsched as js
+from laws import choices, laws
+from laws.faults import FAULTS
+
+pytestmark = pytest.mark.filterwarnings("ignore:The queue", "ignore::jaxsched.GradientWarning")
+CASES = choices.covering_cases()
+QUICK = [
+    {"scheduler": "RoundRobin", "policy": "ConstantPower", "traffic": "Files", "harvest": "Markov"}
+    | {"channel.fading": "Rayleigh", "voice.remedy": "raise_alpha"}
+    | dict.fromkeys(choices.SWITCHED_ON, "on")
+]
+
+
+@pytest.mark.parametrize(
+    "case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in CASES)], ids=choices.name_of
+)
+def test_every_law_holds(case):
+    assert laws.broken_laws(case) == {}
+
+
+def test_the_cases_hold_every_pair_of_every_built_in_part():
+    held = {frozenset(pair) for case in CASES for pair in itertools.combinations(case.items(), 2)}
+    assert held >= set(map(frozenset, choices.all_pairs()))
+    families = js.Scheduler, js.Policy, js.Harvest, js.Fading, js.Traffic
+    exported = {name for name, x in vars(js).items() if isinstance(x, type) and issubclass(x, families)}
+    levels = {level for case in CASES for level in case.values()}
+    assert exported - levels == {family.__name__ for family in families}
+
+
+@pytest.mark.parametrize(
+    ("factor", "level"), [(x, level) for x, levels in choices.REFUSED["route", "autodiff"].items() for level in levels]
+)
+def test_a_pair_that_cannot_work_is_refused_by_name(factor, level):
+    case = choices.completed([choices.Choice(factor, level)])
+    scenario = choices.scenario_of({x: its for x, its in sorted(case) if its != choices.USUAL})
+
+    def rate(alpha):
+        return js.simulate(scenario.set({"battery.alpha": alpha}), 2, 10).min_rate_bps.mean()
+
+    with pytest.raises(ValueError, match=f"({level if level[0].isupper() else factor}).*gradient='differences'"):
+        jax.grad(rate)(0.3)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("scheduler", "policy"), [("MaxMin", "EnergyPrice"), ("MLWDF", "ConstantPower")])
+def test_neutral_settings_and_the_order_of_users_change_nothing(scheduler, policy):
+    case = {"scheduler": scheduler, "policy": policy, "channel.fading": "GainSeries", "traffic": "TrafficSeries"}
+    cell, data, voice = choices.scenario_of(case), np.array([2, 0, 1]), np.array([1, 0])
+    neutral = {
+        "channel.shadowing_db": 0,
+        "backhaul.latency_s": 0,
+        "power": {"off_from_s": 0.05, "off_until_s": 0.05},
+        "battery": {"reconnect": 0, "alpha": [0.3, 0.3]},
+        "traffic.limit_bits": 1e12,
+    }
+    shuffled = {
+        "channel.data_path_loss_db": cell.channel.data_path_loss_db[data],
+        "channel.voice_path_loss_db": cell.channel.voice_path_loss_db[voice],
+        "channel.fading.gain": cell.channel.fading.gain[:, [*data, *voice + 3]],
+        "traffic.bits": cell.traffic.bits[:, data],
+    }
+    with laws.quickly_compiled():
+        plain, same, moved = (js.simulate(cell.set(x), 16, 100).metrics for x in ({}, neutral, shuffled))
+    laws.same_metrics(same, plain)
+    laws.same_metrics(moved, {name: x[:, data] if x.ndim == 2 else x for name, x in plain.items()})
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", FAULTS)
+def test_a_fault_that_is_put_back_is_caught(fault):
+    broken, _ = python("-m", "laws.faults", fault, stdout=subprocess.PIPE).communicate()
+    assert broken.split() == [law.__name__ for law in FAULTS[fault][2]]
