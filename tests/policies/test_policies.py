@@ -227,3 +227,13 @@ def test_a_tree_of_parameters_is_saved_without_pickles_and_learnt(tmp_path):
         np.testing.assert_array_equal(policy.weights["layers"][0].w, tuning.scenario.policy.weights["layers"][0].w)
     with pytest.raises(ValueError, match=r"policy.weights\['a'\]\[1\] = nan"):
         cell.set({"policy.weights": {"a": np.array([1, np.nan])}})
+
+
+@pytest.mark.parametrize("remedy", ["drop", "lower_sinr"])
+def test_a_policy_that_asks_for_no_data_power_leaves_none_by_rounding(rayleigh, remedy):
+    class CallsOnly(js.Policy):
+        def step(self, state, supply):
+            return supply.after_calls(0 * supply.fill), state
+
+    cell = rayleigh.set({"policy": CallsOnly(), "scheduler": "RoundRobin", "voice.remedy": remedy})
+    assert not js.simulate(cell, 16, 300).rate_bps.any()

@@ -15,6 +15,9 @@ from jaxsched.radio.base import Radio
 from jaxsched.radio.wcdma.links import Codes, Links
 from jaxsched.units import from_db
 
+_ROUNDING = 2e-6
+"""A budget made to fit the calls may leave this share of its ceiling by rounding. That is no power for data."""
+
 
 class Wcdma(Radio):
     """Users share spreading codes and power. The share θ of all that the cell radiates interferes with each."""
@@ -91,5 +94,7 @@ class Wcdma(Radio):
             served, limit_w = jnp.broadcast_to(budget.up * talking, fixed.shape), budget.ceiling_w if first else power
             degraded = total(served) * (1 - gates.covers(limit_w, total(talking * (fixed + slope * limit_w))))
         left = jnp.maximum(power - total(served * (fixed + slope * power)), 0)
+        if first or voice.remedy == "raise_alpha":
+            left = jnp.where(left > _ROUNDING * budget.ceiling_w, left, 0)
         data_share = jnp.maximum(1 - slope * total(served), 1e-6)
         return Calls(served=total(served), degraded=degraded, traffic_w=power, left_w=left, data_share=data_share)
