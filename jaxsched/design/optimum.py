@@ -14,18 +14,32 @@ from jaxsched.base.parts import built_in
 from jaxsched.design import cutting_planes, dual
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.seeds import seed_keys
+from jaxsched.model.backhaul import Backhaul
+from jaxsched.model.battery import Battery
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.harvest import Grid
+from jaxsched.model.traffic import FullBuffer
+from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.result import Result
 from jaxsched.results.table import Table, Tabular
 from jaxsched.runner.plan import check_duration, make_plan
 from jaxsched.scenario.scenario import Scenario
+from jaxsched.schedulers.max_rate import MaxRate
 from jaxsched.units import show
 
 _USUAL_GAINS = 2**23
 _MOST_GAINS = 10**8
 _USUAL_DROPS, _DROP_PERIODS, _DROP_GAP = 64, 8192, 2e-3
+_IRRELEVANT = {
+    "scheduler": MaxRate(),
+    "policy": FixedFraction(),
+    "traffic": FullBuffer(),
+    "harvest": Grid(),
+    "battery": Battery(),
+    "backhaul": Backhaul(),
+}
+"""In place of the parts that the sample of channels does not depend on, so that changing them compiles nothing."""
 _LEEWAY = 1e-4
 """Added to the voice outage that Pmax forces, where no more is allowed. Without it the calls' price has no limit."""
 
@@ -98,14 +112,15 @@ def optimum(
     else:
         downtime = Range("", 0, 1).read("downtime", downtime)
         voice_outage = None if voice_outage is None else Range("", 0, 1).read("voice_outage", voice_outage)
-    spec = make_plan(scenario, 1, 1).spec
+    make_plan(scenario, 1, 1)
     seeds, periods = _sample_size(scenario, seeds, periods)
-    check_duration(scenario.set({"harvest": Grid(), "traffic": "FullBuffer"}), periods)
+    check_duration(scenario.set(_IRRELEVANT), periods)
     may_drop_calls = voice_outage is not None and scenario.channel.voice_users > 0
-    batch = Batch.of([scenario.set({"voice.remedy": "drop"}) if may_drop_calls else scenario], seed_keys(seed, seeds))
-    sample = jax.device_get(dual.draw_sample(batch, periods, may_drop_calls, spec))
+    bare = scenario.set(_IRRELEVANT | ({"voice.remedy": "drop"} if may_drop_calls else {}))
+    batch = Batch.of([bare], seed_keys(seed, seeds))
+    sample = jax.device_get(dual.draw_sample(batch, periods, may_drop_calls, make_plan(bare, 1, 1).spec))
 
-    draw_w, power = np.maximum(_mean_harvest_w(scenario, batch), drawn_w) + np.zeros(seeds), scenario.power
+    draw_w, power = np.maximum(_mean_harvest_w(scenario, batch.keys[:, 0]), drawn_w) + np.zeros(seeds), scenario.power
     talking = sample.talking.mean(0, dtype=float)
     unfit = talking - (sample.calls.served[0] - sample.calls.degraded[0]).mean(0, dtype=float)
     if not _by_drop(scenario):
@@ -175,10 +190,11 @@ def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> 
     return seeds, whole("periods", periods, 1, _MOST_GAINS // (users * seeds))
 
 
-def _mean_harvest_w(scenario: Scenario, batch: Batch) -> Any:
+def _mean_harvest_w(scenario: Scenario, keys: np.ndarray) -> Any:
     """For a harvest of the user's own, it is measured for each seed."""
     if (known_w := scenario.harvest.long_run_mean_w(scenario.period_s)) is not None:
         return known_w
+    batch = Batch.of([scenario], keys)
     periods = int(min(max(_USUAL_GAINS // batch.seeds, BLOCK), scenario.harvest.duration(scenario.period_s)))
     drawn = jax.jit(lambda batch: dual.draw(batch, "harvest", periods))(batch)
     return np.asarray(drawn).mean(0, dtype=float) / scenario.period_s

@@ -66,12 +66,18 @@ class Computation(NamedTuple):
             tails = {path: leaves[path].shape[path in batch.varied :] for path in self.paths}
             return {SLOPES: {path: jax.ShapeDtypeStruct(lead + tail, float_type()) for path, tail in tails.items()}}
         directions = jax.tree.leaves(given)[0].shape[1:2] if self.paths else ()
-        values = _blank_values.eval_shape(batch, self.spec, self.rows)
+        values = self._value_shapes(batch)
         return jax.tree.map(lambda x: jax.ShapeDtypeStruct((*x.shape[:2], *directions, *x.shape[2:]), x.dtype), values)
+
+    def _value_shapes(self, batch: Batch) -> Groups:
+        """They are traced with one row of each signal, so that runs of all lengths share the work."""
+        found = _blank_values.eval_shape(batch, self.spec)
+        traces = {name: x.update(shape=(*x.shape[:2], self.rows, *x.shape[3:])) for name, x in found["trace"].items()}
+        return found | {"trace": traces}
 
     def bytes_per_lane(self, batch: Batch) -> int:
         """What traces and reverse mode's checkpoints take."""
-        traces = _blank_values.eval_shape(batch, self.spec, self.rows)["trace"].values() if self.rows else []
+        traces = self._value_shapes(batch)["trace"].values() if self.rows else []
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
         if self._keeps_checkpoints(batch) and self.blocks:
             numbers += (
@@ -80,7 +86,7 @@ class Computation(NamedTuple):
         return numbers * float_type().itemsize
 
 
-@functools.partial(jax.jit, static_argnums=(1, 2))
-def _blank_values(batch: Batch, spec: ProgramSpec, rows: int) -> Any:
-    found = scan.conclude(batch, *scan.begin(batch, spec=spec, rows=rows), span=Span.of(0, 0, 1))
+@functools.partial(jax.jit, static_argnums=1)
+def _blank_values(batch: Batch, spec: ProgramSpec) -> Any:
+    found = scan.conclude(batch, *scan.begin(batch, spec=spec, rows=1), span=Span.of(0, 0, 1))
     return {group: arrays for group, arrays in found.items() if group != CHECKS}

@@ -36,11 +36,13 @@ def room_bytes() -> int:
 def check_result(task: Computation, batch: Batch, *, lanes: tuple[int, int], keep_state: bool = False) -> None:
     """Raise ValueError unless the values of ``task`` fit in memory, for these ``lanes``: points by seeds."""
     (points, seeds), users = lanes, batch.scenario.channel.users
-    if task.paths or (points * seeds * users <= _FEW_CELLS and not task.rows):
+    few = points * seeds * users <= _FEW_CELLS
+    if task.paths or (few and not task.rows):
         return
     batch = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), batch)
     shapes = task.shapes(batch, {})
-    state = jax.eval_shape(functools.partial(scan.begin, spec=task.spec, rows=0), batch) if keep_state else None
+    begin = functools.partial(scan.begin, spec=task.spec, rows=0)
+    state = jax.eval_shape(begin, batch) if keep_state and not few else None
     traces, rest = (_bytes(x) * points * seeds // batch.lanes for x in (shapes["trace"], (shapes["metrics"], state)))
     most = f"{show(room_bytes(), 'B')} (a quarter of the memory) is the most allowed"
     if rest > room_bytes():

@@ -39,12 +39,13 @@ def make_plan(
     periods, warmup = whole("periods", periods, 1, MAX_PERIODS), whole("warmup", warmup, 0, MAX_PERIODS)
     if warmup >= periods:
         raise ValueError(f"warmup = {warmup:,} leaves none of the {periods:,} periods, which include it: lower it.")
-    names = (record,) if isinstance(record, str) else tuple(dict.fromkeys(record or ()))
+    names = (record,) if isinstance(record, str) else tuple(sorted(set(record or ()), key=str))
     recording = Recording(names, whole("stride", stride, 1, 2**30))
     check_duration(scenario, periods)
     spec = ProgramSpec(recording, RELAXED if relaxed else Decisions(), oversight_for(scenario))
+    known = signal_shapes(scenario, spec) if names else {}
     for name in names:
-        one_of("record", name, signal_shapes(scenario, spec), "a signal of this scenario")
+        one_of("record", name, known, "a signal of this scenario")
     plan = RunPlan(periods, warmup, spec)
     check_result(Computation.of(plan), Batch.of_one(scenario), lanes=(points, seeds), keep_state=keep_state)
     return plan

@@ -4,7 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import reference, x64
+from conftest import reference, small, x64
 
 import jaxsched as js
 from benchmarks.reference import step
@@ -62,6 +62,12 @@ def test_changing_a_number_does_not_recompile(paper, compilations):
     assert compilations() == before
     jax.jit(lambda x: x + 1)(1.0)
     assert compilations() > before
+
+
+def test_resuming_a_run_with_traces_does_not_recompile(compilations):
+    first = js.simulate(small(), 2, 40, record=["up", "battery_j"])
+    before = compilations()
+    assert js.resume(first, 40).trace["up"].shape == (2, 80) and compilations() == before
 
 
 @pytest.mark.slow
