@@ -168,7 +168,12 @@ class Env:
 
         last, steps = self._observe(scenario, state), (state.time - self._warmup) // self._hold
         truncated = steps >= (params or self.default_params).max_steps_in_episode
-        observation, state = _when(truncated, lambda _: self._reset(key, params), (last, state))
+
+        def start_anew(ended: tuple[Array, EnvState]) -> tuple[Array, EnvState]:
+            # The key must depend on what has ended. Otherwise XLA lifts the warm-up out of `_when`, into every step.
+            return self._reset(jnp.where(ended[1].time < 0, ended[1].key, read_key(key)), params)
+
+        observation, state = _when(truncated, start_anew, (last, state))
         info |= {"terminated": jnp.bool(False), "truncated": truncated, "discount": jnp.ones(())}
         return observation, state, reward, info["terminated"], truncated, info | {"final_observation": last}
 
