@@ -49,7 +49,7 @@ class _Cuts:
         from scipy.optimize import linprog  # slow to import
 
         values, users, size = np.einsum("ij,ij->i", self.prices, self.answers), self._users, len(self.prices[0])
-        dearest = 4 * np.max(self.prices, axis=0)[users:]
+        dearest = np.maximum(4 * np.max(self.prices, axis=0)[users:], 1)
         plane = linprog(
             np.r_[np.zeros(size), 1],
             A_ub=np.c_[self.answers, -np.ones(len(values))],
@@ -58,7 +58,9 @@ class _Cuts:
             b_eq=[1],
             bounds=[(0, 1)] * users + [(0, x) for x in dearest] + [(None, None)],
         )
-        return Bound(self.prices[values.argmin()], float(values.min()), float(plane.fun)), plane.x[:-1]
+        # Where a price would rise further, the best mix breaks that price's limit, and so is no lower bound.
+        breaks_limit = np.any((plane.upper.marginals[users:-1] < -GAP / dearest) & (dearest < _DEAREST))
+        return Bound(self.prices[values.argmin()], float(values.min()), plane.fun * (not breaks_limit)), plane.x[:-1]
 
 
 def minimise(

@@ -122,20 +122,22 @@ def optimum(
 
     draw_w, power = np.maximum(_mean_harvest_w(scenario, batch.keys[:, 0]), drawn_w) + np.zeros(seeds), scenario.power
     talking = sample.talking.mean(0, dtype=float)
-    unfit = talking - (sample.calls.served[0] - sample.calls.degraded[0]).mean(0, dtype=float)
+    # Only calls that could have been served count in the search. Part of a sample may have more of the others.
+    sample = sample._replace(talking=sample.calls.served[0] - sample.calls.degraded[0])
+    unfit = talking - sample.talking.mean(0, dtype=float)
     if not _by_drop(scenario):
         talking, unfit = talking.mean(), unfit.mean()
     allowed = dual.Usage(
         traffic_w=(draw_w / power.share_on - power.idle_w) / power.amplifier_slope,
         down=downtime + np.zeros(seeds),
         lost_calls=np.zeros(seeds)
-        + (np.maximum(voice_outage * talking, unfit + _LEEWAY * talking) if may_drop_calls else unfit),
+        + (np.maximum(voice_outage * talking - unfit, _LEEWAY * talking) if may_drop_calls else 0),
     )
     found = _bound(scenario, batch, sample, allowed)
     if not found.min_rate_bps and draw_w.mean() < math.inf:
         harvest = show(float(draw_w.mean()), "W")
         warn(f"The mean harvest of {harvest} cannot keep the cell up and serve its calls, so the bound is 0.")
-    outage = allowed.lost_calls.mean() / max(np.mean(talking), 1e-30)
+    outage = np.mean(allowed.lost_calls + unfit) / max(np.mean(talking), 1e-30)
     if not may_drop_calls and scenario.channel.voice_users:  # the calls of a cell that is down are lost too
         outage = min(outage + np.mean(downtime), 1)
     terms = {"downtime": np.mean(downtime), "voice_outage": outage, "mean_draw_w": draw_w.mean()}
@@ -146,7 +148,10 @@ def _terms_of(run: Result) -> list[Any]:
     """The downtime, the voice outage and the mean draw: by seed where seeds differ for good, and else over all."""
     seconds = (run.settings.periods - run.settings.warmup) * run.scenario.period_s
     terms = np.array([run.downtime, run.voice_outage + run.voice_degraded, run.drawn_j / seconds], float).clip(0)
-    return list(terms if _by_drop(run.scenario) else terms.mean(1))
+    if _by_drop(run.scenario):
+        return list(terms)
+    lost = sum(run.estimate(name).mean for name in ("voice_outage", "voice_degraded"))
+    return [terms[0].mean(), max(lost, 0.0), terms[2].mean()]
 
 
 def _bound(scenario: Scenario, batch: Batch, sample: dual.Sample, allowed: dual.Usage) -> Optimum:

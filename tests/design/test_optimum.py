@@ -109,3 +109,17 @@ def test_a_run_that_passes_the_usual_bound_keeps_to_that_of_its_own_terms(raylei
     own = js.optimum(run, 64, 512)
     assert 1.2 * usual.min_rate_bps < run.min_rate_bps.mean() < own.min_rate_bps
     assert (own.downtime, own.voice_outage) == pytest.approx((run.downtime.mean(), run.voice_outage.mean()))
+
+
+@pytest.mark.slow
+def test_allowing_only_the_outage_that_cannot_be_avoided_hardly_moves_the_bound(rayleigh):
+    cell = rayleigh.set({"harvest.probability": 0.9})
+    strict, usual = (js.optimum(cell, 256, 512, voice_outage=x) for x in (0, None))
+    assert strict.gap < 2e-3 and strict.radio_rate_bps == pytest.approx(usual.radio_rate_bps, rel=3e-3)
+
+
+@pytest.mark.slow
+def test_on_a_steady_channel_the_downtime_still_limits_the_bound(paper):
+    cell = paper.set({"channel.fading": "NoFading", "harvest.probability": 0.3, "power.other_w": 1e-3})
+    implied, stated = (js.optimum(cell, 4, 64, downtime=0.3, voice_outage=x).min_rate_bps for x in (None, 0.3))
+    assert implied == pytest.approx(stated, rel=0.01) and implied == pytest.approx(5465, rel=0.01)  # in closed form
