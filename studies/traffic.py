@@ -7,6 +7,7 @@ import numpy as np
 
 import jaxsched as js
 from jaxsched import plots
+from jaxsched.plots.style import label_axis
 from studies.common import Study
 
 FILE_BITS = 1e5
@@ -38,11 +39,11 @@ def delay_against_load(study: Study) -> None:
                     )
                     grid = js.sweep(cell, axis, 16, periods, warmup=periods // 5)
                 carried = (grid.rate_bps.mean(1) >= study.pick(STABLE, 0) * grid.offered_bps.mean(1)).all(1)
-                delay_s = grid.delay_s.mean(-1)[carried]
-                plots.band(loads_bps[carried] / 1e3, delay_s.T, ax, markers=True, label=name)
-                print(f"{title}, {name}: carries {loads_bps[carried].max() / 1e3:g} kbit/s;", delay_s.mean(1).round(2))
+                delay_s = grid.estimate("delay_s", over_users=True).at(carried)
+                plots.band(loads_bps[carried] / 1e3, delay_s, ax, markers=True, label=name)
+                print(f"{title}, {name}: carries {loads_bps[carried].max() / 1e3:g} kbit/s;", delay_s.mean.round(2))
             ax.set(title=title, xlabel="load for each user (kbit/s)", yscale="log")
-        axes[0].set_ylabel("mean delay of a bit (s)")
+        label_axis(axes[0].yaxis, "mean delay of a bit", "s", [1, 30])
 
 
 def drops(study: Study) -> None:

@@ -1,5 +1,7 @@
 """Checks on arguments. Each message names the field, the value and the mend."""
 
+import contextlib
+import contextvars
 import difflib
 import inspect
 import math
@@ -18,6 +20,22 @@ import numpy as np
 
 from jaxsched import units
 from jaxsched.base.internals import concrete, is_tracer
+
+_stored = contextvars.ContextVar("stored", default=False)
+
+
+@contextlib.contextmanager
+def reading_stored() -> Iterator[None]:
+    """A context in which rules that came after the first release let pass what an earlier one has saved."""
+    token = _stored.set(True)
+    try:
+        yield
+    finally:
+        _stored.reset(token)
+
+
+def is_stored() -> bool:
+    return _stored.get()
 
 
 def is_traced(tree: Any) -> bool:

@@ -72,12 +72,16 @@ def parser() -> argparse.ArgumentParser:
     add("--out", metavar="FILE", help="save the result as .npz, or its metrics as .csv")
     add("--record", action="append", default=[], metavar="NAME", help="keep a signal for --out and --plot")
     add("--stride", type=count, default=1, metavar="N", help="keep every Nth period of it")
+    add("--precision", action="append", default=[], metavar="METRIC=WIDTH", help="add seeds until its ci95 is this")
+    add("--max-seeds", type=count, metavar="N", help="the most seeds for --precision (default: 4096)")
+    add("--pooled", action="store_true", help="write estimates to a .csv, in place of a row for each seed")
 
     add = simulating("sweep", "Simulate a grid of scenarios on the same seeds.", 128, 100_000)
     add("--axis", action="append", required=True, metavar="PATH=VALUES", help="as a,b,c or low:high:count[:log]")
     add("--out", metavar="FOLDER", help="keep finished chunks here; the same command continues")
     add("--csv", metavar="FILE", help="save a row for each point and seed")
-    add("--metric", default="min_rate_bps", help="the metric to plot")
+    add("--pooled", action="store_true", help="save each point's estimates there instead")
+    add("--metric", help="the metric to plot (default: min_rate_bps, or with finite traffic delay_s)")
     add("--distributed", action="store_true", help="join a jax.distributed cluster, as under Slurm")
 
     add = simulating("tune", "Tune parameters by gradient descent.", 128, 10_000)

@@ -43,10 +43,13 @@ def check(args: Args, scenario: Scenario) -> int:
 def run(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
     names = [name.strip() for text in args.record for name in text.split(",")]
-    result = simulate(scenario, **_length(args), record=names, stride=args.stride)
+    seeds = {"precision": arguments.assignments("--precision", args.precision) or None, "max_seeds": args.max_seeds}
+    result = simulate(scenario, **_length(args) | seeds, record=names, stride=args.stride)
     _print(args, result)
-    if args.out:
-        (result.to_csv if args.out.lower().endswith(".csv") else result.save)(args.out)
+    if args.out and args.out.lower().endswith(".csv"):
+        result.to_csv(args.out, pooled=args.pooled)
+    elif args.out:
+        result.save(args.out)
     _plot(
         args,
         1 + len(result.trace),
@@ -59,7 +62,8 @@ def run(args: Args, scenario: Scenario) -> None:
 
 def sweep(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.csv)
-    metric_named(args.metric, METRICS | metrics_of(scenario))
+    metric = args.metric or ("delay_s" if scenario.has_queues else "min_rate_bps")
+    metric_named(metric, METRICS | metrics_of(scenario))
     axes = {
         path: arguments.axis(scenario, path, text) for path, text in arguments.assignments("--axis", args.axis).items()
     }
@@ -67,9 +71,9 @@ def sweep(args: Args, scenario: Scenario) -> None:
     if jax.process_index() == 0:
         _print(args, result, axes=plain_axes(result.axes))
         if args.csv:
-            result.to_csv(args.csv)
+            result.to_csv(args.csv, pooled=args.pooled)
         wide = len(axes) == 2 and min(map(len, axes.values())) > 6
-        _plot(args, 1, lambda ax: (plots.heatmap if wide else plots.lines)(result, args.metric, ax[0]))
+        _plot(args, 1, lambda ax: (plots.heatmap if wide else plots.lines)(result, metric, ax[0]))
 
 
 def tune(args: Args, scenario: Scenario) -> None:

@@ -79,7 +79,7 @@ def check_gradient(
     def measure(leaves: Leaves) -> Any:
         moved = scenario.set(leaves)
         result = simulate(moved, seeds, periods, warmup=warmup, seed=seed)
-        values = getattr(result, metric) if isinstance(metric, str) else metric(result, moved)
+        values = result.pooled(metric).samples if isinstance(metric, str) else metric(result, moved)
         if np.shape(values) != (seeds,):
             raise ValueError(f"metric gives shape {np.shape(values)}: give a function with one value for each seed.")
         return values

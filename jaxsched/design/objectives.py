@@ -5,10 +5,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from jaxsched.base.checks import Range
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import metric_named
+from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
 from jaxsched.runner.plan import metrics_of
 from jaxsched.scenario.scenario import Scenario
@@ -25,15 +27,19 @@ class Caption(NamedTuple):
     """−1 where the objective negates a quantity, so as to maximise it."""
 
 
+def _mean(result: Result, metric: str) -> Any:
+    return result.pooled(metric).samples.mean()
+
+
 OBJECTIVES: dict[str, tuple[Objective, Caption]] = {
-    "min_rate": (lambda result, scenario: -result.min_rate_bps.mean(), Caption("minimum rate", "bit/s", sign=-1)),
+    "min_rate": (lambda result, scenario: -_mean(result, "min_rate_bps"), Caption("minimum rate", "bit/s", sign=-1)),
     "sum_rate": (lambda result, scenario: -result.sum_rate_bps.mean(), Caption("sum rate", "bit/s", sign=-1)),
     "smallest_battery": (lambda result, scenario: scenario.battery.capacity_j, Caption("battery capacity", "J")),
 }
 
 
 class Constraint(NamedTuple):
-    """A limit on the mean of a metric. For a metric by user, it holds for the worst user."""
+    """A limit on the estimate of a metric. For a metric by user, it holds for the worst user."""
 
     text: str
     metric: Metric
@@ -43,17 +49,19 @@ class Constraint(NamedTuple):
 
     @staticmethod
     def parse(text: str, scenario: Scenario) -> "Constraint":
-        match = re.fullmatch(r"\s*(\w+)\s*(<=?|≤|>=?|≥)\s*(.+)", str(text))
+        match = re.fullmatch(r"\s*([\w.]+)\s*(<=?|≤|>=?|≥)\s*(.+)", str(text))
         if match is None:
             raise ValueError(f"constraint {text!r} cannot be read: write it like 'downtime <= 1%'.")
         metric = metric_named(match[1], metrics_of(scenario))
         limit = Range(metric.si_unit, 0, 1 if metric.unit == "%" else float("inf")).read(metric.name, match[3])
         return Constraint(text, metric, 1 if match[2][0] in "<≤" else -1, limit)
 
-    def samples(self, result: Result) -> Any:
-        """``[seed]``."""
-        values = result.metrics[self.metric.name]
-        return values if values.ndim == 1 else values[:, jnp.argmax(self.sign * values.mean(0))]
+    def pooled(self, result: Result) -> Pooled:
+        found = result.pooled(self.metric.name)
+        if not self.metric.by_user:
+            return found
+        worst = (self.sign * found.samples.mean(-1)).argmax()
+        return Pooled(*(x[worst] if np.ndim(x) else x for x in found))
 
     def violation(self, mean: Any) -> Any:
         """Positive where the limit is broken. The logarithm keeps its slope useful far from the limit."""

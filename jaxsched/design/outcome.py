@@ -58,16 +58,20 @@ class Tuning(Tabular):
 
         rows = [[path, value(self.before, path), value(self.after, path), ""] for path in self.parameters]
         over = np.array([self.before.over_backhaul(), self.after.over_backhaul()])
-        limited = [c.metric.name for c in self._constraints if not c.metric.by_user]
-        for name in dict.fromkeys(["min_rate_bps", "sum_rate_bps", "downtime", "voice_outage", *limited]):
-            found = self.before.estimate(name), self.after.estimate(name), self.after.difference(name, self.before)
-            marks = [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)]
-            rows.append(
-                [
-                    self.after.describe_metric(name).label,
-                    *(x.show(self.after.describe_metric(name).unit) + m for x, m in zip(found, marks, strict=True)),
-                ]
+        limited = {
+            c.metric.name: c.metric.label for c in self._constraints if c.metric.name not in self.after.headline()
+        }
+        for name, label in (self.after.headline() | limited).items():
+            found = [run.estimate(name, over_users=True) for run in (self.before, self.after)]
+            found.append(self.after.difference(name, self.before, over_users=True))
+            marks, unit = (
+                [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)],
+                self.after.describe_metric(name).unit,
             )
+            rows.append([label, *(x.show(unit) + mark for x, mark in zip(found, marks, strict=True))])
+        for limit in (c for c in self._constraints if c.metric.by_user and self.scenario.channel.data_users > 1):
+            worst = (limit.pooled(run).estimate.show(limit.metric.unit) for run in (self.before, self.after))
+            rows.append([f"{limit.metric.label}, worst user", *worst, ""])
         tables = [
             Table(
                 f"Exact model, unseen seeds: {self.after.settings.describe()}",

@@ -12,9 +12,10 @@ from jax import Array
 from jaxsched.base.checks import warn
 from jaxsched.base.numerics import as_floats
 from jaxsched.design.objectives import Constraint, Objective
-from jaxsched.results.estimate import estimate
 from jaxsched.results.health import GradientWarning
+from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
+from jaxsched.results.settling import ShortRunWarning
 from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.scenario import Scenario
 
@@ -61,18 +62,32 @@ class Problem:
     visits: list[Visit] = dataclasses.field(default_factory=list)
     caution: Any = 0.0
     """Added to each violation, once unseen seeds have shown that the margin was too small."""
+    too_short: list[str] = dataclasses.field(default_factory=list)
+    """What the last run of `judge` said of its own length."""
+
+    def judge(self, values: Values, turn: int) -> Result:
+        """`simulate`, noting whether the run was too short."""
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always", ShortRunWarning)
+            result = self.simulate(values, turn)
+        self.too_short = [str(x.message) for x in seen if x.category is ShortRunWarning]
+        for other in (x for x in seen if x.category is not ShortRunWarning):
+            warn(str(other.message), other.category)
+        return result
 
     def simulate(self, values: Values, turn: int) -> Result:
         """The design on the set of seeds number ``turn``."""
         return simulate(self.scenario.set(values), **self.run | {"seed": (self.run["seed"] + turn) % 2**64})
 
-    def terms(self, values: Values, turn: int) -> tuple[Array, list[Array]]:
+    def terms(self, values: Values, turn: int) -> tuple[Array, list[Pooled]]:
         """The terms, with no margin, and each constrained metric's samples."""
         result = self.simulate(values, turn)
-        value, samples = jnp.asarray(self.objective(result, result.scenario)), [c.samples(result) for c in self.limits]
+        value, samples = jnp.asarray(self.objective(result, result.scenario)), [c.pooled(result) for c in self.limits]
         if value.ndim:
             raise ValueError(f"objective gives shape {value.shape}: return one number, such as a mean over seeds.")
-        return jnp.stack([value, *(c.violation(x.mean()) for c, x in zip(self.limits, samples, strict=True))]), samples
+        return jnp.stack(
+            [value, *(c.violation(x.samples.mean()) for c, x in zip(self.limits, samples, strict=True))]
+        ), samples
 
     def visit(self, values: Values, turn: int, *, check: bool = False) -> Visit:
         """Measure a point. With ``check``, autodiff is compared with the exact model, and replaced if it fails."""
@@ -94,7 +109,7 @@ class Problem:
             raise ValueError(
                 f"The objective or its gradient is not finite at step {len(self.visits)}: guard its logs and divisions."
             )
-        found = [estimate(x) for x in samples]
+        found = [x.seen for x in jax.device_get(samples)]
         worst = [
             x.mean + c.sign * (x.ci95 if np.isfinite(x.ci95) else 0) for c, x in zip(self.limits, found, strict=True)
         ]

@@ -19,8 +19,7 @@ from jaxsched.engine.seeds import read_seed
 from jaxsched.gradients.autodiff import why_not
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import read_estimator
-from jaxsched.results.estimate import estimate
-from jaxsched.results.health import unsettled_allowed
+from jaxsched.results.health import UnsettledWarning, unsettled_allowed
 from jaxsched.results.result import Result
 from jaxsched.runner import workers
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
@@ -32,8 +31,6 @@ _UNSEEN = 0
 """The set of seeds that no search runs on."""
 _FINISHING_STEPS, _FINISHING_LIMIT = 10, 0.03
 """Of the short last search. It uses up a constraint's slack, or restores one that failed on unseen seeds."""
-_FREE_SHARE = 0.05
-"""Of the energy drawn, the most that may be the battery's first charge."""
 
 
 @numpy_promotion
@@ -65,7 +62,7 @@ def tune(
         seeds: for each step.
         periods: the length of each run.
         steps: the most steps. The search stops sooner if it converges, and warns if it does not.
-        constraints: limits on mean metrics, such as ``"downtime <= 1%"`` or ``"min_rate_bps >= 50 kbps"``.
+        constraints: limits on the estimates of metrics, such as ``"downtime <= 1%"`` or ``"min_rate_bps >= 50 kbps"``.
         optimizer: any optax optimiser, for a stochastic descent on fresh seeds. It sees gradients of about unit
             norm, in coordinates where the bounds are π apart. Without one, bounded parameters take linear steps
             within move limits, and free ones take Adam's.
@@ -123,6 +120,8 @@ def tune(
         objective_caption=caption,
     )
     _warn_if_spoilt(tuning)
+    for message in problem.too_short:
+        warn(f"The tuned design may not hold in the long run. {message}", UnsettledWarning)
     return tuning
 
 
@@ -142,31 +141,26 @@ def _search(problem: Problem, bounds: dict[str, Bounds], steps: int, optimizer: 
         converged = descent.has_settled(problem.visits)
         if problem.limits and not free:
             best, converged = by_move_limits(best.values, _FINISHING_STEPS, limit=_FINISHING_LIMIT)
-    after = problem.simulate(best.values, _UNSEEN)
+    after = problem.judge(best.values, _UNSEEN)
     if (excess := _broken(after, problem.limits)).any() and converged and not free and best.violation < excess.max():
         problem.caution = np.where(excess > 0, 2 * excess, 0)
         best, converged = by_move_limits(best.values, _FINISHING_STEPS, limit=_FINISHING_LIMIT)
-        after = problem.simulate(best.values, _UNSEEN)
+        after = problem.judge(best.values, _UNSEEN)
     return best, after, converged
 
 
 def _broken(result: Result, limits: tuple[Constraint, ...]) -> np.ndarray:
     """Each constraint's violation, or 0."""
-    return np.array([max(float(c.violation(c.samples(result).mean())), 0) for c in limits])
+    return np.array([max(float(c.violation(c.pooled(result).samples.mean())), 0) for c in limits])
 
 
 def _warn_if_spoilt(tuning: Tuning) -> None:
     after, limits = tuning.after, tuning._constraints
     if not tuning.feasible:
         broken = [c for c, excess in zip(limits, _broken(after, limits), strict=True) if excess]
-        texts = [f"{c.text} (reached {estimate(c.samples(after)).show(c.metric.unit)})" for c in broken]
+        texts = [f"{c.text} (reached {c.pooled(after).estimate.show(c.metric.unit)})" for c in broken]
         mend = "Widen the bounds, ease the limit or take more steps."
         warn(f"The constraints could not be met: {'; '.join(texts)}. {mend}")
     elif not tuning.converged:
         steps = len(tuning.history["objective"])
         warn(f"tune has not converged in {steps} steps, so a better design may exist: raise steps.")
-    if (free := -after.stored_j.mean()) > _FREE_SHARE * after.drawn_j.mean():
-        warn(
-            f"{free / after.drawn_j.mean():.0%} of the energy that the tuned cell drew was its first charge: "
-            "give a warmup, or set battery.initial to 0."
-        )

@@ -3,10 +3,9 @@
 from typing import Any, NamedTuple
 
 import jax
-from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.engine.meters import delays
+from jaxsched.engine.meters.waits import Waits
 from jaxsched.engine.state import State
 from jaxsched.engine.tally import Tally
 from jaxsched.scenario.leaves import Leaves, by_path
@@ -22,14 +21,8 @@ class Carry(NamedTuple):
     totals: dict[str, Sum]
     opening: Any
     """The scheduler's state in the block where the warm-up ended."""
-    waits: Array | None = None
-    """With queues: `delays.blank_histogram`, filled. Autodiff does without it."""
-
-    def waits_with_block(self, ended: Any = True) -> Array | None:
-        """The histogram, with the present block if that has ``ended``."""
-        if self.waits is None or self.tally.chosen_wait is None:
-            return None
-        return delays.with_block(self.waits, self.tally.chosen_wait, ended * self.tally.sums["sent_bits"])
+    waits: Waits | None = None
+    """With queues. Autodiff does without it."""
 
     def named(self) -> Leaves:
         """The arrays, under the names that they have in a result file."""

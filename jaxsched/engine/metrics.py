@@ -2,26 +2,36 @@
 
 import dataclasses
 import functools
+import re
 from collections.abc import Mapping
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 
 from jaxsched import units
 from jaxsched.base.checks import is_traced, suggest
-from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient
-from jaxsched.engine.meters import METERS, meters_for
+from jaxsched.base.numerics import USE_DIFFERENCES, no_gradient, numpy_for
+from jaxsched.engine.meters import LATER_METERS, METERS, meters_for
 from jaxsched.engine.meters.base import Metric, Named, RunTotals
+from jaxsched.engine.meters.kinds import Percentile
 from jaxsched.engine.meters.methods import PlugIns
+from jaxsched.engine.meters.waits import DELAYS, THROUGHPUTS
+from jaxsched.engine.state import State
 
 METRICS = {metric.name: metric for meter in METERS for metric in meter.metrics}
 SIGNAL_LABELS = {name: label for meter in METERS for name, label in meter.signal_labels.items()}
+HISTOGRAMS = "histograms"
+"""The group of a run's outputs from which percentiles are pooled: ``[user, bin]``."""
 CHECKS = "checks"
-"""The group of a run's outputs that holds the plug-ins' faults, the `SWING` and the `GROWTH`."""
+"""The group that holds the plug-ins' faults, and the numbers below, from which warnings are made."""
 SWING = "swing"
 """`Scheduler.swing`."""
 GROWTH = "growth"
 """How far each queue ended above its mean, as a share of the bits offered."""
+BACKLOG, SENT, EMPTIED = "backlog_bits", "sent_bits", "emptied"
+"""Each queue's means over periods: its length, what left it, and whether it was then empty."""
+CAPACITY = "capacity_j"
 _AXES = ("seed", "user", "period")
 
 
@@ -36,21 +46,33 @@ class Metrics:
     """Recorded signals by name: ``[period]`` or ``[period, user]``, after any batch axes."""
     by_differences: bool = dataclasses.field(default=False, kw_only=True, repr=False, metadata={"static": True})
     """Whether derivatives come from differences, which serve every metric."""
+    histograms: dict[str, Any] = dataclasses.field(default_factory=dict, kw_only=True, repr=False)
+    """With finite traffic, what percentiles are made from."""
 
     def __getattr__(self, name: str) -> Any:
-        """A plug-in's own metric."""
+        """A plug-in's own metric, or any percentile, such as ``delay_p99_s``."""
         return self._read(name)
 
     def _read(self, name: str) -> Any:
         metrics = self.__dict__.get("metrics", {})
+        if name not in metrics and (metric := _percentile_named(name)) and isinstance(metric.kind, Percentile):
+            counts = self.__dict__.get("histograms", {}).get(metric.kind.histogram.name)
+            if counts is not None and counts.shape[:-1] == metrics["rate_bps"].shape:
+                found = metric.kind.histogram.percentile(counts, metric.kind.percent, numpy_for(counts))
+                return self.guarded(metric, found + 0 * metrics["rate_bps"])
+            raise AttributeError(f"This {type(self).__name__} has no {name!r} for each seed: use estimate({name!r}).")
         if name not in metrics:
             mend = "Its scenario has no part that gives it." if name in METRICS else suggest(name, metrics)
             raise AttributeError(f"This {type(self).__name__} has no {name!r}. {mend}")
-        if name not in METRICS or METRICS[name].smooth or self.by_differences or not is_traced(metrics[name]):
-            return metrics[name]
+        return self.guarded(METRICS[name], metrics[name]) if name in METRICS else metrics[name]
+
+    def guarded(self, metric: Metric, values: Any) -> Any:
+        """``values`` of ``metric``, whose derivative is refused where it would be wrong."""
+        if metric.smooth or self.by_differences or not is_traced(values):
+            return values
         return no_gradient(
-            metrics[name],
-            f"{name} is not an average and has no sound gradient by autodiff. {USE_DIFFERENCES} "
+            values,
+            f"{metric.name} is not an average and has no sound gradient by autodiff. {USE_DIFFERENCES} "
             "For its value alone, read it from jax.lax.stop_gradient(result).",
         )
 
@@ -69,16 +91,38 @@ def described(metrics: Mapping[str, Any]) -> dict[str, Metric]:
     return {name: metric for name, metric in METRICS.items() if name in metrics} | own
 
 
+def _percentile_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric | None:
+    for histogram in (DELAYS, THROUGHPUTS):
+        match = re.fullmatch(rf"{histogram.name}_p(\d\d?(\.\d+)?){histogram.suffix}", str(name))
+        if match and float(match[1]) > 0 and histogram.name + histogram.suffix in known:
+            return dataclasses.replace(Metric.percentile(histogram, float(match[1])), name=name)
+    return None
+
+
 def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
-    """The metric called ``name``."""
-    if name not in known:
+    """The metric called ``name``. Where ``known`` has the mean of a histogram, it has every percentile of it."""
+    if not (metric := known.get(name) or _percentile_named(name, known)):
         raise ValueError(f"{name!r} is not a metric. {suggest(str(name), known)}")
-    return known[name]
+    return metric
 
 
 def measure(run: RunTotals) -> Named:
     """The metrics, seeds last, of a finished run."""
+    taken = {*_AXES, *dir(Metrics)} - {metric.name for meter in LATER_METERS for metric in meter.metrics}
     for name in PlugIns().measure(run):
-        if not name.isidentifier() or name in (*_AXES, *dir(Metrics)):
+        if not name.isidentifier() or name in taken:
             raise ValueError(f"A plug-in's metric cannot be called {name!r}: use a Python name that no result has yet.")
     return {name: value for meter in meters_for(run.scenario) for name, value in meter.measure(run).items()}
+
+
+def checks_of(run: RunTotals, last: State, metrics: Named) -> Named:
+    """The numbers from which `results/` tells whether a run has settled."""
+    scenario, checks = run.scenario, {CAPACITY: run.scenario.battery.capacity_j + 0 * last.charge.value}
+    if (swing := scenario.scheduler.swing(last.scheduler, metrics["rate_bps"], scenario.share_bps)) is not None:
+        checks[SWING] = swing
+    if last.queues:
+        in_flight = scenario.backhaul.latency_periods(scenario.period_s) * run.mean("offered_bits")
+        checks[BACKLOG] = jnp.maximum(metrics["mean_queue_bits"] - in_flight, 0)
+        checks[GROWTH] = (last.queues.bits.value - checks[BACKLOG]) / jnp.maximum(run.sums["offered_bits"], 1)
+        checks |= {name: run.mean(name) for name in (SENT, EMPTIED)}
+    return checks

@@ -15,6 +15,7 @@ from jaxsched.engine.state import EnergyHistory, Outcome, PeriodInputs, State
 from jaxsched.model.draws import Family
 from jaxsched.model.power import Budget
 from jaxsched.model.queues import Flow, Queues
+from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls, Supply
 from jaxsched.radio.allocation import Allocation
@@ -76,16 +77,17 @@ class Period:
         self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
         self.queues: Queues | None = None
         if state.queues:
-            self.queues, self.dropped_bits = self._arrive(state.queues)
+            self.landed = cast(Arrivals, inputs.delayed or inputs.offered)
+            self.queues, self.admitted_bits = self._arrive(state.queues)
 
     def _arrive(self, queues: Queues) -> tuple[Queues, Array]:
-        """The queues with the period's arrivals and with what crosses the backhaul, and the bits that were dropped."""
-        scenario, arrivals = self.scenario, cast(Array, self.inputs.offered_bits)
-        if self.inputs.delayed_bits is not None:
-            queues, arrivals = queues.flown(arrivals, self.inputs.delayed_bits), self.inputs.delayed_bits
-        queues, dropped_bits = queues.admit(arrivals, scenario.traffic.queue_terms())
+        """The queues with the period's arrivals and with what crosses the backhaul, and the bits that were admitted."""
+        scenario = self.scenario
+        if self.inputs.offered and self.inputs.delayed:
+            queues = queues.flown(self.inputs.offered.bits, self.inputs.delayed.bits)
+        queues, admitted_bits = queues.admit(self.landed.bits, scenario.traffic.queue_terms())
         powered_s = self.status.connected * scenario.period_s
-        return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), dropped_bits
+        return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), admitted_bits
 
     @functools.cached_property
     def supply(self) -> Supply:
@@ -154,25 +156,26 @@ class Period:
             moment=self.inputs.moment,
             queue_bits=self.queues and self.queues.ready_bits,
             wait_s=self.queues and (self.queues.front_oldest + self._latency) * self.scenario.period_s,
-            offered_bits=self.inputs.offered_bits,
+            offered_bits=self.inputs.offered and self.inputs.offered.bits,
             band=band,
             imposed_weights=imposed_weights,
         )
 
     def send(self, grant: Allocation) -> tuple[Queues | None, Flow | None]:
         """Take the grant's bits from the queues."""
-        if self.queues is None or self.inputs.offered_bits is None:
+        if self.queues is None or self.inputs.offered is None:
             return None, None
         sent = grant.rate * (self.scenario.radio.bandwidth_hz * self.scenario.period_s)
         after = self.queues.send(sent)
         return after, Flow(
-            offered=self.inputs.offered_bits,
-            dropped=self.dropped_bits,
+            offered=self.inputs.offered.bits,
+            admitted=self.landed._replace(bits=self.admitted_bits),
+            dropped=self.landed.bits - self.admitted_bits,
             waiting=self.queues.bits.value + (self.queues.in_flight.value if self.queues.in_flight else 0),
             ready=self.queues.ready_bits,
             sent=sent,
             oldest=self.queues.front_oldest + self._latency,
-            newest=self.queues.newest_sent(after) + self._latency,
+            left=after.bits.value,
         )
 
     def radiated_w(self, calls: Calls, grant: Allocation) -> Array:

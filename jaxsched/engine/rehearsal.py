@@ -30,7 +30,8 @@ class _Unsolved(Decisions):
 
 def trace_period(scenario: Scenario, spec: ProgramSpec, seeds: int = 1) -> PeriodView:
     """A first period, on made-up draws."""
-    before, drawn = start(scenario, seeds), dict.fromkeys(STREAMS, jnp.ones(seeds))
+    before = start(scenario, seeds)
+    drawn = {name: jnp.ones((*stream.shape(scenario), seeds)) for name, stream in STREAMS.items()}
     inputs = make_inputs(scenario, Moment.first(seeds, scenario.period_s), jnp.ones((1, seeds)), drawn)
     after, outcome = step(scenario, before, inputs, spec._replace(decisions=_Unsolved()))
     return PeriodView(scenario, before, inputs, outcome, after)

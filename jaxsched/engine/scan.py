@@ -19,8 +19,8 @@ from jaxsched.engine import period, tally
 from jaxsched.engine.batch import Batch, or_point_by_point
 from jaxsched.engine.carry import Carry
 from jaxsched.engine.meters.base import PeriodView, RunTotals
-from jaxsched.engine.meters.delays import blank_histogram
-from jaxsched.engine.metrics import CHECKS, GROWTH, SWING, measure
+from jaxsched.engine.meters.waits import Entry, Stretch, Waits
+from jaxsched.engine.metrics import CHECKS, HISTOGRAMS, checks_of, measure
 from jaxsched.engine.ranges import out_of_range
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
@@ -119,7 +119,7 @@ def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
-        waits=blank_histogram(scenario.channel.data_users, batch.lanes) if keeps_waits else None,
+        waits=Waits.blank(scenario, batch.lanes) if keeps_waits else None,
     )
     traces = TraceBuffer.blank(batch.first, spec, rows, batch.lanes, wait)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))  # no weak types
@@ -136,14 +136,15 @@ def advance(
         mean_snr = jnp.broadcast_to(mean_snr, (len(mean_snr), batch.lanes))
     fixed = {name: source.prepare() for name, source in processes.items()}
 
-    def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], dict]:
+    def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], Any]:
         state, counts = inner
         inputs = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
         after, outcome = period.step(scenario, state, inputs, spec)
         view = PeriodView(scenario, state, inputs, outcome, after)
         counts = tally.add(counts, view, live=slot.live, counted=slot.counted)
         faults = {name: slot.live & found for name, found in spec.oversight.check_period(after, outcome).items()}
-        return (select(slot.live, after, state), tally.flag(counts, faults)), traces.sample(view)
+        entry = carry.waits and outcome.flow and Entry.of(outcome.flow)
+        return (select(slot.live, after, state), tally.flag(counts, faults)), (traces.sample(view), entry)
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
     each_period = spec.decisions.checkpointed(run_period, KEPT_GRANT, KEPT_PRICE)
@@ -161,11 +162,15 @@ def advance(
             live=live,
             counted=live & span.warmup.reached_in(block),
         )
-        (state, counts), samples = as_one_kernel(lambda: jax.lax.scan(each_period, (carry.state, carry.tally), slots))
+        (state, counts), (samples, entries) = as_one_kernel(
+            lambda: jax.lax.scan(each_period, (carry.state, carry.tally), slots)
+        )
 
         opens = (block <= span.warmup.block) & live[0]
         paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
-        waits, paused = paused.waits_with_block(ended=live[-1]), paused._replace(waits=None)
+        whole = Stretch(keys, block, ran=jnp.full(BLOCK, live[-1]), counted=span.warmup.reached_in(block))
+        waits = carry.waits and carry.waits.with_periods(entries, live).with_block(scenario, whole)
+        paused = paused._replace(waits=None)
         totals, counts = tally.flush(carry.totals, counts)
         done = paused._replace(sources=moved_on, tally=counts, totals=totals)
         traces = traces.with_block(samples, live, spec.recording.stride)
@@ -192,19 +197,31 @@ def conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> 
 @or_point_by_point
 def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
     scenario = batch.lanewise
+    sums = {name: total.value + (total.residue + carry.tally.sums[name]) for name, total in carry.totals.items()}
     counted = RunTotals(
         scenario,
-        sums={name: total.value + (total.residue + carry.tally.sums[name]) for name, total in carry.totals.items()},
+        sums=sums,
         periods=span.counted,
         peak_bits=carry.tally.peak_bits,
         backlog_bps=scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler),
-        waits=carry.waits_with_block(),
+        waits=_last_waits(batch, carry, span, sums["sent_bits"]) if scenario.has_queues else None,
         path_loss_db=path_loss_db(batch) if scenario.channel.has_drops else None,
     )
     metrics = measure(counted)
-    swing = scenario.scheduler.swing(carry.state.scheduler, metrics["rate_bps"], scenario.share_bps)
-    checks = carry.tally.faults | ({} if swing is None else {SWING: swing})
-    if carry.state.queues:
-        offered_bits = jnp.maximum(metrics["offered_bps"] * span.counted * scenario.period_s, 1)
-        checks[GROWTH] = (carry.state.queues.bits.value - metrics["mean_queue_bits"]) / offered_bits
-    return jax.tree.map(batch.by_point, {"metrics": metrics, "trace": traces.rows, CHECKS: checks})
+    found = {
+        "metrics": metrics,
+        "trace": traces.rows,
+        HISTOGRAMS: counted.waits.histograms if counted.waits else {},
+        CHECKS: carry.tally.faults | checks_of(counted, carry.state, metrics),
+    }
+    return jax.tree.map(batch.by_point, found)
+
+
+def _last_waits(batch: Batch, carry: Carry, span: Span, sent_bits: Array) -> Waits:
+    """With the unfinished block, and with the waits so far of a user who is starved."""
+    scenario, block = batch.lanewise, span.stop.block
+    if carry.waits is None or carry.state.queues is None:
+        return Waits.blank(scenario, batch.lanes)
+    last = Stretch(batch.lane_keys, block, ran=~span.stop.reached_in(block), counted=span.warmup.reached_in(block))
+    least_age = jnp.where(sent_bits > 0, span.counted / 2, 0)
+    return carry.waits.with_block(scenario, last).with_stuck(scenario, carry.state.queues.bits.value, least_age)

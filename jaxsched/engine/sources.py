@@ -11,7 +11,7 @@ from jaxsched.engine.batch import Batch
 from jaxsched.engine.spec import Decisions
 from jaxsched.model.backhaul import Delayed
 from jaxsched.model.calls import Lines
-from jaxsched.model.draws import Draws, Family, Timetable, as_block
+from jaxsched.model.draws import Draws, Family, Memoryless, as_block
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -51,6 +51,16 @@ class Stream(NamedTuple):
         return self.process(scenario) if self.process else scenario.get(self.path)
 
 
+def _arrivals_shape(scenario: Scenario) -> tuple[int, ...]:
+    return scenario.traffic.drawn_shape(scenario.channel.data_users)
+
+
+def _delayed(scenario: Scenario) -> Delayed | None:
+    if not scenario.has_latency:
+        return None
+    return Delayed(scenario.traffic.as_process(), scenario.backhaul, _arrivals_shape(scenario))
+
+
 STREAMS = {
     "fading": Stream(
         "channel.fading",
@@ -62,20 +72,20 @@ STREAMS = {
     "alpha": Stream(
         "battery.alpha",
         Family.POLICY,
-        process=lambda scenario: Timetable(scenario.battery.alpha_now) if jnp.ndim(scenario.battery.alpha) else None,
+        process=lambda scenario: Memoryless(scenario.battery.alpha_now) if jnp.ndim(scenario.battery.alpha) else None,
         also_reads=("battery.day_s",),
     ),
     "traffic": Stream(
         "traffic",
         Family.TRAFFIC,
-        shape=lambda scenario: (scenario.channel.data_users,),
-        process=lambda scenario: scenario.traffic if scenario.has_queues else None,
+        shape=_arrivals_shape,
+        process=lambda scenario: scenario.traffic.as_process() if scenario.has_queues else None,
     ),
     "delayed": Stream(
         "traffic",
         Family.TRAFFIC,
-        shape=lambda scenario: (scenario.channel.data_users,),
-        process=lambda scenario: Delayed(scenario.traffic, scenario.backhaul) if scenario.has_latency else None,
+        shape=_arrivals_shape,
+        process=_delayed,
         also_reads=("backhaul.latency_s",),
     ),
     "calls": Stream(
@@ -88,7 +98,7 @@ STREAMS = {
     "on": Stream(
         "power.off_from_s",
         Family.POLICY,
-        process=lambda scenario: Timetable(scenario.power.is_on) if scenario.power.has_off_hours else None,
+        process=lambda scenario: Memoryless(scenario.power.is_on) if scenario.power.has_off_hours else None,
         also_reads=("power.off_until_s", "power.day_s"),
     ),
 }

@@ -10,6 +10,7 @@ from jaxsched.model.battery import Ledger
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow, Queues
 from jaxsched.model.station import Status
+from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls
 from jaxsched.policies.fixed_fraction import FixedFraction
@@ -44,8 +45,8 @@ class PeriodInputs(NamedTuple):
     voice_snr_per_w: Array
     harvest_j: Array
     alpha: Array
-    offered_bits: Array | None
-    delayed_bits: Array | None
+    offered: Arrivals | None
+    delayed: Arrivals | None
     """What was offered one latency of the backhaul ago, and joins the queues now."""
     talking: Any
     """1 for each voice user who is in a call."""
@@ -87,7 +88,7 @@ def faded(scenario: Scenario, mean_snr_per_w: Array, gains: Array) -> Array:
 
 def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> PeriodInputs:
     """A period's inputs, from its values of each of `sources.STREAMS`."""
-    users, seeds = scenario.channel.data_users, moment.keys.shape[-1]
+    users, seeds, terms = scenario.channel.data_users, moment.keys.shape[-1], scenario.traffic.queue_terms()
     shape = (scenario.channel.users, *scenario.radio.subband_shape, seeds)
     everyone = jnp.broadcast_to(faded(scenario, mean_snr_per_w, drawn["fading"]), shape)
     return PeriodInputs(
@@ -96,8 +97,8 @@ def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn
         voice_snr_per_w=everyone[users:],
         harvest_j=jnp.broadcast_to(drawn["harvest"], seeds),
         alpha=drawn.get("alpha", jnp.asarray(scenario.battery.alpha)),
-        offered_bits=jnp.broadcast_to(drawn["traffic"], (users, seeds)) if scenario.has_queues else None,
-        delayed_bits=jnp.broadcast_to(drawn["delayed"], (users, seeds)) if scenario.has_latency else None,
+        offered=Arrivals.of(drawn["traffic"], terms, (users, seeds)) if scenario.has_queues else None,
+        delayed=Arrivals.of(drawn["delayed"], terms, (users, seeds)) if scenario.has_latency else None,
         talking=jnp.broadcast_to(drawn["calls"], (scenario.channel.voice_users, seeds)) if scenario.has_calls else 1.0,
         on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else 1.0,
     )

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsched.base.fusion import rewritten
 from jaxsched.base.numerics import Sum
-from jaxsched.engine.meters import delays, meters_for
+from jaxsched.engine.meters import meters_for
 from jaxsched.engine.meters.base import Named, PeriodView
 from jaxsched.engine.rehearsal import trace_period
 from jaxsched.engine.spec import ProgramSpec
@@ -24,8 +24,6 @@ class Tally(NamedTuple):
     peak_bits: Array
     faults: Named
     """1 for each of `Oversight.faults` that has happened, in the warm-up too."""
-    chosen_wait: Array | None = None
-    """With queues: the wait of the bit that was sampled from this block."""
 
 
 def _count(view: PeriodView) -> Named:
@@ -40,7 +38,6 @@ def empty(scenario: Scenario, spec: ProgramSpec, lanes: int) -> Tally:
         queue_bits=by_user,
         peak_bits=by_user,
         faults=dict.fromkeys(spec.oversight.faults, by_user[0]),
-        chosen_wait=by_user if scenario.has_queues else None,
     )
 
 
@@ -53,11 +50,8 @@ def flag(tally: Tally, found: Named) -> Tally:
 
 def add(tally: Tally, view: PeriodView, *, live: Array, counted: Array) -> Tally:
     """Count a period. Of all that is counted, only the backhaul's buffer also changes during the warm-up."""
-    scenario, flow, values = view.scenario, view.outcome.flow, _count(view)
+    scenario, values = view.scenario, _count(view)
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
-    if tally.chosen_wait is not None and flow:
-        chosen = delays.choose(tally.chosen_wait, *jax.lax.stop_gradient((flow, sums["sent_bits"])), view.inputs.moment)
-        tally = tally._replace(chosen_wait=jnp.where(counted, chosen, tally.chosen_wait))
     inflow = jax.lax.stop_gradient((values["rate_bps"] - scenario.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
     peak = jnp.maximum(rewritten(tally.peak_bits), jnp.where(counted, queue, 0))

@@ -10,6 +10,7 @@ import numpy as np
 from jaxsched.base.numerics import float_type
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.meters.kinds import BINS
 from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.scan import Blocks, Groups, Span
 from jaxsched.engine.spec import ProgramSpec, RunPlan
@@ -76,9 +77,10 @@ class Computation(NamedTuple):
         return found | {"trace": traces}
 
     def bytes_per_lane(self, batch: Batch) -> int:
-        """What traces and reverse mode's checkpoints take."""
+        """What traces, histograms and reverse mode's checkpoints take."""
         traces = self._value_shapes(batch)["trace"].values() if self.rows else []
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
+        numbers += batch.scenario.has_queues * 4 * BINS * batch.scenario.channel.data_users
         if self._keeps_checkpoints(batch) and self.blocks:
             numbers += (
                 BLOCK * (self.spec.decisions == RELAXED) + 4 * batch.scenario.channel.data_users + 32

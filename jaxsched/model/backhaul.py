@@ -59,17 +59,19 @@ class Delayed(Blockwise):
 
     traffic: Blockwise
     backhaul: Backhaul
+    shape: tuple[int, ...]
+    """Of one seed's arrivals in one period."""
 
     def prepare(self, draws: Draws) -> Any:
         return self.traffic.prepare(draws)
 
     def init(self, draws: Draws) -> tuple[Any, Array]:
-        return self.traffic.init(draws), jnp.zeros((BLOCK, draws.data_users, draws.keys.shape[-1]))
+        return self.traffic.init(draws), jnp.zeros((BLOCK, *self.shape, draws.keys.shape[-1]))
 
     def step(self, fixed: Any, state: tuple[Any, Array], draws: Draws) -> tuple[Array, tuple[Any, Array]]:
         blocks, periods = jnp.divmod(self.backhaul.latency_periods(draws.period_s).astype(jnp.int32), BLOCK)
         (own, before), earlier = state, dataclasses.replace(draws, block=jnp.maximum(draws.block - blocks, 0))
         values, moved_on = self.traffic.step(fixed, own, earlier)
-        now = moved_on, jnp.broadcast_to(as_block(values, (draws.data_users,)), before.shape)
+        now = moved_on, jnp.broadcast_to(as_block(values, self.shape), before.shape)
         own, values = select(draws.block >= blocks, now, state)
         return jax.lax.dynamic_slice_in_dim(jnp.concatenate([before, values]), BLOCK - periods, BLOCK), (own, values)

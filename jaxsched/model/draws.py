@@ -148,8 +148,8 @@ class Blockwise(abc.ABC):
 
 
 @dataclasses.dataclass(frozen=True)
-class Timetable(Blockwise):
-    """A process that depends only on the time."""
+class Memoryless(Blockwise):
+    """A process that has no state."""
 
     values: Callable[[Draws], Array]
 

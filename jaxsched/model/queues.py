@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
-from jaxsched.model.traffic import QueueTerms
+from jaxsched.model.traffic import Arrivals, QueueTerms
 
 _DUST = 1e-5
 """A queue counts as empty if less than this share of what was sent is left, as that is rounding error."""
@@ -41,11 +41,17 @@ class Queues(NamedTuple):
         )
 
     def admit(self, offered: Array, terms: QueueTerms) -> tuple["Queues", Array]:
-        """The queues with a period's arrivals, and the bits that did not fit. A file fits whole or not at all."""
-        admitted, (limit, file_bits) = offered, terms
-        if limit is not None:
-            room = jnp.maximum(limit - self.bits.value, 0)
-            room = room if file_bits is None else jnp.floor(room / file_bits + _DUST) * file_bits
+        """The queues with a period's arrivals, and the bits that fitted.
+
+        A file fits whole or not at all. Those of random sizes that come in one period do so together.
+        """
+        admitted = offered
+        if terms.limit_bits is not None:
+            room = jnp.maximum(terms.limit_bits - self.bits.value, 0)
+            if terms.sizes_vary:
+                room = jnp.where(offered <= room, room, 0)
+            elif terms.file_bits is not None:
+                room = jnp.floor(room / terms.file_bits + _DUST) * terms.file_bits
             admitted = once(jnp.minimum(offered, room))
         before, new = jax.lax.stop_gradient((self.bits.value, admitted))
         queues = self._replace(
@@ -54,7 +60,7 @@ class Queues(NamedTuple):
             back_oldest=jnp.where(self.front_bits < before, self.back_oldest, 0),
             back_newest=jnp.where(new > 0, 0, self.back_newest),
         )
-        return queues, offered - admitted
+        return queues, admitted
 
     def flown(self, offered: Array, landed: Array) -> "Queues":
         assert self.in_flight is not None
@@ -66,11 +72,6 @@ class Queues(NamedTuple):
         waiting = jnp.maximum(self.bits.value - self.ready_bits, 0)
         moved = crossing(waiting)
         return self._replace(ready_bits=once(jnp.where(moved >= waiting, self.bits.value, self.ready_bits + moved)))
-
-    def newest_sent(self, after: "Queues") -> Array:
-        """The age of the last bit that left between these queues and those ``after`` them."""
-        last = jnp.where(self.bits.value > self.front_bits, self.back_newest, self.front_newest)
-        return jnp.where(after.bits.value > 0, after.front_oldest - 1, last)
 
     def send(self, sent: Array) -> "Queues":
         """The queues a period later, less the bits ``sent``."""
@@ -105,6 +106,7 @@ class Flow(NamedTuple):
     """What passed through the queues in one period, in bits."""
 
     offered: Array
+    admitted: Arrivals
     dropped: Array
     waiting: Array
     """After the arrivals, and before anything is sent. It includes what has not yet crossed the backhaul."""
@@ -113,5 +115,5 @@ class Flow(NamedTuple):
     sent: Array
     oldest: Array
     """The periods that the oldest waiting bit has waited."""
-    newest: Array
-    """The same, of the last bit sent."""
+    left: Array
+    """The queue at the end of the period."""

@@ -10,21 +10,44 @@ import jax.numpy as jnp
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsched.base import backend
+from jaxsched.base.checks import is_stored, is_traced
 from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, choice, number
-from jaxsched.model.draws import BLOCK, Draws, Process, day_field
-
-_MANY_FILES = 40.0
-"""From this many files a period, their number is drawn from a normal law."""
+from jaxsched.model.draws import BLOCK, Blockwise, Draws, Memoryless, Process, day_field
+from jaxsched.model.file_sizes import poisson, sized
 
 
 class QueueTerms(NamedTuple):
     """What the queues must know of the traffic."""
 
     limit_bits: Array | None
-    file_bits: Array | None = None
-    """The size of every file, where the bits come as files."""
+    deadline_s: Array | None = None
+    file_bits: Any = None
+    """The mean size of a file, where the bits come as files."""
+    sizes_vary: bool = False
+
+
+class Arrivals(NamedTuple):
+    """``[user, seed]``: what comes in a period. Only files of random sizes need more than the bits."""
+
+    bits: Array
+    files: Any = None
+    size_bits: Any = None
+    """Of one of the files, chosen at random."""
+    behind_bits: Any = None
+    """Of the files that come after that one."""
+
+    @staticmethod
+    def of(drawn: Array, terms: QueueTerms, shape: tuple[int, ...]) -> "Arrivals":
+        """From one period of a `Traffic.as_process`."""
+        return Arrivals(*(jnp.broadcast_to(x, shape) for x in (drawn if terms.sizes_vary else [drawn])))
+
+    def as_files(self, terms: QueueTerms, chance: Array) -> "Arrivals":
+        """With every field filled. The uniform ``chance`` chooses among files of one size."""
+        if terms.sizes_vary:
+            return self._replace(files=jnp.where(self.bits > 0, self.files, 0))
+        files, size_bits = jnp.round(self.bits / terms.file_bits), terms.file_bits + 0 * self.bits
+        return Arrivals(self.bits, files, size_bits, behind_bits=jnp.floor(chance * files) * size_bits)
 
 
 class Traffic(Process):
@@ -32,6 +55,13 @@ class Traffic(Process):
 
     def queue_terms(self) -> QueueTerms:
         return QueueTerms(getattr(self, "limit_bits", None))
+
+    def as_process(self) -> Blockwise:
+        """What a run draws from. Each of its periods has the shape `drawn_shape`."""
+        return self
+
+    def drawn_shape(self, data_users: int) -> tuple[int, ...]:
+        return (len(Arrivals._fields), data_users) if self.queue_terms().sizes_vary else (data_users,)
 
 
 class FullBuffer(Traffic):
@@ -47,6 +77,10 @@ def _limit_field() -> Any:
     )
 
 
+def _deadline_field() -> Any:
+    return number(None, "s", 1e-6, 1e9, "A bit that takes longer counts as late", smooth=False, label="deadline")
+
+
 class DailyTraffic(Traffic):
     """Traffic whose load follows the time of day."""
 
@@ -54,10 +88,14 @@ class DailyTraffic(Traffic):
     limit_bits: Number = _limit_field()
     profile: Number = number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,))
     day_s: Number = day_field()
+    deadline_s: Number = _deadline_field()
 
     def check(self) -> None:
         if not len(self.profile):
             raise ValueError("traffic.profile = [] is empty: give one factor, or one for each hour.")
+
+    def queue_terms(self) -> QueueTerms:
+        return QueueTerms(self.limit_bits, self.deadline_s)
 
     @abc.abstractmethod
     def mean_offered_bps(self) -> Number:
@@ -70,7 +108,7 @@ class DailyTraffic(Traffic):
 
 
 class Files(DailyTraffic):
-    """Files of one size arrive at random, as a Poisson process: 3GPP's FTP model 3."""
+    """Files arrive at random, as a Poisson process: 3GPP's FTP model 3."""
 
     rate_per_s: Number = number(
         0.2,
@@ -82,50 +120,52 @@ class Files(DailyTraffic):
         label="file arrivals for each user",
         by_user=True,
     )
-    size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file", label="file size")
+    size_bits: Number = number(4e5, "bit", 1, 1e15, "Size of a file, or its mean", label="file size")
+    _: dataclasses.KW_ONLY
+    sizes: str = choice("fixed", ("fixed", "exponential", "lognormal", "pareto"), "Distribution of the sizes")
+    lognormal_sigma: Number = number(1.0, "", 0, 3, "Standard deviation of ln(size)", label="spread of ln(size)")
+    pareto_shape: Number = number(2.5, "", 1.1, 100, "Exponent of the tail of Pareto sizes", label="Pareto shape")
+
+    def check(self) -> None:
+        super().check()
+        if not is_traced(self) and not is_stored() and any(self.conflicts().values()):
+            raise ValueError(
+                f"traffic.limit_bits = {self.limit_bits:g} is below size_bits = {self.size_bits:g}, so every file "
+                "would be dropped: raise it to one file or more."
+            )
+
+    def conflicts(self) -> dict[str, Any]:
+        if self.limit_bits is None or self.sizes != "fixed":
+            return {}
+        return {"limit_bits must hold one file of size_bits": self.limit_bits < self.size_bits}
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        mean = self._per_period(self.rate_per_s, draws)
-        return self.size_bits * _poisson(once(draws.uniform(draws.data_users)), mean), state
+        return self.arrivals(draws).bits, state
+
+    def arrivals(self, draws: Draws) -> Arrivals:
+        files = poisson(once(draws.uniform(draws.data_users)), self._per_period(self.rate_per_s, draws))
+        if self.sizes == "fixed":
+            return Arrivals(self.size_bits * files)
+        shares = sized(jax.lax.stop_gradient(files), jax.lax.stop_gradient(self)._relative_size, draws)
+        bits, size_bits, behind_bits = (self.size_bits * x for x in shares)
+        return Arrivals(bits, files, size_bits, behind_bits)
+
+    def _relative_size(self, uniform: Array) -> Array:
+        """A size over the mean size."""
+        if self.sizes == "exponential":
+            return -jnp.log(uniform)
+        if self.sizes == "lognormal":
+            return jnp.exp(self.lognormal_sigma * (ndtri(uniform) - self.lognormal_sigma / 2))
+        return (1 - 1 / self.pareto_shape) * uniform ** (-1 / self.pareto_shape)
+
+    def as_process(self) -> Blockwise:
+        return self if self.sizes == "fixed" else Memoryless(lambda draws: jnp.stack(self.arrivals(draws), axis=1))
 
     def mean_offered_bps(self) -> Number:
         return self.rate_per_s * self.size_bits
 
     def queue_terms(self) -> QueueTerms:
-        return QueueTerms(self.limit_bits, file_bits=self.size_bits)
-
-
-class _Counting(NamedTuple):
-    k: Array
-    chance: Array
-    """Of exactly k."""
-    tail: Array
-    """The chance of more than k."""
-    files: Array
-
-
-def _poisson(uniform: Array, mean: Array) -> Array:
-    """A Poisson count, by inverting the tail probability. Unlike the CDF, that stays accurate for a tiny mean."""
-
-    few = jnp.where(mean < _MANY_FILES, mean, 0)
-
-    def count_one_more(loop: _Counting) -> _Counting:
-        chance = loop.chance * few / (loop.k + 1)
-        return _Counting(loop.k + 1, chance, loop.tail - chance, loop.files + (uniform < loop.tail))
-
-    def any_more(loop: _Counting) -> Array:
-        left = (loop.k < few) | (loop.chance > 1e-9)  # rounding may leave a tail that no later count would use up
-        return jnp.any((uniform < loop.tail) & left)
-
-    first = count_one_more(_Counting(jnp.zeros(()), jnp.exp(-few), -jnp.expm1(-few), jnp.zeros_like(uniform)))
-    count = jax.lax.while_loop(any_more, count_one_more, first).files
-
-    def with_many() -> Array:
-        return jnp.where(mean < _MANY_FILES, count, jnp.maximum(jnp.round(mean - jnp.sqrt(mean) * ndtri(uniform)), 0))
-
-    if not backend.current().branches:
-        return with_many()
-    return jax.lax.cond(jnp.any(mean >= _MANY_FILES), with_many, lambda: count)
+        return super().queue_terms()._replace(file_bits=self.size_bits, sizes_vary=self.sizes != "fixed")
 
 
 class SteadyRate(DailyTraffic):
@@ -158,6 +198,10 @@ class TrafficSeries(Traffic):
     repeat: bool = choice(False, (False, True), "Start again at the end")
     _: dataclasses.KW_ONLY
     limit_bits: Number = _limit_field()
+    deadline_s: Number = _deadline_field()
+
+    def queue_terms(self) -> QueueTerms:
+        return QueueTerms(self.limit_bits, self.deadline_s)
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return self.bits[draws.position(len(self.bits)), :, None], state

@@ -4,7 +4,6 @@ import numpy as np
 
 from jaxsched.base.checks import suggest
 from jaxsched.design.outcome import Tuning
-from jaxsched.engine.metrics import described
 from jaxsched.plots import labels
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
 from jaxsched.scenario.scenario import numeric_range
@@ -28,7 +27,7 @@ def history(tuning: Tuning, name: str = "objective", ax: Axes | None = None) -> 
         label_axis(ax.yaxis, about.label, about.unit, values, sign=about.sign)
         ax.yaxis.set_inverted(about.sign < 0)
     else:
-        metric = described(tuning.after.metrics)[name]
+        metric = tuning.after.describe_metric(name)
         label_axis(ax.yaxis, metric.label, metric.unit, values)
     ax.set_xlabel("step of the search")
     ax.locator_params(axis="x", integer=True)

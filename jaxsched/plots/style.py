@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsched.results.estimate import estimate
+from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.units import scale_for
 
 Axes = Any
@@ -54,11 +54,13 @@ def spans_decades(values: ArrayLike) -> bool:
     return bool(ordered[0] > 0 and ordered[-1] >= 8 * ordered[0] and np.median(ordered) < 0.9 * ordered.mean())
 
 
-def band(x: ArrayLike, samples: ArrayLike, ax: Axes | None = None, *, label: str = "", markers: bool = False) -> Axes:
-    """The mean of ``samples``, ``[seed, x]``, as the next series on the axes, in its 95% band."""
+def band(
+    x: ArrayLike, samples: ArrayLike | Estimate, ax: Axes | None = None, *, label: str = "", markers: bool = False
+) -> Axes:
+    """The mean of ``samples``, ``[seed, x]``, or an estimate, as the next series on the axes, in its 95% band."""
     ax = new_axes(ax)
     turn = sum(line.get_gid() == "series" for line in ax.lines)
-    colour, (mean, ci95) = COLOURS[turn % len(COLOURS)], estimate(samples)
+    colour, (mean, ci95) = COLOURS[turn % len(COLOURS)], samples if isinstance(samples, Estimate) else estimate(samples)
     marker = _MARKERS[turn % len(_MARKERS)] if markers else ""
     style = {"color": colour, "linestyle": _DASHES[turn % len(_DASHES)], "marker": marker, "markersize": 4}
     ax.plot(x, mean, linewidth=1.4, label=literal(label), gid="series", **style)

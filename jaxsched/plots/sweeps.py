@@ -5,16 +5,16 @@ import numpy as np
 from jaxsched.base.checks import one_of
 from jaxsched.plots import labels
 from jaxsched.plots.style import UNCARRIED, Axes, band, label_axis, literal, new_axes, spans_decades
+from jaxsched.results.estimate import Estimate
 from jaxsched.results.export import coordinates
 from jaxsched.results.result import CARRIED_RATES, Sweep
 from jaxsched.scenario.files import short_labels
 from jaxsched.scenario.scenario import Scenario, numeric_range
 
 
-def _by_seed(sweep: Sweep, metric: str) -> np.ndarray:
-    """A metric by user is averaged over the users."""
-    values = np.asarray(sweep.metrics[sweep.describe_metric(metric).name])
-    return np.nanmean(values, -1) if sweep.describe_metric(metric).by_user else values
+def _estimate(sweep: Sweep, metric: str) -> Estimate:
+    """A metric by user is pooled over the users. A share of which nothing was seen has no band."""
+    return sweep.pooled(metric, over_users=True).seen
 
 
 def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None:
@@ -46,27 +46,27 @@ def lines(
     sweep: Sweep, metric: str = "min_rate_bps", ax: Axes | None = None, *, x: str | None = None, label: str = ""
 ) -> Axes:
     """A metric against the axis ``x`` (the first by default), with a line and a 95% band for each other point."""
-    paths, values = list(sweep.axes), _by_seed(sweep, metric)
+    paths, found = list(sweep.axes), _estimate(sweep, metric)
     x = x or paths[0]
     one_of("x", x, paths, "an axis of this sweep")
-    ax, values = new_axes(ax), np.moveaxis(values, paths.index(x), -1)
+    ax, found = new_axes(ax), Estimate(*(np.moveaxis(part, paths.index(x), -1) for part in found))
     others, positions = [path for path in paths if path != x], _place(ax, "x", sweep, x)
     order = np.argsort(positions)
     legends = [labels.of_values(_first_point(sweep), path, sweep.axes[path]) for path in others]
-    for at in np.ndindex(values.shape[:-2]):
+    for at in np.ndindex(found.mean.shape[:-1]):
         names = [legend[i] for legend, i in zip(legends, at, strict=True)]
-        band(positions[order], values[at][:, order], ax, label=", ".join(filter(None, [label, *names])), markers=True)
+        band(positions[order], found.at((*at, order)), ax, label=", ".join(filter(None, [label, *names])), markers=True)
     over = np.moveaxis(sweep.over_backhaul(), paths.index(x), -1)
-    _mark_uncarried(ax, metric, np.broadcast_to(positions, over.shape)[over], values.mean(-2)[over])
+    _mark_uncarried(ax, metric, np.broadcast_to(positions, over.shape)[over], found.mean[over])
     label_axis(ax.yaxis, sweep.describe_metric(metric).label, sweep.describe_metric(metric).unit, ax.get_ylim())
     return ax
 
 
 def heatmap(sweep: Sweep, metric: str = "min_rate_bps", ax: Axes | None = None) -> Axes:
-    """The mean of a metric over a sweep with two axes: the first across, the second up."""
+    """The estimate of a metric over a sweep with two axes: the first across, the second up."""
     if len(sweep.axes) != 2:
         raise ValueError(f"The sweep has {len(sweep.axes)} axes and a heat map needs 2: use plots.lines.")
-    ax, mean = new_axes(ax), _by_seed(sweep, metric).mean(-1)
+    ax, mean = new_axes(ax), _estimate(sweep, metric).mean
     x, y = (_place(ax, side, sweep, path) for side, path in zip("xy", sweep.axes, strict=True))
     edges = _edges(np.sort(x), ax.get_xscale()), _edges(np.sort(y), ax.get_yscale())
     mesh = ax.pcolormesh(*edges, mean[np.argsort(x)][:, np.argsort(y)].T, cmap="cividis")

@@ -16,6 +16,8 @@ import jax
 import numpy as np
 
 from jaxsched.base.files import PathLike, atomic
+from jaxsched.engine.metrics import HISTOGRAMS
+from jaxsched.results.pooling import GROUPED
 
 FORMAT = 1
 
@@ -47,7 +49,10 @@ def write(path: PathLike, header: Mapping[str, Any], groups: Groups) -> None:
     }
     text = json.dumps({"format": FORMAT, "arrays": list(arrays), **header})
     with atomic(path) as file:
-        np.savez(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
+        sparse = (groups.get(HISTOGRAMS) or groups.get(GROUPED)) and not groups.get(
+            "trace"
+        )  # histograms are mostly 0, and traces pack slowly
+        (np.savez_compressed if sparse else np.savez)(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, dict[str, np.ndarray]]]:

@@ -3,14 +3,19 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 from numpy.typing import ArrayLike
 
+from jaxsched.base.checks import is_traced
 from jaxsched.units import scale_for
 
 
 class Estimate(NamedTuple):
-    """A mean and the half-width of its 95% interval (Student's t). One seed gives an infinite width."""
+    """A mean and the half-width of its 95% interval (Student's t). One seed gives an infinite width.
+
+    For a share of which nothing was seen, the mean is 0 and ``ci95`` is an upper limit.
+    """
 
     mean: Any
     ci95: Any
@@ -22,6 +27,8 @@ class Estimate(NamedTuple):
     def show(self, unit: str = "") -> str:
         """A scalar estimate in readable units, such as ``"139.4 ± 0.21 kbit/s"``."""
         factor, name = scale_for(float(self.mean), unit)
+        if self.mean == 0 and 0 < self.ci95 < math.inf and unit == "%":
+            return f"0 (below {float(f'{self.ci95 / factor:.2g}'):g} {name})"
         spread = f" ± {float(f'{self.ci95 / factor:.2g}'):g}" if math.isfinite(self.ci95) else ""
         return f"{float(f'{self.mean / factor:.4g}'):g}{spread} {name}".strip()
 
@@ -35,8 +42,9 @@ def estimate(samples: ArrayLike, axis: int = 0) -> Estimate:
     """The mean of independent ``samples`` along ``axis``."""
     from scipy.special import stdtrit  # it is slow to import, and a run need not wait for that
 
-    values = np.asarray(samples, np.float64)
+    values: Any = samples if is_traced(samples) else np.asarray(samples, np.float64)
     count, mean = values.shape[axis], values.mean(axis)
     if count < 2:
         return Estimate(mean, mean * 0 + np.inf)
-    return Estimate(mean, stdtrit(count - 1, 0.975) * values.std(axis, ddof=1) / math.sqrt(count))
+    spread = (jax.lax.stop_gradient(values) if is_traced(values) else values).std(axis, ddof=1)
+    return Estimate(mean, float(stdtrit(count - 1, 0.975)) * spread / math.sqrt(count))

@@ -4,6 +4,7 @@ import contextlib
 import csv
 import importlib
 import io
+import itertools
 from collections.abc import Iterator, Mapping, Sequence
 from typing import IO, Any
 
@@ -14,6 +15,8 @@ from jaxsched.engine.metrics import described
 from jaxsched.scenario.files import label
 
 Axes = Mapping[str, Sequence[Any]]
+INTERVAL = "_ci95"
+"""Ends the name of the interval that goes with a pooled metric."""
 
 
 def coordinates(values: Sequence[Any]) -> list[Any]:
@@ -21,26 +24,24 @@ def coordinates(values: Sequence[Any]) -> list[Any]:
     return list(values) if all(type(x) in (float, int) for x in values) else [label(x) for x in values]
 
 
-def _columns(metrics: Mapping[str, Any]) -> dict[str, np.ndarray]:
-    """``[*point, seed]`` by name. A metric by user takes one column for each user."""
-    shape, columns = np.shape(metrics["min_rate_bps"]), dict[str, np.ndarray]()
-    for name in described(metrics):
-        values = np.asarray(metrics[name])
-        by_user = {f"{name}_{k}": values[..., k] for k in range(values.shape[-1])} if values.shape != shape else {}
+def _columns(axes: Axes, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Flat, by name. An array by user takes one column for each user."""
+    columns: dict[str, np.ndarray] = {}
+    for name, array in arrays.items():
+        values = np.asarray(array)
+        by_user = {f"{name}_{k}": values[..., k] for k in range(values.shape[-1])} if values.ndim > len(axes) else {}
         columns |= by_user or {name: values}
-    return columns
+    return {name: values.ravel() for name, values in columns.items()}
 
 
-def write_csv(target: PathLike | IO[Any], axes: Axes, metrics: Mapping[str, Any]) -> None:
-    """One row for each point and seed."""
-    columns, cells = _columns(metrics), [[_inert(x) for x in coordinates(values)] for values in axes.values()]
+def write_csv(target: PathLike | IO[Any], axes: Axes, arrays: Mapping[str, Any]) -> None:
+    """One row for each combination of the values of ``axes``."""
+    columns, cells = _columns(axes, arrays), [[_inert(x) for x in coordinates(values)] for values in axes.values()]
     with _text(target) as text:
         writer = csv.writer(text, lineterminator="\n" if text is target else "\r\n")  # an open file ends lines its way
-        writer.writerow(map(_inert, [*axes, "seed", *columns]))
-        for point in np.ndindex(*map(len, cells)):
-            where = [axis[i] for axis, i in zip(cells, point, strict=True)]
-            rows = zip(*(column[point].astype(str) for column in columns.values()), strict=True)
-            writer.writerows([*where, seed, *row] for seed, row in enumerate(rows))
+        writer.writerow(map(_inert, [*axes, *columns]))
+        rows = zip(itertools.product(*cells), *(map(str, column) for column in columns.values()), strict=True)
+        writer.writerows([*where, *row] for where, *row in rows)
 
 
 @contextlib.contextmanager
@@ -68,25 +69,29 @@ def _library(name: str) -> Any:
         raise ImportError(f"to_{name} needs {name}: run `pip install {name}`.") from None
 
 
-def frame(axes: Axes, metrics: Mapping[str, Any]) -> Any:
+def frame(axes: Axes, arrays: Mapping[str, Any]) -> Any:
     """A `pandas.DataFrame` with the rows and columns of the CSV."""
-    pandas, seeds = _library("pandas"), np.shape(metrics["min_rate_bps"])[-1]
-    rows = pandas.MultiIndex.from_product([*map(coordinates, axes.values()), range(seeds)], names=[*axes, "seed"])
-    return pandas.DataFrame({name: x.ravel() for name, x in _columns(metrics).items()}, rows).reset_index()
+    pandas = _library("pandas")
+    rows = pandas.MultiIndex.from_product([*map(coordinates, axes.values())], names=list(axes)) if axes else None
+    return pandas.DataFrame(_columns(axes, arrays), rows).reset_index(drop=not axes)
 
 
 def dataset(
     axes: Axes, metrics: Mapping[str, Any], trace: Mapping[str, Any], stride: int, attributes: Mapping[str, Any]
 ) -> Any:
-    """An `xarray.Dataset` with a dimension for each axis, then ``seed``, ``period`` for traces, and ``user``."""
-    lead, users = (*axes, "seed"), np.shape(metrics["rate_bps"])[-1]
-    places = {path: coordinates(values) for path, values in axes.items()}
+    """An `xarray.Dataset` with a dimension for each axis, then ``period`` for traces, and ``user``."""
+    lead, users = tuple(axes), np.shape(metrics["rate_bps"])[-1]
+    places = {path: coordinates(values) for path, values in axes.items() if path != "seed"}
 
     def dimensions(name: str, sizes: tuple[int, ...]) -> list[str]:
         return ["user" if (i, size) == (0, users) else f"{name}_axis_{i}" for i, size in enumerate(sizes)]
 
     variables: dict[str, tuple] = {}
-    for name, metric in described(metrics).items():
+    known = described(
+        {name: x for name, x in metrics.items() if name.removesuffix(INTERVAL) not in metrics.keys() - {name}}
+    )
+    for name in metrics:
+        metric = known.get(name) or known[name.removesuffix(INTERVAL)]
         values, about = np.asarray(metrics[name]), {"long_name": metric.label, "units": metric.si_unit}
         variables[name] = ([*lead, *dimensions(name, values.shape[len(lead) :])], values, about)
     for name, values in trace.items():  # a signal may share its name with a metric

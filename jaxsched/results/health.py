@@ -20,11 +20,12 @@ _MOST_SWING = 0.04
 """With more, independent fading loses a few percent of the minimum rate, and slow fading a fifth."""
 _MOST_GROWTH, _PLAIN_GROWTH = 0.005, 0.2
 """Of a queue's `GROWTH`: over all seeds, and in one alone."""
+_MOST_STARVED = 0.01
 _OR_ADAPTIVE = "or set scheduler.adaptive to true, which needs no step size"
 
 
 class UnsettledWarning(UserWarning):
-    """The multipliers were still drifting, or moved too far in each step, so the averages are not the long-run best."""
+    """The averages are not the long run's: the multipliers, the queues or the battery had not settled."""
 
 
 class GradientWarning(UserWarning):
@@ -66,10 +67,18 @@ def _warn_of_queues(metrics: Arrays, growth: np.ndarray) -> None:
             "the load, set traffic.limit_bits, or run for longer if the run holds only a few files.",
             RuntimeWarning,
         )
+    starved = (metrics["rate_bps"] == 0) & (metrics["mean_queue_bits"] > 0)
+    if (share := starved.mean(-2)).max() > _MOST_STARVED:
+        warn(
+            f"Data user {np.nonzero(share == share.max())[-1][0]} had bits waiting and was sent nothing in "
+            f"{share.max():.0%} of the runs. Its delays count only the time that they have waited so far.",
+            RuntimeWarning,
+        )
     silent = metrics["offered_bps"] == 0
     if (share := np.mean(silent & ~silent.all(-2, keepdims=True))) > 0.01:
         warn(
-            f"In {share:.0%} of the runs a user got no data, and its delay counts as 0: raise periods.",
+            f"In {share:.0%} of the runs a user got no data, so its own delay there is 0. Use `estimate`, which "
+            "pools the seeds, or raise periods.",
             UnsettledWarning,
         )
 

@@ -9,13 +9,14 @@ from typing import IO, Any, NamedTuple
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, suggest, warn
+from jaxsched.base.checks import is_traced, reading_stored, suggest, warn
 from jaxsched.base.files import PathLike
 from jaxsched.base.parts import plug_ins
 from jaxsched.engine.meters.base import Metric
-from jaxsched.engine.metrics import METRICS, Metrics, described, metric_named
+from jaxsched.engine.metrics import HISTOGRAMS, METRICS, Metrics, described, metric_named
 from jaxsched.results import archive, export
-from jaxsched.results.estimate import Estimate, estimate
+from jaxsched.results.estimate import Estimate
+from jaxsched.results.pooling import Pooled, Seeds
 from jaxsched.results.table import Table, Tabular
 from jaxsched.scenario.files import label, short_labels, to_plain
 from jaxsched.scenario.scenario import Scenario
@@ -27,7 +28,18 @@ CARRIED_RATES = ("min_rate_bps", "sum_rate_bps")
 _CARRIED = 1.02
 """A sum rate up to this multiple of the capacity counts as carried, as a run may end with bits in a buffer."""
 _MOST_ROWS = 40
-_OF_QUEUES = ("offered_bps", "rate_bps", "delay_s", "delay_p95_s", "file_time_s", "dropped")
+_OF_QUEUES = (
+    "offered_bps",
+    "rate_bps",
+    "delay_s",
+    "delay_p95_s",
+    "file_time_s",
+    "file_throughput_bps",
+    "dropped",
+    "late",
+)
+_NOISE_WITH_QUEUES = ("min_rate_bps", "jain")
+"""With finite traffic these tell how unevenly the bits happened to arrive, so tables leave them out."""
 
 
 class Settings(NamedTuple):
@@ -64,7 +76,10 @@ class _Report(Tabular, Metrics):
 
     def _announce_nan(self) -> None:
         """A run that was traced could not warn of NaN, so reading its result does."""
-        if not getattr(self, "final_state", True) and not np.isfinite(self.metrics["jain"]).all():
+        if (
+            not (getattr(self, "final_state", True) or is_traced(self.metrics))
+            and not np.isfinite(self.metrics["jain"]).all()
+        ):
             own = [f"{path} = {type(part).__name__}" for path, part in plug_ins(self.scenario).items()]
             cause = f", or {' or '.join(own)} failed" if own else ""
             message = f"The result holds NaN, as a number was out of range{cause}. Run it outside jit to see which."
@@ -79,37 +94,71 @@ class _Report(Tabular, Metrics):
         mean, ci95 = self.estimate("sum_rate_bps")
         return np.asarray(mean - np.where(np.isfinite(ci95), ci95, 0) > _CARRIED * self._data_capacity_bps())
 
-    def estimate(self, metric: str) -> Estimate:
-        """The mean of ``metric`` over seeds, with its 95% interval."""
+    @property
+    def _seeds(self) -> Seeds:
+        return Seeds(self.metrics, self.histograms, axis=len(self.batch_axes()))
+
+    def pooled(self, metric: str, *, over_users: bool = False, plainly: bool = False) -> Pooled:
+        """The samples behind `estimate`."""
         self._announce_nan()
-        return estimate(self.metrics[self.describe_metric(metric).name], axis=len(self.batch_axes()))
+        about = self.describe_metric(metric)
+        if about.name not in self.metrics and (plainly or not self._seeds.can_pool(about)):
+            raise ValueError(f"{metric} needs a histogram, which results of earlier releases lack: run it again.")
+        found = self._seeds.pool(about, over_users, plainly=plainly)
+        return found._replace(samples=self.guarded(about, found.samples))
+
+    def estimate(self, metric: str, *, over_users: bool = False) -> Estimate:
+        """``metric``, pooled over the seeds, with its 95% interval. The mean can be differentiated.
+
+        A time average is the mean over seeds, a ratio is that of the sums, and a percentile is that of all seeds
+        together. ``over_users`` pools a metric by user over the users too.
+        """
+        return self.pooled(metric, over_users=over_users).estimate
 
     def summary(self) -> dict[str, Any]:
         """Every metric as ``{"mean": …, "ci95": …}``, ready for JSON."""
         return {name: self.estimate(name).to_json() for name in described(self.metrics)}
 
-    def to_csv(self, path: PathLike | IO[Any]) -> None:
-        """Write one row for each point and seed, to a path or an open file."""
+    def _exported(self, pooled: bool) -> tuple[export.Axes, dict[str, Any]]:
         self._announce_nan()
-        export.write_csv(path, self.batch_axes(), self.metrics)
+        axes, names = self.batch_axes(), described(self.metrics)
+        if not pooled:
+            return {**axes, "seed": range(self.settings.seeds)}, {name: self.metrics[name] for name in names}
+        return axes, {
+            name + ending: x
+            for name in names
+            for ending, x in zip(("", export.INTERVAL), self.estimate(name), strict=True)
+        }
 
-    def to_pandas(self) -> Any:
-        """A `pandas.DataFrame` with one row for each point and seed."""
-        self._announce_nan()
-        return export.frame(self.batch_axes(), self.metrics)
+    def to_csv(self, path: PathLike | IO[Any], *, pooled: bool = False) -> None:
+        """Write one row for each point and seed, to a path or an open file. ``pooled`` writes the estimates."""
+        export.write_csv(path, *self._exported(pooled))
 
-    def to_xarray(self) -> Any:
-        """The metrics as an `xarray.Dataset`, with each recorded signal as ``trace_<name>``."""
-        self._announce_nan()
+    def to_pandas(self, *, pooled: bool = False) -> Any:
+        """A `pandas.DataFrame` with the rows of `to_csv`."""
+        return export.frame(*self._exported(pooled))
+
+    def to_xarray(self, *, pooled: bool = False) -> Any:
+        """The metrics as an `xarray.Dataset`, with each recorded signal as ``trace_<name>``; or only the estimates."""
         run = self.settings
         attributes = {"periods": run.periods, "warmup": run.warmup, "base_seed": run.seed, **dict(run.versions)}
-        return export.dataset(self.batch_axes(), self.metrics, self.trace, run.stride, attributes)
+        return export.dataset(*self._exported(pooled), {} if pooled else self.trace, run.stride, attributes)
+
+    def headline(self) -> dict[str, str]:
+        """The labels of the metrics with which a table leads, by name. Those by user are pooled over the users."""
+        names = ["min_rate_bps", "sum_rate_bps"]
+        if finite := "delay_s" in self.metrics:
+            some_full = np.isnan(self.metrics["delay_s"]).all(-1).any()
+            names = ["sum_rate_bps", "delay_s", "delay_p95_s", *["min_rate_bps"] * bool(some_full)]
+            names += [name for name in ("dropped", "late") if np.nansum(self.metrics.get(name, 0))]
+        labels = {name: METRICS[name].label for name in [*names, "downtime", "voice_outage"]}
+        return labels | ({"sum_rate_bps": "carried load"} if finite else {})
 
     def _rows_by_point(self, title: str) -> list[Table]:
         """A table with a row for each point."""
-        names = "min_rate_bps", "sum_rate_bps", "downtime", "voice_outage"
-        axes, over = self.batch_axes(), self.over_backhaul()
-        found, labels = {name: self.estimate(name) for name in names}, [short_labels(along) for along in axes.values()]
+        names, axes, over = self.headline(), self.batch_axes(), self.over_backhaul()
+        found = {name: self.estimate(name, over_users=True) for name in names}
+        labels = [short_labels(along) for along in axes.values()]
         points = list(np.ndindex(over.shape))
         rows = [
             [along[i] for along, i in zip(labels, at, strict=True)]
@@ -117,7 +166,7 @@ class _Report(Tabular, Metrics):
             for at in points[:_MOST_ROWS]
         ]
         title = f"{title} of {len(points):,} points: {_shown(len(points))}{self.settings.describe()}"
-        return [Table(title, [[*axes, *(METRICS[name].label for name in names)], *rows]), *footnote(over)]
+        return [Table(title, [[*axes, *names.values()], *rows]), *footnote(over)]
 
     def save(self, path: PathLike) -> None:
         """Write everything to one ``.npz`` file, atomically. `load` reads it."""
@@ -128,9 +177,8 @@ class _Report(Tabular, Metrics):
             "settings": {**self.settings._asdict(), "versions": dict(self.settings.versions)},
             "axes": plain_axes(self.batch_axes()) if isinstance(self, Sweep) else None,
         }
-        archive.write(
-            path, header, {"metrics": self.metrics, "trace": self.trace, "state": getattr(self, "final_state", {})}
-        )
+        groups = {"metrics": self.metrics, "trace": self.trace, HISTOGRAMS: self.histograms}
+        archive.write(path, header, groups | {"state": getattr(self, "final_state", {})})
 
 
 @jax.tree_util.register_dataclass
@@ -140,15 +188,14 @@ class Result(_Report):
 
     final_state: dict[str, Any] = dataclasses.field(default_factory=dict)
 
-    def difference(self, metric: str, baseline: "Result") -> Estimate:
+    def difference(self, metric: str, baseline: "Result", *, over_users: bool = False) -> Estimate:
         """This result less ``baseline``, seed by seed. Pairing makes the interval much narrower."""
         mine, theirs = ((r.settings.seeds, r.settings.seed) for r in (self, baseline))
         if mine != theirs:
             raise ValueError(f"(seeds, seed) is {mine} here and {theirs} in the baseline: run both with the same.")
-        name, axis = self.describe_metric(metric).name, max(len(self.batch_axes()), len(baseline.batch_axes()))
-        return estimate(
-            np.asarray(self.metrics[name], float) - baseline.metrics[baseline.describe_metric(name).name], axis
-        )
+        plainly = not all(run._seeds.can_pool(run.describe_metric(metric)) for run in (self, baseline))
+        own, other = (run.pooled(metric, over_users=over_users, plainly=plainly) for run in (self, baseline))
+        return own.less(other.samples)
 
     def tables(self) -> list[Table]:
         if is_traced(self.metrics):
@@ -156,16 +203,21 @@ class Result(_Report):
         if self.batch_axes():
             return self._rows_by_point("Batch")
         metrics, over = described(self.metrics), self.over_backhaul()
-        found = {name: self.estimate(name) for name in metrics}
+        found, labels = {name: self.estimate(name) for name in metrics}, {}
         hidden = [name for name in ("voice_degraded", "lost_j", "unconverged") if not found[name].mean]
+        if "delay_s" in metrics:
+            labels = {
+                name: label for name, label in self.headline().items() if name not in ("downtime", "voice_outage")
+            }
+            labels |= {name: metric.label for name, metric in metrics.items() if name.startswith("file_throughput_p")}
+            hidden += [*_NOISE_WITH_QUEUES, *labels]
+        labels |= {name: metric.label for name, metric in metrics.items() if not metric.by_user and name not in hidden}
         overall = [
-            [metric.label, _cell(found[name], metric, over)]
-            for name, metric in metrics.items()
-            if not metric.by_user and name not in hidden
+            [label, _cell(self.estimate(name, over_users=True), metrics[name], over)] for name, label in labels.items()
         ]
         names = ["rate_bps", "backhaul_excess_bps", "buffer_bits"]
         if "delay_s" in metrics:
-            names = [name for name in _OF_QUEUES if name in metrics]
+            names = [name for name in _OF_QUEUES if name in metrics and (name != "dropped" or name in labels)]
         names += [name for name, metric in metrics.items() if metric.by_user and name not in METRICS]
         losses = found["path_loss_db"].mean if "path_loss_db" in found else self.scenario.channel.data_path_loss_db
         users = [
@@ -175,7 +227,8 @@ class Result(_Report):
         share = f"Data users ({_shown(len(losses))}backhaul share {show(float(self.scenario.share_bps), 'bit/s')} each)"
         return [
             Table(
-                f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}", [["metric", "mean"], *overall]
+                f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}",
+                [["metric", "estimate"], *overall],
             ),
             Table(share, [["user", "path loss", *(metrics[name].label for name in names)], *users]),
             *footnote(over),
@@ -192,9 +245,10 @@ class Sweep(_Report):
     def batch_axes(self) -> Mapping[str, list[Any]]:
         return self.axes
 
-    def difference(self, metric: str, baseline: Mapping[str, Any]) -> Estimate:
+    def difference(self, metric: str, baseline: Mapping[str, Any], *, over_users: bool = False) -> Estimate:
         """Every point less the point at ``baseline``, seed by seed. Axes that it leaves out are matched."""
-        values = reference = np.asarray(self.metrics[self.describe_metric(metric).name], float)
+        found = self.pooled(metric, over_users=over_users)
+        reference = found.samples
         first = {path: along[0] for path, along in self.axes.items()}
         for path, value in baseline.items():
             if path not in self.axes:
@@ -204,7 +258,7 @@ class Sweep(_Report):
             if wanted not in labels:
                 raise ValueError(f"{path} = {wanted} was not swept: choose from {', '.join(labels)}.")
             reference = reference.take([labels.index(wanted)], axis=list(self.axes).index(path))
-        return estimate(values - reference, axis=len(self.axes))
+        return found.less(reference)
 
     def _data_capacity_bps(self) -> np.ndarray:
         swept = {path: along for path, along in self.axes.items() if path.partition(".")[0] == "backhaul"}
@@ -249,6 +303,7 @@ def read_axes(scenario: Scenario, axes: Mapping[str, list[Any]]) -> dict[str, li
     return {path: [stored(path, value) for value in along] for path, along in axes.items()}
 
 
+@reading_stored()
 def load(path: PathLike) -> Any:
     """Read a saved `Result` or `Sweep`, or the folder of a finished sweep."""
     if Path(path).is_dir():
@@ -256,12 +311,13 @@ def load(path: PathLike) -> Any:
         if not path.exists():
             raise ValueError(f"{path.parent} holds no finished sweep: repeat the call that began it, to finish it.")
     header, groups = archive.read(path)
+    histograms = groups.get(HISTOGRAMS, {})
     try:
         scenario = Scenario().set(header["scenario"])
         settings = Settings(**{**header["settings"], "versions": tuple(header["settings"]["versions"].items())})
         metrics = {"jain": groups["metrics"]["jain"], **groups["metrics"]}  # whichever metrics its release had
         if header["axes"] is not None:
-            return Sweep(metrics, {}, scenario, settings, read_axes(scenario, header["axes"]))
+            return Sweep(metrics, {}, scenario, settings, read_axes(scenario, header["axes"]), histograms=histograms)
     except (KeyError, TypeError, AttributeError):
         raise ValueError(f"{path} is not a whole jaxsched result: load a file that `save` wrote.") from None
-    return Result(metrics, groups.get("trace", {}), scenario, settings, groups.get("state", {}))
+    return Result(metrics, groups.get("trace", {}), scenario, settings, groups.get("state", {}), histograms=histograms)

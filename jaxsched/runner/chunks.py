@@ -10,8 +10,10 @@ import numpy as np
 from jaxsched.base.backend import Layout
 from jaxsched.base.numerics import numpy_for
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import HISTOGRAMS
 from jaxsched.engine.scan import Groups
 from jaxsched.gradients.computation import SLOPES
+from jaxsched.results.pooling import GROUPED, GROUPS, grouped
 
 _VECTOR = 16
 """A CPU's widest vector. Chunks are a multiple of it, so that every seed takes the same instructions."""
@@ -91,6 +93,15 @@ class Chunking(NamedTuple):
         }
         return batch.take(points, seeds), parts
 
+    def with_grouped(self, batch: Batch, number: int, found: Groups) -> Groups:
+        """One chunk's results, with `GROUPED` in place of its histograms by seed."""
+        first = number % self.counts(batch)[1] * self.width
+        sums = {
+            name: grouped(np.asarray(x)[:, : batch.seeds - first], 1, first, min(batch.seeds, GROUPS))
+            for name, x in found.get(HISTOGRAMS, {}).items()
+        }
+        return found | {HISTOGRAMS: {}, GROUPED: sums}
+
     def join(self, batch: Batch, chunks: Groups) -> Groups:
         """The whole batch's results, from its chunks' results stacked on a new first axis."""
         rows, columns = self.counts(batch)
@@ -102,4 +113,7 @@ class Chunking(NamedTuple):
             grid = x.reshape(rows, columns, *x.shape[1:]).swapaxes(1, 2)
             return grid.reshape(rows * self.stack, columns * self.width, *x.shape[3:])[: batch.points, : batch.seeds]
 
-        return {group: jax.tree.map(summed if group == SLOPES else placed, arrays) for group, arrays in chunks.items()}
+        return {
+            group: jax.tree.map(summed if group in (SLOPES, GROUPED) else placed, arrays)
+            for group, arrays in chunks.items()
+        }

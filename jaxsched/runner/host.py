@@ -44,6 +44,8 @@ class HostOptions(NamedTuple):
     start: int = 0
     """The period at which the given `STATE` was left."""
     keep_state: bool = False
+    group_seeds: bool = False
+    """Whether histograms are wanted only by groups of seeds."""
     seed: int | None = None
     """The number that the batch's keys come from, for messages."""
     open_folder: Callable[[Chunking], Folder] | None = None
@@ -114,6 +116,7 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
             shown.update(periods * lanes // len(chunks))
             return found
         found = halving.run(functools.partial(compute, job), *cut.chunk(job.batch, job.given, number))
+        found = cut.with_grouped(job.batch, number, found) if options.group_seeds else found
         if folder:
             folder.store(index, found)
         return found

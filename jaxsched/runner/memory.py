@@ -12,6 +12,7 @@ import jax
 
 from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import HISTOGRAMS
 from jaxsched.engine.scan import Groups
 from jaxsched.gradients.computation import Computation
 from jaxsched.runner.chunks import Chunking, stacked
@@ -43,7 +44,10 @@ def check_result(task: Computation, batch: Batch, *, lanes: tuple[int, int], kee
     shapes = task.shapes(batch, {})
     begin = functools.partial(scan.begin, spec=task.spec, rows=0)
     state = jax.eval_shape(begin, batch) if keep_state and not few else None
-    traces, rest = (_bytes(x) * points * seeds // batch.lanes for x in (shapes["trace"], (shapes["metrics"], state)))
+    kept = shapes[HISTOGRAMS] if keep_state else None
+    traces, rest = (
+        _bytes(x) * points * seeds // batch.lanes for x in (shapes["trace"], (shapes["metrics"], state, kept))
+    )
     most = f"{show(room_bytes(), 'B')} (a quarter of the memory) is the most allowed"
     if rest > room_bytes():
         raise ValueError(

@@ -1,7 +1,7 @@
 """`simulate` and `resume`: many seeds of one scenario."""
 
 import dataclasses
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
@@ -11,7 +11,7 @@ from jaxsched.base.checks import is_traced, warn, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.metrics import CHECKS
+from jaxsched.engine.metrics import CHECKS, HISTOGRAMS
 from jaxsched.engine.seeds import read_seed, seed_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
@@ -19,11 +19,15 @@ from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
 from jaxsched.results.corrections import corrected_since
-from jaxsched.results.health import warn_if_unsettled, warn_of_faults
+from jaxsched.results.health import Arrays, warn_if_unsettled, warn_of_faults
 from jaxsched.results.result import Result, Settings
+from jaxsched.results.settling import warn_if_too_short
 from jaxsched.runner import host, operation
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
+from jaxsched.runner.precision import read_targets, refined
 from jaxsched.scenario.scenario import Scenario
+
+_USUAL_MOST_SEEDS = 4096
 
 
 @numpy_promotion
@@ -40,6 +44,8 @@ def simulate(
     progress: bool | None = None,
     gradient: str = "autodiff",
     gradient_step: float = USUAL_STEP,
+    precision: Mapping[str, Any] | None = None,
+    max_seeds: int | None = None,
 ) -> Result:
     """Simulate many seeds, on every core or accelerator.
 
@@ -59,14 +65,28 @@ def simulate(
         gradient: how JAX differentiates the result. "autodiff" smooths the model's jumps. "differences" runs the
             exact model at two points for each number, on the same seeds, and serves any scenario.
         gradient_step: how far those points lie on either side, as a share of the number.
+        precision: the widest ``ci95`` for some metrics, such as ``{"downtime": 0.001, "delay_s": "5% of mean"}``.
+            The run starts with ``seeds``, and adds more until each is met.
+        max_seeds: the most seeds that ``precision`` may take. By default it is 4,096.
     """
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
-    plan = make_plan(
-        scenario, seeds, periods, warmup, record, stride, relaxed, keep_state=not is_traced((scenario, seed))
-    )
+    on_host, most = not is_traced((scenario, seed)), _most_seeds(seeds, precision, max_seeds)
+    plan = make_plan(scenario, most, periods, warmup, record, stride, relaxed, keep_state=on_host)
     settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
-    if not is_traced((scenario, seed)):
-        return _on_host(scenario, settings, plan, progress)
+    if on_host:
+        targets, checks = [] if precision is None else read_targets(precision, scenario), []
+
+        def run(numbers: range) -> Result:
+            result, its_checks = _on_host(
+                scenario, settings._replace(seeds=len(numbers)), plan, progress, first=numbers[0]
+            )
+            checks.append(its_checks)
+            return result
+
+        result = refined(run(range(seeds)), run, targets, most)
+        return _announced(result, jax.tree.map(lambda *parts: np.concatenate(parts), *checks))
+    if precision is not None:
+        raise ValueError("precision cannot add seeds under jit, vmap or grad: give seeds alone there.")
     batch = Batch.of([scenario], seed_keys(seed, seeds))
     found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
     found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
@@ -85,7 +105,7 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
         warn(f"The model of {corrected} has been corrected since this run began, so its metrics mix both: run it anew.")
     total = old.periods + whole("periods", periods, 1, MAX_PERIODS)
     plan = make_plan(result.scenario, old.seeds, total, old.warmup, list(result.trace), old.stride, old.relaxed)
-    more = _on_host(result.scenario, settings_for(old.seeds, plan, old.seed), plan, progress, result)
+    more = _announced(*_on_host(result.scenario, settings_for(old.seeds, plan, old.seed), plan, progress, result))
     trace = {name: np.concatenate([early, more.trace[name]], axis=1) for name, early in result.trace.items()}
     return dataclasses.replace(more, trace=trace)
 
@@ -108,16 +128,36 @@ def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
     )
 
 
+def _most_seeds(seeds: int, precision: Any, max_seeds: Any) -> int:
+    if precision is None and max_seeds is not None:
+        raise ValueError(f"max_seeds = {max_seeds!r} has no effect without precision: give that too, or set seeds.")
+    if precision is None:
+        return seeds
+    return max(seeds, _USUAL_MOST_SEEDS) if max_seeds is None else whole("max_seeds", max_seeds, seeds, MAX_SEEDS)
+
+
 def _on_host(
-    scenario: Scenario, run: Settings, plan: RunPlan, progress: bool | None, earlier: Result | None = None
-) -> Result:
+    scenario: Scenario,
+    run: Settings,
+    plan: RunPlan,
+    progress: bool | None,
+    earlier: Result | None = None,
+    first: int = 0,
+) -> tuple[Result, Arrays]:
+    """The result of the seeds from number ``first`` on, and its checks."""
     start, stored = (earlier.settings.periods, earlier.final_state) if earlier else (0, {})
     given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
     options = host.HostOptions(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
-    batch = Batch.of([scenario], seed_keys(run.seed, run.seeds))
+    batch = Batch.of([scenario], seed_keys(run.seed, first + run.seeds)[:, first:])
     (found,) = host.perform([host.Job(Computation.of(plan), plan, batch, given)], options)
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}
-    if not warn_of_faults(scenario, found["metrics"], found.get(CHECKS, {})):
-        warn_if_unsettled(found["metrics"], found.get(CHECKS, {}))
-    return Result(found["metrics"], found.get("trace", {}), scenario, run, state)
+    histograms = found.get(HISTOGRAMS, {})
+    return Result(found["metrics"], found.get("trace", {}), scenario, run, state, histograms=histograms), found[CHECKS]
+
+
+def _announced(result: Result, checks: Arrays) -> Result:
+    if not warn_of_faults(result.scenario, result.metrics, checks):
+        warn_if_unsettled(result.metrics, checks)
+        warn_if_too_short(result.metrics, checks, result.settings.periods, result.settings.warmup)
+    return result

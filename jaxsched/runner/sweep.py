@@ -17,10 +17,13 @@ from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.seeds import seed_keys
+from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
 from jaxsched.plugins.fingerprint import model_hash
 from jaxsched.results.health import Arrays, warn_if_unsettled, warn_of_faults
+from jaxsched.results.pooling import GROUPED
 from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
+from jaxsched.results.settling import warn_if_too_short
 from jaxsched.runner import host
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
@@ -64,16 +67,17 @@ def sweep(
         if out is not None:
             its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
         jobs.append(host.Job(Computation.of(its), its, Batch.of([points[i] for i in group], keys, grid), {}))
-    options = host.HostOptions(alone=False, progress=progress, seed=settings.seed)
+    options = host.HostOptions(alone=False, progress=progress, group_seeds=True, seed=settings.seed)
     if out is not None:
         run = {"seeds": seeds, "periods": plan.periods, "warmup": plan.warmup, "seed": settings.seed}
         facts = {"paths": list(grid), "axes": plain_axes(grid, brief=True), **run, "precision": float_type().name}
         facts |= to_plain(scenario, brief=True)
         variants = [(points[group[0]], job.plan.spec) for group, job in zip(groups, jobs, strict=True)]
         options = options._replace(open_folder=functools.partial(Folder, out, facts, variants))
-    metrics = _report(points, groups, host.perform(jobs, options))
-    shape = tuple(len(values) for values in grid.values())
-    result = Sweep({k: x.reshape(*shape, *x.shape[1:]) for k, x in metrics.items()}, {}, scenario, settings, grid)
+    done, shape = host.perform(jobs, options), tuple(len(values) for values in grid.values())
+    found = _report(points, groups, done, plan), _side_by_side(groups, [x.get(GROUPED, {}) for x in done], np.nan)
+    metrics, histograms = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
+    result = Sweep(metrics, {}, scenario, settings, grid, histograms=histograms)
     if out is not None:
         result.save(Path(out) / FOLDER_RESULT)
     return result
@@ -105,11 +109,15 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
     return list(groups.values())
 
 
-def _report(points: list[Scenario], groups: list[list[int]], done: list[dict[str, Any]]) -> dict[str, np.ndarray]:
+def _report(
+    points: list[Scenario], groups: list[list[int]], done: list[dict[str, Any]], plan: RunPlan
+) -> dict[str, np.ndarray]:
     """The metrics of all points, ``[point, seed, ...]``, after any warnings about them."""
     metrics, checks = [found["metrics"] for found in done], [found.get(CHECKS, {}) for found in done]
     if not any([*map(warn_of_faults, (points[group[0]] for group in groups), metrics, checks)]):
-        warn_if_unsettled(_side_by_side(groups, metrics, absent=0), _side_by_side(groups, checks, absent=0))
+        both = _side_by_side(groups, metrics, absent=0), _side_by_side(groups, checks, absent=0)
+        warn_if_unsettled(*both)
+        warn_if_too_short(*both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
     if any(x.shape[2:] != whole[name].shape[2:] for its in metrics for name, x in its.items()):
         warn("Points differ in their number of users: metrics by user are NaN for absent ones.")

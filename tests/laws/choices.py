@@ -86,6 +86,7 @@ SWITCHED_ON = {
     "power.off_from_s": {"power.off_from_s": 0.088, "power.off_until_s": 0.12},
     "battery.reconnect": {"battery.reconnect": 0.6},
     "battery.alpha": {"battery.alpha": [0.2, 0.45]},
+    "traffic.deadline_s": {"traffic.deadline_s": 0.09},
     "traffic.limit_bits": {"traffic.limit_bits": 9e3},
 }
 """By optional field: the changes that turn its feature on."""

@@ -144,6 +144,24 @@ def a_stable_load_is_carried_in_full(trial):
     assert waiting_s.max() < (s.backhaul.latency_s or 0) + 0.05 * LONG * PERIODS * s.period_s
 
 
+def the_waits_are_those_of_a_plain_queue(trial):
+    s, run = trial.scenario, trial.long_run
+    if not s.has_queues:
+        return
+    latency, sent = round((s.backhaul.latency_s or 0) / s.period_s), run.trace["rate_bps"].astype(float) * s.period_s
+    offered = run.trace["offered_bits"].astype(float).cumsum(1)
+    in_flight = offered - np.pad(offered, [(0, 0), (latency, 0), (0, 0)])[:, : offered.shape[1]]
+    gone = sent.cumsum(1)
+    joined = gone - sent + run.trace["queue_bits"] - in_flight
+    waits = []
+    for seed, user in np.ndindex(SEEDS, s.channel.data_users):
+        bits = np.arange(gone[seed, WARMUP - 1, user] + 7, gone[seed, -1, user] - 7, 97)
+        waits += [np.searchsorted(gone[seed, :, user], bits) - np.searchsorted(joined[seed, :, user], bits)]
+    median_s = s.period_s * (np.median(np.concatenate(waits)) + 1 + latency)
+    found = run.estimate("delay_p50_s", over_users=True)
+    assert abs(found.mean - median_s) <= 0.1 * median_s + found.ci95 + s.period_s
+
+
 def more_energy_does_no_harm(trial):
     poor, rich = trial.long_run, trial.simulate(trial.scaled_harvest(3), LONG)
     assert rich.downtime.mean() <= poor.downtime.mean() + 0.005
@@ -164,7 +182,8 @@ def saved_files_agree(trial):
         js.save_scenario(trial.scenario, Path(folder, "cell.toml"))
         resumed = js.resume(js.load(Path(folder, "run.npz")), PERIODS)
         assert js.load_scenario(Path(folder, "cell.toml")) == trial.scenario
-    np.testing.assert_equal((resumed.metrics, resumed.trace), (trial.run.metrics, trial.run.trace))
+    for group in ("metrics", "trace", "histograms"):
+        np.testing.assert_equal(getattr(resumed, group), getattr(trial.run, group))
 
 
 def a_sweep_agrees(trial):
@@ -257,6 +276,7 @@ LAWS = [
     no_resource_idles_while_a_permitted_bit_waits,
     no_bit_is_faster_than_the_backhaul,
     a_stable_load_is_carried_in_full,
+    the_waits_are_those_of_a_plain_queue,
     more_energy_does_no_harm,
     off_hours_cost_no_more_than_their_share,
     saved_files_agree,

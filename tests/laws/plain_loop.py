@@ -81,7 +81,9 @@ class PlainLoop:
         landed = offered[-1 - self.latency] if self.t >= self.latency else np.zeros(self.users)
         if s.traffic.limit_bits is not None:
             room = np.maximum(s.traffic.limit_bits - self.behind - self.ready, 0)
-            if kind(s.traffic) == "Files":
+            if getattr(s.traffic, "sizes", "fixed") != "fixed":
+                room *= landed <= room
+            elif kind(s.traffic) == "Files":
                 room = np.floor(room / s.traffic.size_bits + DUST) * s.traffic.size_bits
             landed = np.minimum(landed, room)
         self.behind, capacity = self.behind + landed, powered * self.users * self.share_bps * s.period_s

@@ -16,7 +16,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:The queue", "ignore::jaxsched.Gr
 CASES = choices.covering_cases()
 QUICK = [
     {"scheduler": "RoundRobin", "policy": "ConstantPower", "traffic": "Files", "harvest": "Markov"}
-    | {"channel.fading": "Rayleigh", "voice.remedy": "raise_alpha"}
+    | {"channel.fading": "Rayleigh", "voice.remedy": "raise_alpha", "traffic.sizes": "lognormal"}
     | dict.fromkeys(choices.SWITCHED_ON, "on")
 ]
 

@@ -10,7 +10,7 @@ from conftest import one_link, small
 from scipy import stats
 
 import jaxsched as js
-from jaxsched.model.traffic import _poisson
+from jaxsched.model.file_sizes import poisson
 
 
 def link(traffic, **changes):
@@ -31,7 +31,7 @@ def test_files_on_a_steady_link_are_an_m_d_1_queue(load):
 
 @pytest.mark.parametrize("mean", [0, 4e-4, 0.7, 25, 500])
 def test_counts_are_poisson(mean):
-    counts = np.asarray(_poisson((jnp.arange(2**18) + 0.5) / 2**18, jnp.float32(mean)), float)
+    counts = np.asarray(poisson((jnp.arange(2**18) + 0.5) / 2**18, jnp.float32(mean)), float)
     np.testing.assert_allclose([counts.mean(), counts.var()], mean, rtol=0.01)
     assert (counts == 0).mean() == pytest.approx(stats.poisson.pmf(0, mean), abs=1e-5)
 
@@ -64,7 +64,7 @@ def test_littles_law_and_the_percentile_agree_with_a_plain_queue(traffic):
         assert run.delay_s[0, user] == pytest.approx(delay_s, rel=0.01)
         assert run.mean_queue_bits[0, user] == pytest.approx(run.rate_bps[0, user] * delay_s, rel=0.01)
         p95_s = 2e-3 * (np.quantile(waits, 0.95, weights=bits, method="inverted_cdf") + 1)
-        assert run.delay_p95_s[0, user] == pytest.approx(p95_s, rel=0.15)
+        assert run.delay_p95_s[0, user] == pytest.approx(p95_s, rel=0.05)
     assert (2e-3 * rate <= queue * (1 + 1e-5)).all()
 
 

@@ -9,6 +9,10 @@ from conftest import DATA, small
 import jaxsched as js
 
 FROZEN = DATA / "format1"
+OLD_WAITS = {"waits", "tally.chosen_wait"} | {
+    f"{x}.waiting_files{end}" for x, end in [("tally.sums", ""), ("totals", ".value"), ("totals", ".residue")]
+}
+"""How earlier releases measured percentiles and file times. In a resumed run those cover the new periods."""
 
 
 def test_a_result_with_the_state_of_a_harvest_resumes():
@@ -53,7 +57,13 @@ def test_a_frozen_result_with_every_optional_part_opens_and_resumes():
     with pytest.warns(UserWarning, match="finite traffic and policies with off hours has been corrected"):
         resumed = js.resume(old, 30)
     unbroken = js.simulate(old.scenario, 2, 100, warmup=10)
-    assert old.final_state.keys() <= resumed.final_state.keys()
+    assert old.final_state.keys() - resumed.final_state.keys() <= OLD_WAITS
+    with pytest.warns(UserWarning, match="voice_outage cannot be pooled"):
+        assert old.estimate("voice_outage").mean == pytest.approx(old.voice_outage.mean())
+    with pytest.warns(UserWarning, match="delay_p95_s cannot be pooled"):
+        assert np.isfinite(old.difference("delay_p95_s", unbroken).mean).all()
+    with pytest.raises(ValueError, match="needs a histogram"):
+        old.estimate("delay_p99_s")
     for name in ("harvested_j", "offered_bps", "switched_off", "call_blocking"):  # the correction changes the others
         np.testing.assert_allclose(resumed.metrics[name], unbroken.metrics[name], rtol=1e-3)
     left, before = (run.final_state["state.queues.bits.value"].T - run.queued_bits for run in (resumed, old))

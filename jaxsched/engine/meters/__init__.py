@@ -4,13 +4,15 @@ To add a metric or a signal, add it to one meter. The tally, the traces, the tab
 """
 
 from jaxsched.engine.meters.base import Meter
-from jaxsched.engine.meters.delays import Delays
-from jaxsched.engine.meters.energy import Charge, Energy
+from jaxsched.engine.meters.delays import Deadline, Delays, FileThroughput
+from jaxsched.engine.meters.energy import Charge, Efficiency, Energy
 from jaxsched.engine.meters.methods import PlugIns, Settling
 from jaxsched.engine.meters.rates import Drops, Fairness, Rates
-from jaxsched.engine.meters.service import Blocking, OffHours, Service
+from jaxsched.engine.meters.service import Blocking, CallLoad, OffHours, Service
 from jaxsched.scenario.scenario import Scenario
 
+LATER_METERS: tuple[Meter, ...] = (Efficiency(), CallLoad(), FileThroughput(), Deadline())
+"""Those that came after plug-ins could name metrics. A plug-in that took one of their names keeps it."""
 METERS: tuple[Meter, ...] = (
     Fairness(),
     Service(),
@@ -22,6 +24,7 @@ METERS: tuple[Meter, ...] = (
     Blocking(),
     Drops(),
     OffHours(),
+    *LATER_METERS,
     PlugIns(),
 )
 """In the order of a table's columns, so a new one goes last."""

@@ -5,6 +5,8 @@ from typing import ClassVar, NamedTuple
 
 from jax import Array
 
+from jaxsched.engine.meters.kinds import Histogram, Kind, Mean, Percentile
+from jaxsched.engine.meters.waits import Waits
 from jaxsched.engine.state import Outcome, PeriodInputs, State
 from jaxsched.scenario.scenario import Scenario
 
@@ -21,6 +23,19 @@ class Metric:
     unit: str
     smooth: bool = True
     by_user: bool = False
+    kind: Kind = Mean()
+
+    @staticmethod
+    def percentile(histogram: Histogram, percent: float) -> "Metric":
+        number, ending = f"{percent:g}", {"1": "st", "2": "nd", "3": "rd"}.get(f"{percent:g}"[-1], "th")
+        return Metric(
+            f"{histogram.name}_p{number}{histogram.suffix}",
+            f"{number}{'th' if 10 < percent < 20 else ending} percentile of {histogram.label}",
+            histogram.unit,
+            smooth=False,
+            by_user=True,
+            kind=Percentile(histogram, percent),
+        )
 
     @property
     def si_unit(self) -> str:
@@ -48,8 +63,7 @@ class RunTotals(NamedTuple):
     peak_bits: Array
     backlog_bps: Array | None
     """`Scheduler.backlog_bps` since the warm-up."""
-    waits: Array | None
-    """With queues: the histogram of waits."""
+    waits: Waits | None
     path_loss_db: Array | None
     """With drops: every user's."""
 

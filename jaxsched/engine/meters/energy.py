@@ -1,8 +1,12 @@
 """The battery, and where each joule went."""
 
-from typing import ClassVar
+from collections.abc import Mapping
+from typing import Any, ClassVar
+
+import jax.numpy as jnp
 
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
+from jaxsched.engine.meters.kinds import Ratio
 
 
 class Charge(Meter):
@@ -33,3 +37,17 @@ class Energy(Meter):
 
     def signals(self, view: PeriodView) -> Named:
         return {name: self.count(view)[name] for name in self.signal_labels}
+
+
+def _bits_sent(metrics: Mapping[str, Any]) -> Any:
+    """A run that sent nothing counts as having sent one bit."""
+    per_bit_j = metrics["energy_per_bit_j"]
+    return metrics["drawn_j"] / (per_bit_j + (per_bit_j == 0))
+
+
+class Efficiency(Meter):
+    metrics = (Metric("energy_per_bit_j", "energy per bit", "J", kind=Ratio(_bits_sent)),)
+
+    def measure(self, run: RunTotals) -> Named:
+        bits = run.sums["rate_bps"].sum(0) * run.scenario.period_s
+        return {"energy_per_bit_j": run.sums["drawn_j"] / jnp.maximum(bits, 1)}

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
+from jaxsched.engine.meters.kinds import LeastRate
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -40,7 +41,7 @@ class Rates(Meter):
 
 class Fairness(Meter):
     metrics = (
-        Metric("min_rate_bps", "minimum rate", "bit/s"),
+        Metric("min_rate_bps", "minimum rate", "bit/s", kind=LeastRate()),
         Metric("sum_rate_bps", "sum rate", "bit/s"),
         Metric("jain", "Jain's fairness index", ""),
     )

@@ -6,14 +6,17 @@ import jax.numpy as jnp
 
 from jaxsched.base.users import total
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
+from jaxsched.engine.meters.kinds import Ratio
 from jaxsched.scenario.scenario import Scenario
+
+_PER_CALL = Ratio(lambda metrics: metrics.get("mean_calls") if "call_blocking" in metrics else 1.0)
 
 
 class Service(Meter):
     metrics = (
         Metric("downtime", "downtime", "%"),
-        Metric("voice_outage", "voice outage", "%"),
-        Metric("voice_degraded", "voice below target", "%"),
+        Metric("voice_outage", "voice outage", "%", kind=_PER_CALL),
+        Metric("voice_degraded", "voice below target", "%", kind=_PER_CALL),
     )
     signal_labels: ClassVar = {
         "up": "cell up",
@@ -59,6 +62,16 @@ class Blocking(Meter):
 
     def signals(self, view: PeriodView) -> Named:
         return {"talking": view.inputs.talking}
+
+
+class CallLoad(Meter):
+    metrics = (Metric("mean_calls", "calls in progress", ""),)
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_calls
+
+    def measure(self, run: RunTotals) -> Named:
+        return {"mean_calls": run.sums["talking"] / jnp.maximum(run.sums.get("on", run.periods), 1)}
 
 
 class OffHours(Meter):

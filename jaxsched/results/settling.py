@@ -1,0 +1,89 @@
+"""Whether a run is long enough for its queues and its battery, and how long it should be."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsched.base.checks import warn
+from jaxsched.engine.metrics import BACKLOG, CAPACITY, EMPTIED, SENT
+from jaxsched.results.estimate import estimate
+from jaxsched.results.health import Arrays, UnsettledWarning
+
+_MOST_UNSPENT = 0.03
+"""The change of the charge, as a share of the energy that passes."""
+_MOST_BIAS = 0.015
+"""Of a mean queue. That of its 95th percentile is a few times as large."""
+_WARMUPS, _WINDOWS = 8, 20
+"""A sound warm-up, and a sound length after it, in relaxation times."""
+_MOST_SLOWER = 10
+"""How much nearer to its limit a queue is taken to be than it has yet shown."""
+
+
+class ShortRunWarning(UnsettledWarning):
+    """The start of the run still shows in its averages."""
+
+
+class _Length(NamedTuple):
+    periods: float
+    warmup: float
+
+    def __str__(self) -> str:
+        periods, warmup = (math.ceil(float(f"{x:.2g}")) for x in self)
+        return f"Use at least periods={periods:_} and warmup={warmup:_}; more seeds do not help."
+
+
+def _surely(samples: np.ndarray, axis: int) -> np.ndarray:
+    """The mean over seeds, less half of its interval."""
+    mean, ci95 = estimate(samples, axis)
+    return mean - np.where(np.isfinite(ci95), ci95, 0) / 2
+
+
+def warn_if_too_short(metrics: Arrays, checks: Arrays, periods: int, warmup: int) -> None:
+    """The arrays are ``[..., seed]`` or ``[..., seed, user]``."""
+    if CAPACITY in checks:
+        _warn_of_battery(metrics, checks, _Length(periods, warmup))
+    if EMPTIED in checks:
+        _warn_of_queues(metrics, checks, _Length(periods, warmup))
+
+
+def _warn_of_battery(metrics: Arrays, checks: Arrays, run: _Length) -> None:
+    stored_j, drawn_j = metrics["stored_j"].mean(-1), metrics["drawn_j"].mean(-1)
+    change_j = _surely(metrics["stored_j"] * np.sign(stored_j)[..., None], axis=-1)
+    share = change_j / np.maximum(np.maximum(drawn_j, metrics["harvested_j"].mean(-1) * (stored_j > 0)), 1e-30)
+    if share.max() <= _MOST_UNSPENT:
+        return
+    worst, counted = np.unravel_index(share.argmax(), share.shape), run.periods - run.warmup
+    crossing = counted * checks[CAPACITY][worst].mean() / abs(stored_j[worst])  # at the pace that the charge has now
+    warmup = run.warmup + crossing
+    what = "the harvest went into the battery" if stored_j[worst] > 0 else "the energy drawn was its first charge"
+    warn(
+        f"The run is too short for the battery to settle: {min(share[worst], 1):.0%} of {what}. "
+        f"{_Length(2 * warmup, warmup)} Or set battery.initial near the charge at which it settles.",
+        ShortRunWarning,
+    )
+
+
+def _warn_of_queues(metrics: Arrays, checks: Arrays, run: _Length) -> None:
+    """A queue relaxes in about its wait over its idle share. One that starts empty lacks its mean for that long."""
+    backlog, sent, emptied = (np.mean(checks[name], -2, dtype=float) for name in (BACKLOG, SENT, EMPTIED))
+    counted, sent = run.periods - run.warmup, np.maximum(sent, 1e-30)
+    offered_bps = metrics["offered_bps"]
+    dropped = (metrics["dropped"] * offered_bps).mean(-2) / np.maximum(offered_bps.mean(-2), 1e-30)
+    restarts = np.maximum(emptied + dropped, 1 / counted)  # a queue also forgets its past when it is full
+    growth = np.maximum(_surely(metrics["queued_bits"], axis=-2), 0)
+    idle = np.maximum(restarts - (1 - emptied) * growth / (sent * counted), restarts / _MOST_SLOWER)
+    relaxation = np.minimum(backlog / sent, run.periods) * restarts / idle**2
+    seen = np.where(growth > 1e-3 * sent, growth / np.maximum(backlog, 1e-30), 0) * np.minimum(relaxation / counted, 1)
+    # A queue that is slow to relax also differs between the seeds. One that only seldom empties need not.
+    slowness = np.minimum(relaxation / counted, 2 * np.var(checks[BACKLOG], -2) / np.maximum(backlog, 1e-9) ** 2)
+    expected = slowness * np.exp(-run.warmup / (2 * slowness * counted + 1e-9))
+    if (short := np.maximum(seen, expected) > _MOST_BIAS).any():
+        time = min(relaxation[short].max(), _MOST_SLOWER * run.periods)
+        warmup = max(_WARMUPS * time, 2 * run.warmup)
+        users = ", ".join(map(str, np.unique(np.nonzero(short)[-1])[:10]))
+        warn(
+            f"The run is too short for the queue of data user {users} to settle, so its delays come out too low. "
+            f"{_Length(warmup + max(_WINDOWS * time, counted), warmup)}",
+            ShortRunWarning,
+        )
