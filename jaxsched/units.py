@@ -7,6 +7,7 @@ from collections.abc import Callable
 HOUR_S = 3600.0
 DAY_S = 24 * HOUR_S
 MONTH_S = 30 * DAY_S
+MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 LIGHT_M_S = 299_792_458.0
 
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
@@ -35,6 +36,7 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "ratio": ("a plain ratio or dB", {"dB": from_db}),
     "dB": ("dB", {"dB": 1.0}),
     "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
+    "Wh": ("Wh or kWh", {**_prefixed("Wh")}),
     "W": ("W, mW or dBm", {**_prefixed("W"), "dBm": lambda x: from_db(x - 30), "dBW": from_db}),
     "s": ("s, ms, min, h or d, or as hh:mm", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
     "1/s": (

@@ -46,6 +46,7 @@ def is_traced(tree: Any) -> bool:
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line, however deep in this package or in JAX it arose."""
     inside = tuple(f"{Path(file).parent}{os.sep}" for file in (Path(__file__).parent, jax.__file__))
+    inside += (contextlib.__file__,)
     frame, level = inspect.currentframe(), 1
     while (
         frame and frame.f_back and (frame.f_code.co_filename.startswith(inside) or frame.f_code.co_name == "__init__")

@@ -94,8 +94,12 @@ def parser() -> argparse.ArgumentParser:
     add("--gradient", default="autodiff", help="autodiff or differences (default: autodiff)")
     add("--out", metavar="FILE", help="save the tuned scenario as TOML")
 
-    add = simulating("size", "Find the cheapest panel and battery for a site.", 32, 100_000, "village")
+    add = simulating(
+        "size", "Find the cheapest panel and battery for a site, or judge your own.", 32, 100_000, "village"
+    )
     add("--weather", metavar="FILE", help="a provider's file or a CSV (default: an example year)")
+    add("--panel-w", metavar="WATTS", help="hold the panel at this rating")
+    add("--battery-wh", metavar="WH", help="hold the battery; with both held, report how that system fares")
     add("--max-downtime", default="0.01", metavar="SHARE", help="such as 0.01 or 1%% (default: 0.01)")
     add("--min-rate", default="0", metavar="RATE", help="for every data user, such as '100 kbps'")
     add("--panel-price", default=EXAMPLE_PANEL_PRICE, metavar="PRICE", help="per W (default: %(default)s, an example)")
@@ -121,6 +125,8 @@ def parser() -> argparse.ArgumentParser:
     add("--latitude", type=float, help="of the site, if the weather file gives none")
     add("--longitude", type=float, help="likewise")
     add("--fill-gaps", action="store_true", help="fill gaps longer than three hours too")
+    add("--tilted", action="store_true", help="the weather's sensor lies in the panel's plane, so add no tilt")
+    add("--trust", action="store_true", help="read weather that does not fit the sun at its place")
     return top
 
 

@@ -94,10 +94,23 @@ def tune(args: Args, scenario: Scenario) -> None:
 
 def size(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
-    options = ("column", "unit", "dayfirst", "timezone", "latitude", "longitude", "fill_gaps", "stamp")
+    options = (
+        "column",
+        "unit",
+        "dayfirst",
+        "timezone",
+        "latitude",
+        "longitude",
+        "fill_gaps",
+        "stamp",
+        "tilted",
+        "trust",
+    )
     weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
     if args.weather is None:
         warn(f"No --weather was given, so this uses {weather.source}.")
+    if not args.json:
+        print(weather, end="\n\n", flush=True)
     sizing = size_site(
         scenario,
         weather,
@@ -112,11 +125,21 @@ def size(args: Args, scenario: Scenario) -> None:
         lifetime=arguments.lifetime_of(args),
         every_year=args.every_year,
         utc_offset_s=None if args.utc_offset is None else args.utc_offset * HOUR_S,
+        panel_w=args.panel_w,
+        battery_wh=args.battery_wh,
     )
-    _print(args, sizing, weather=weather.source)
+    _print(args, sizing, weather=weather.source, weather_read=weather.summary())
     if args.out:
         save_scenario(sizing.scenario, args.out)
-    _plot(args, 4, lambda axes: [plots.year(sizing, list(axes[:3])), plots.cost(sizing, axes[3])])
+    _plot(
+        args,
+        5,
+        lambda axes: [
+            plots.weather(weather, axes[0]),
+            plots.year(sizing, list(axes[1:4])),
+            plots.cost(sizing, axes[4]),
+        ],
+    )
 
 
 def _length(args: Args) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.checks import is_traced, one_of
+from jaxsched.base.checks import is_stored, is_traced, one_of
 from jaxsched.base.parts import Number, Part, number
 from jaxsched.model.draws import Draws, day_field
 from jaxsched.model.gates import Gates
@@ -85,6 +85,11 @@ class Power(Part):
             raise ValueError(
                 f"power.sleep_w = {self.sleep_w:g} is more than the {self._cell_idle_w:g} W that the cell draws "
                 "while it is up and idle: lower it, or raise power.circuit_w."
+            )
+        if self.has_off_hours and self.off_until_s - self.off_from_s == self.day_s and not is_stored():
+            raise ValueError(
+                "power.off_from_s = '00:00' and power.off_until_s = '24:00' switch the site off all day: give the "
+                "hours in which it is off, or leave both out to keep it on."
             )
         for name in ("off_from_s", "off_until_s") * self.has_off_hours:
             if (time_s := getattr(self, name)) > self.day_s:

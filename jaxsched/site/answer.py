@@ -20,11 +20,15 @@ class Remarks(NamedTuple):
     prices: str
     clock: str = ""
     """Empty unless the load follows the time of day."""
+    given: tuple[str, ...] = ()
+    """The parts whose sizes were held."""
+    missed: str = ""
+    tilted_light: bool = False
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
 class Sizing(Tabular):
-    """The cheapest system found, and its year. With a `Lifetime`, that is a year with the battery worn."""
+    """The system found or given, and its year. With a `Lifetime`, that is a year with the battery worn."""
 
     panel_w: float
     battery_wh: float
@@ -53,6 +57,8 @@ class Sizing(Tabular):
     downtime_by_month: dict[str, float] = dataclasses.field(default_factory=dict)
     downtime_by_year: dict[str, float] = dataclasses.field(default_factory=dict)
     lifetime: Lifetime | None = None
+    meets_targets: bool = True
+    """It can be false only if both the panel and the battery were given."""
 
     @property
     def worst_year(self) -> str:
@@ -67,12 +73,22 @@ class Sizing(Tabular):
     def summary(self) -> dict[str, Any]:
         """The figures, ready for JSON."""
         figures: dict[str, Any] = {name: value for name, value in vars(self).items() if isinstance(value, float)}
-        more = ["downtime_by_month", "downtime_by_year", "worst_year", *["battery_life_years"] * bool(self.lifetime)]
+        more = [
+            "downtime_by_month",
+            "downtime_by_year",
+            "worst_year",
+            "meets_targets",
+            *["battery_life_years"] * bool(self.lifetime),
+        ]
         return figures | {name: getattr(self, name) for name in more}
 
     def tables(self) -> list[Table]:
+        given = self._remarks.given
+        title = (
+            "The given system" if len(given) > 1 else "Cheapest system" + "".join(f" with the given {x}" for x in given)
+        )
         tables = [
-            Table(f"Cheapest system for {self._remarks.weather}", [["item", "size"], *self._system(), *self._costs()]),
+            Table(f"{title} for {self._remarks.weather}", [["item", "size"], *self._system(), *self._costs()]),
             Table("What the users get", [["metric", "mean"], *self._service()]),
         ]
         for name, shares in (("month", self.downtime_by_month), ("year", self.downtime_by_year)):
@@ -80,17 +96,20 @@ class Sizing(Tabular):
                 tables.append(
                     Table(f"Downtime by {name}, in %", [[*shares], [f"{100 * x:.2f}" for x in shares.values()]])
                 )
-        return tables
+        verdict = (
+            f"This system misses its targets: {self._remarks.missed}."
+            if self._remarks.missed
+            else "This system meets its targets."
+        )
+        return tables + [Table(verdict, [])] * (len(given) > 1)
 
     def _system(self) -> list[list[str]]:
         policy = (
             f"spend the usable charge over {self.horizon_h:.2f} h (alpha = {np.mean(self.scenario.battery.alpha):.3g})"
         )
+        level = "in the plane of the weather's light" if self._remarks.tilted_light else "not tilted"
         return [
-            [
-                "panel",
-                f"{self.panel_w:.5g} W, " + (f"tilted {self.tilt_deg:.0f} degrees" if self.tilt_deg else "not tilted"),
-            ],
+            ["panel", f"{self.panel_w:.5g} W, " + (f"tilted {self.tilt_deg:.0f} degrees" if self.tilt_deg else level)],
             ["battery", f"{self.battery_wh:.5g} Wh, through {self.cycles_per_year:.0f} cycles a year"],
             ["policy", policy if self.horizon_h else type(self.scenario.policy).__name__],
             ["load", ", ".join(filter(None, [f"{self.mean_load_w:.4g} W on average", self._remarks.clock]))],

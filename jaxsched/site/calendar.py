@@ -7,13 +7,11 @@ import numpy as np
 
 from jaxsched.base.checks import Range
 from jaxsched.model.power import Power
-from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.units import DAY_S, HOUR_S, MONTHS
 from jaxsched.weather.weather import Weather
 
 STEP_S = 900.0
 YEAR_S = 365 * DAY_S
-MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
-_UNDATED_START = np.datetime64("2001-01-01", "s")
 _WHOLE_YEAR_S, _FEW_DAYS_S = 364 * DAY_S, 3 * DAY_S
 
 
@@ -29,10 +27,8 @@ class Calendar(NamedTuple):
     def of(weather: Weather, utc_offset_s: Any = None) -> "Calendar":
         total_s = weather.days * DAY_S
         edges_s = np.linspace(0, total_s, int(np.ceil(round(total_s / STEP_S, 6))) + 1)
-        times = _UNDATED_START + _seconds(edges_s[:-1])
-        if weather.times is not None:
-            row, beyond_s = np.divmod(edges_s[:-1], weather.step_s)
-            times = np.asarray(weather.times, "datetime64[s]")[row.astype(int)] + _seconds(beyond_s)
+        row, beyond_s = np.divmod(edges_s[:-1], weather.step_s)
+        times = weather.starts[row.astype(int)] + _seconds(beyond_s)
         return Calendar(edges_s, times, shift_s=_shift_s(weather, utc_offset_s))
 
     @property

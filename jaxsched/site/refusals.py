@@ -8,7 +8,10 @@ from jaxsched.site.curve import Curve
 from jaxsched.site.search import Goal
 from jaxsched.site.step import POLICIES, Site, System
 from jaxsched.site.year import operate
-from jaxsched.units import show
+from jaxsched.units import DAY_S, show
+
+_DARK, _LONGEST_NIGHT_DAYS = 5e-3, 7
+"""Watts for each rated watt; and the days of that which only a polar night has."""
 
 
 def check_scenario(scenario: Scenario) -> None:
@@ -71,10 +74,26 @@ def check_coverage(scenario: Scenario, curve: Curve, rate_bps: float) -> None:
 def why_none(site: Site, goal: Goal, largest: System) -> ValueError:
     """The error for targets that even the ``largest`` system misses."""
     year = operate(site, largest)
+    dark = np.r_[site.steps.sun[:, largest.tilt], site.steps.sun[:, largest.tilt]] < _DARK  # the year is closed
+    night_days = min(np.bincount(np.cumsum(~dark), weights=dark).max(), len(dark) / 2) * site.step_s / DAY_S
     if year.downtime() == 0:
         return ValueError(
             f"No system gives {show(goal.min_rate_bps, 'bit/s')}: even with ample sun, the weakest user gets "
             f"{show(year.rate_bps.mean(0).min(), 'bit/s')}. Lower the rate, or raise any traffic.limit_bits."
+        )
+    for name, held, unit, other in (
+        ("panel_w", goal.panel_w, "W", "battery"),
+        ("battery_wh", goal.battery_wh, "Wh", "panel"),
+    ):
+        if held is not None:
+            return ValueError(
+                f"No {other} meets the targets with {name} = {held:g} {unit}: even a huge one leaves "
+                f"{show(year.downtime(), '%')} of downtime. Raise {name}, or give both sizes to see how they fare."
+            )
+    if night_days > _LONGEST_NIGHT_DAYS or dark.all():
+        return ValueError(
+            f"No system meets the targets: there is too little sun, as the panel gets none for {night_days:.0f} days "
+            "on end, as in a polar night. Give a whole year of weather, or allow more downtime."
         )
     return ValueError(
         f"No system meets the targets: there is too little sun, even for {largest.panel_w:.0f} W of panel and "

@@ -13,13 +13,13 @@ from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site import refusals, search
 from jaxsched.site.answer import Remarks, Sizing
-from jaxsched.site.calendar import MONTHS, Calendar
+from jaxsched.site.calendar import Calendar
 from jaxsched.site.cost import Lifetime, Prices
 from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.search import Goal
 from jaxsched.site.step import Site, System
-from jaxsched.site.year import Operation, cycles_per_year, make_site
-from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.site.year import Operation, cycles_per_year, make_site, operate
+from jaxsched.units import DAY_S, HOUR_S, MONTHS, show
 from jaxsched.weather.weather import LEAST_TILT_DEG, Weather, read_weather
 
 EXAMPLE_PANEL_PRICE = 1.0
@@ -48,6 +48,8 @@ def size(
     lifetime: Lifetime | None = None,
     every_year: bool = False,
     utc_offset_s: Any = None,
+    panel_w: Any = None,
+    battery_wh: Any = None,
 ) -> Sizing:
     """Find the cheapest panel, battery and discharge horizon that keep an uptime and a rate.
 
@@ -68,6 +70,9 @@ def size(
         every_year: meet the targets in each year of the weather, and not just on average.
         utc_offset_s: the clock of the off hours and the traffic's profile, such as "-4 h". By default it is
             the weather's own, or the zone of its longitude if that is UTC.
+        panel_w: hold the panel at this rating, and size only the rest.
+        battery_wh: hold the battery at this capacity. With both held, the answer tells how that system fares, and
+            ``meets_targets`` whether it is enough.
 
     Raises:
         ValueError: if no system can meet the targets. It says whether backhaul, coverage or sun is short.
@@ -75,8 +80,11 @@ def size(
     scenario = village() if scenario is None else scenario
     make_plan(scenario, seeds=1, periods=1)
     goal = _read_goal(max_downtime, min_rate_bps, panel_price, battery_price, lifetime)
+    for name, held, unit in (("panel_w", panel_w, "W"), ("battery_wh", battery_wh, "Wh")):
+        goal = goal if held is None else goal._replace(**{name: Range(unit, 1e-6, 1e8).read(name, held)})
+    needed_bps = 0.0 if goal.holds_both else goal.min_rate_bps
     refusals.check_scenario(scenario)
-    refusals.check_rate(scenario, goal.min_rate_bps)
+    refusals.check_rate(scenario, needed_bps)
     weather = _read_weather(weather)
     tilts_deg, calendar = _read_tilts(weather, tilt_deg), Calendar.of(weather, utc_offset_s)
     if not calendar.switched_on(scenario.power).any():
@@ -86,9 +94,12 @@ def size(
     sun = np.stack([calendar.resample(weather.panel_yield(tilt), weather.step_s) for tilt in tilts_deg], axis=1)
 
     curve = measure_curve(scenario, seeds, periods, progress)
-    refusals.check_coverage(scenario, curve, goal.min_rate_bps)
+    refusals.check_coverage(scenario, curve, needed_bps)
     site = make_site(scenario, curve, calendar, sun, kept=1 - lifetime.battery_fade if lifetime else 1.0)
-    system, year = search.confirm(site, goal, _cheapest(site, goal))
+    if goal.holds_both:
+        year = operate(site, system := search.best_use(site, goal, horizon=_has_horizon(scenario)))
+    else:
+        system, year = search.confirm(site, goal, _cheapest(site, goal))
 
     tilt_deg, rates = tilts_deg[system.tilt], year.rate_bps.mean(0)
     cycles = cycles_per_year(year.cycled_j.sum(), system.battery_wh, duration_s=calendar.edges_s[-1])
@@ -105,7 +116,7 @@ def size(
         scenario=_sized(scenario, weather, calendar, system, tilt_deg, year, float(site.station(system).capacity_j)),
         year=year.as_year(),
         frontier=search.frontier(site, goal, system),
-        _remarks=_remarks(scenario, weather, calendar, goal.prices),
+        _remarks=_remarks(scenario, weather, calendar, goal, year),
         tilt_deg=tilt_deg,
         first_cost=float(goal.prices.first_cost(system.panel_w, system.battery_wh)),
         mean_load_w=float(year.drawn_w.mean()),
@@ -114,6 +125,7 @@ def size(
         downtime_by_month={MONTHS[month]: year.downtime(months == month) for month in np.unique(months)},
         downtime_by_year={name: year.downtime(span) for name, span in calendar.years().items()},
         lifetime=lifetime,
+        meets_targets=goal.met_in(year),
     )
 
 
@@ -144,11 +156,11 @@ def _read_tilts(weather: Weather, tilt_deg: Any) -> list[float]:
     if isinstance(tilt_deg, str) and tilt_deg.strip().lower() == BEST_TILT:
         if not weather.is_placed:
             raise ValueError(f"tilt_deg = {tilt_deg!r} needs the sun's position: give latitude and longitude.")
-        return _TILTS_DEG.tolist()
+        return [weather.checked_tilt_deg(tilt_deg if weather.tilted else x) for x in _TILTS_DEG]
     if isinstance(tilt_deg, str) and not any(map(str.isdigit, tilt_deg)):
         raise ValueError(f"tilt_deg = {tilt_deg!r} is not a tilt: give 0 to 90 degrees, or {BEST_TILT!r}.")
     tilts_deg = [weather.checked_tilt_deg(tilt_deg)]
-    if not weather.is_placed:
+    if not weather.is_placed and not weather.tilted:
         warn("The weather has no location, so the panel lies flat: give latitude and longitude.")
     return tilts_deg
 
@@ -166,7 +178,7 @@ def _cheapest(site: Site, goal: Goal) -> System:
         tilt=int(site.mean_sun.argmax()),
     )
     if (first := search.first_guess(site, goal, largest)) is None:
-        raise refusals.why_none(site, goal, largest)
+        raise refusals.why_none(site, goal, goal.scaled(largest, 0.0, 0.0))
     return search.improve(site, goal, first, horizon=_has_horizon(site.scenario), tilt=len(site.mean_sun) > 1).system
 
 
@@ -195,7 +207,12 @@ def _sized(
     return with_adaptive_step(scenario).set(changes)
 
 
-def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, prices: Prices) -> Remarks:
+def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, goal: Goal, year: Operation) -> Remarks:
+    prices, given = goal.prices, [name for name, x in (("panel", goal.panel_w), ("battery", goal.battery_wh)) if x]
+    downtime = max(year.downtime(span) for span in goal.spans)
+    rate_bps = min(year.rate_bps[span].mean(0).min() for span in goal.spans)
+    missed = [f"the downtime is above {show(goal.max_downtime, '%')}"] * (downtime > goal.max_downtime)
+    missed += [f"the minimum rate is below {show(goal.min_rate_bps, 'bit/s')}"] * bool(rate_bps < goal.min_rate_bps)
     examples = (prices.per_w, prices.per_wh) == (EXAMPLE_PANEL_PRICE, EXAMPLE_BATTERY_PRICE)
     zone_known = weather.utc_offset_s is not None or weather.longitude is not None
     clock = f"UTC{(weather.clock_offset_s + calendar.shift_s) / HOUR_S:+g}" if zone_known else "the weather's clock"
@@ -203,4 +220,7 @@ def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, prices: P
         weather=weather.source,
         prices=f"at {'example prices of ' * examples}{prices.per_w:g} per W and {prices.per_wh:g} per Wh",
         clock=f"with its hours in {clock}" if _follows_the_day(scenario) else "",
+        given=tuple(given),
+        missed=" and ".join(missed),
+        tilted_light=weather.tilted,
     )

@@ -1,5 +1,7 @@
 """Delimited text as rows of clean cells, however it was saved."""
 
+import bisect
+import collections
 import csv
 import io
 import re
@@ -11,6 +13,9 @@ import numpy as np
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _NEGATIVE = re.compile(r"^\((\d[\d., '’]*)\)$|^(\d[\d., '’]*)-$")
 """As a spreadsheet may write it."""
+_CELL = re.compile(r"(?:\d+[-/.]\d\d?[-/.]\d+\s+(?=\d\d?:))?\S+(?:(?<=:\d\d) ?[apAP][mM]?(?!\S))?")
+"""Between blanks. A date keeps its time, and a time its a.m. or p.m."""
+_HEADER_ROWS = 3
 
 
 def split(text: str) -> list[list[str]]:
@@ -23,7 +28,7 @@ def split(text: str) -> list[list[str]]:
     # A comma comes last, as it may be the decimal mark of a file with another separator.
     delimiter = next((d for d in "\t;|," if sum(d in line for line in sample) > len(sample) / 2), None)
     if delimiter is None:
-        return [re.split(r"(?<!\d\d[-/.]\d\d)(?<![-/.]\d{4})\s+|\s+(?!\d\d?:)", line.strip()) for line in lines]
+        return _by_blanks([line.rstrip() for line in lines if line.strip("-= ")], sample)
     rows = []
     try:
         for row in csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True):
@@ -33,6 +38,25 @@ def split(text: str) -> list[list[str]]:
             rows += [cells] if cells else []
     except csv.Error as error:
         raise ValueError(f"it is not a table ({error}): look for an unclosed quote.") from None
+    return rows
+
+
+def _by_blanks(lines: list[str], sample: list[str]) -> list[list[str]]:
+    """Cells between blanks. Where they stand in fixed columns, a header's words join the column below them."""
+
+    def ends(line: str) -> tuple[int, ...]:
+        return tuple(cell.end() for cell in _CELL.finditer(line))
+
+    layouts = collections.Counter(map(ends, sample)).most_common(1)
+    edges = layouts[0][0] if layouts and layouts[0][1] > len(sample) / 2 else ()
+    rows = [_CELL.findall(line) for line in lines]
+    first = next((i for i, line in enumerate(lines) if edges and ends(line) == edges), 0)
+    for i in range(max(first - _HEADER_ROWS, 0), first):
+        if len(rows[i]) != len(edges) and len(rows[i]) > len(edges) / 2:
+            rows[i] = [""] * len(edges)
+            for word in re.finditer(r"\S+", lines[i]):
+                at = min(bisect.bisect_left(edges, (word.start() + word.end()) / 2), len(edges) - 1)
+                rows[i][at] = f"{rows[i][at]} {word[0]}".strip()
     return rows
 
 

@@ -26,7 +26,7 @@ _PROVIDERS = {
     "NASA POWER": (r"nasa/power|allsky.sfc", Notes(position=START)),
     "Open-Meteo, instants": (r"^(?!.*radiation(?!_instant)).*radiation_instant", Notes(position=CENTRE)),
     "Open-Meteo": (r"utc_offset_seconds", Notes(position=END)),
-    "ERA5": (r"\bssrd\b", Notes(utc_offset_s=0.0, position=END)),
+    "ERA5": (r"\bssrd\b", Notes(utc_offset_s=0.0, position=END, hourly_totals=True)),
     "INMET": (r"hora \(?utc.*radia", Notes(utc_offset_s=0.0, position=END)),
     "renewables.ninja": (r"renewables.ninja|\bswgdn\b", Notes(utc_offset_s=0.0, position=START)),
     "CAMS": (r"observation period", Notes(position=START)),
@@ -34,6 +34,7 @@ _PROVIDERS = {
     "SolarAnywhere": (r"solaranywhere|observationtime", Notes(position=END)),
     "PVsyst": (r"pvsyst|globhor", Notes(position=START)),
     "Campbell TOA5": (r"^toa5", Notes(position=END)),
+    "Davis WeatherLink": (r"hi solar|arc\. int", Notes(position=END)),
     "TMY3": (r"date \(mm/dd/yyyy\)", Notes(position=END)),
     "SAM": (r"time zone: .*year month day hour", Notes()),
 }
@@ -47,6 +48,17 @@ _BROKEN = (
     json.JSONDecodeError,
     pd.errors.ParserError,
 )
+
+
+def read_first(texts: list[str], column: str | None, dayfirst: bool | None) -> tuple[str, Readings]:
+    """`read`, of the first of a workbook's sheets that holds weather. Otherwise it raises the first one's error."""
+    errors = []
+    for text in texts or [""]:
+        try:
+            return read(text, column, dayfirst)
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
 
 
 def read(text: str, column: str | None, dayfirst: bool | None) -> tuple[str, Readings]:
@@ -97,7 +109,7 @@ def _epw(rows: Rows) -> Readings:
     ):  # PVGIS's rows are in UTC, whatever it says above
         about = about._replace(utc_offset_s=0.0, position=CENTRE, shift_s=remarks.shift_s)
     names = {"ghi": "ghi", "dni": "dni", "dhi": "dhi", "air_c": "temp_air", "wind_m_s": "wind_speed"}
-    found = {role: Column(_floats(frame[name]), "W/m2") for role, name in names.items()}
+    found = {role: Column(_floats(frame[name]), "W/m2", name) for role, name in names.items()}
     return Readings(stamps.from_parts(year, month, day, hour - 1, minute)._replace(ending=False), found, about)
 
 
@@ -114,7 +126,9 @@ def _tmy3(rows: Rows, dayfirst: bool | None) -> Readings:
     frame, meta = iotools.read_tmy3(delimited.plain_csv([rows[0][:7], names, *plain]), map_variables=True)
     about = Notes(meta["latitude"], meta["longitude"], HOUR_S * meta["TZ"], position=END)
     return Readings(
-        times, table.beside_ghi(header, body, about) | {"ghi": Column(_floats(frame["ghi"]), header[at])}, about
+        times,
+        table.beside_ghi(header, body, about) | {"ghi": Column(_floats(frame["ghi"]), header[at], header[at])},
+        about,
     )
 
 
@@ -132,7 +146,7 @@ def _nsrdb(rows: Rows, column: str | None) -> Readings:
         delimited.plain_csv([list(site), list(site.values()), names, *plain]), map_variables=False
     )
     about = Notes(meta["Latitude"], meta["Longitude"], HOUR_S * meta["Time Zone"], position=CENTRE)
-    ghi = Column(_floats(frame[wanted]), site.get(f"{wanted} Units", "W/m2"))
+    ghi = Column(_floats(frame[wanted]), site.get(f"{wanted} Units", "W/m2"), wanted.upper())
     times = stamps.Stamps(frame.index.tz_localize(None).to_numpy("datetime64[s]"))
     return Readings(times, table.beside_ghi(header, body, about) | {"ghi": ghi}, about)
 
@@ -147,8 +161,8 @@ def _pvgis_json(source: dict[str, Any]) -> Readings:
     frame = reader(io.StringIO(json.dumps(source)), pvgis_format="json", map_variables=False)[0]
     parts = [name for name in ("G(h)", "G(i)") if name in frame][:1] or ["Gb(i)", "Gd(i)", "Gr(i)"]
     names = {"dni": "Gb(n)", "dhi": "Gd(h)", "air_c": "T2m", "wind_m_s": "WS10m"}
-    found = {role: Column(_floats(frame[name]), "W/m2") for role, name in names.items() if name in frame}
-    found["ghi"] = Column(np.sum([_floats(frame[name]) for name in parts], axis=0), "W/m2")
+    found = {role: Column(_floats(frame[name]), "W/m2", name) for role, name in names.items() if name in frame}
+    found["ghi"] = Column(np.sum([_floats(frame[name]) for name in parts], axis=0), "W/m2", " + ".join(parts))
     mounting, place = inputs.get("mounting_system", {}), inputs["location"]
     shift_s = HOUR_S * place.get("irradiance_time_offset", 0)
     return Readings(
@@ -199,9 +213,12 @@ def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, 
     if provider == "PVGIS CSV" and column is None:
         parts = [*([name for name in names if name in ("g(h)", "g(i)")][:1] or ["gb(i)", "gd(i)", "gr(i)"])]
     found, *more = (table.read(header, body, about, part, dayfirst) for part in parts)
-    if more:
+    if provider == "PVGIS CSV" and column is None:
         total = sum(x.columns["ghi"].values for x in (found, *more))
-        found = found._replace(columns=found.columns | {"ghi": Column(np.asarray(total), "W/m2")})
+        found = found._replace(
+            columns=found.columns
+            | {"ghi": Column(np.asarray(total), "W/m2", " + ".join(x.columns["ghi"].name for x in (found, *more)))}
+        )
     usual = _PROVIDERS.get(provider, ("", Notes()))[1]
     if provider == "NASA POWER" and found.notes.longitude is not None:  # its other standard, local solar time
         usual = usual._replace(utc_offset_s=notes.zone_by_longitude_s(found.notes.longitude))
@@ -210,5 +227,5 @@ def _table(rows: Rows, column: str | None, dayfirst: bool | None) -> tuple[str, 
             position=CENTRE if (found.stamps.times.astype("datetime64[m]").astype(int) % 60).all() else START
         )
     level = re.search(r"slope\W+0(\.0+)? ", about.text.lower())
-    tilted = provider == "PVGIS CSV" and parts not in (["g(h)"], [column]) and not level
-    return provider, found._replace(notes=found.notes.over(usual), tilted=tilted)
+    tilted = provider == "PVGIS CSV" and (parts[0] or "").lower().endswith("(i)") and not level
+    return provider, found._replace(notes=found.notes.over(usual), tilted=tilted or found.tilted)

@@ -32,6 +32,8 @@ class Notes(NamedTuple):
     """From a stamp to the moment that it stands for."""
     fill: float | None = None
     text: str = ""
+    hourly_totals: bool | None = None
+    """Whether a reading is the energy of one hour, however far apart the rows are."""
 
     def over(self, defaults: "Notes") -> "Notes":
         """These notes, with ``defaults`` where they are silent."""
@@ -126,3 +128,10 @@ def position_in(text: str) -> float | None:
     word, step = r"\b(begin|start|cent|mid|end)(?:ning|er|re|dle|ing)?\b", r"(?:interval|period|hour|step)"
     match = re.search(rf"{word}\W+of\W+(?:the |each |an? )?(?:\w+ )?{step}|{step}.(begin|start|end)(?:n?ing)\b", text)
     return _POSITIONS[match[1] or match[2]] if match else None
+
+
+def position_named(name: str) -> float | None:
+    """The same, from the name of a column of times, such as ``PeriodEnd``."""
+    words = re.findall("[a-z]+", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    ends = {"end", "ending", "periodend", "endtime", "until", "stop"}
+    return END if ends & set(words) else START if {"start", "begin", "periodstart"} & set(words) else None

@@ -15,7 +15,10 @@ _DATE = (
 _CLOCK = r"(\d{1,2})[:.h]?(\d\d)(?::?(\d\d)(?:[.,]\d+)?)?\s*([ap])?(?:\.? ?m\.?)?"
 _ZONE = r"(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? (?=\d\d? [a-z]|[a-z]))?({_DATE})(?:[t:_ ,]*{_CLOCK}\s*{_ZONE})?", re.I)
-_EPOCH = re.compile(r"1\d{9}(\.\d+)?|1\d{12}")
+_EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8})(\.\d+)?|1[0-8]\d{11}")
+_NO_YEAR = re.compile(r"(\d\d?([-/.])\d\d?|\d\d?[- ][a-z]{3}|[a-z]{3} \d\d?)\.?[ ,T]+(?=\d\d?:\d\d)", re.I)
+TYPICAL_YEAR = 2001
+"""The year of times that have none."""
 _SERIAL = re.compile(r"[2-5]\d{4}([.,]\d+)?")
 CLOCK = re.compile(r"(?:\d{1,2}:\d\d(:\d\d)?\s*([ap]\.?m\.?)?|\d{4}(?= ?(?:utc|gmt)))\s*" + _ZONE, re.I)
 
@@ -29,18 +32,23 @@ class Stamps(NamedTuple):
 
 
 def start_of(cell: str) -> str:
-    """The first stamp of an interval such as ``2024-01-31T13:00/2024-01-31T14:00``, or else the cell itself."""
+    """The first stamp of an interval such as ``2024-01-31T13:00/2024-01-31T14:00``, or else the cell itself.
+
+    A stamp without a year gets one.
+    """
+    if undated := _NO_YEAR.match(cell):
+        return f"{undated[1]}{undated[2] or ' '}{TYPICAL_YEAR} {cell[undated.end() :]}"
     return re.sub(r"(?<=\d\d:\d\d)([^/]*)/\d{4}-.*", r"\1", cell)
 
 
 def step_of(times: np.ndarray) -> int:
-    """The commonest spacing, in seconds."""
+    """The commonest spacing, in seconds. Where no spacing is common, it is the median."""
     seconds: np.ndarray = times.astype("datetime64[s]").astype(np.int64)
     gaps = np.diff(np.unique(seconds))
     if not gaps.size:
         raise ValueError("it has fewer than two different times: give a series of readings.")
     spacings, counts = np.unique(np.where(gaps > 45, np.round(gaps / 30) * 30, gaps), return_counts=True)
-    return int(spacings[counts.argmax()])
+    return int(spacings[counts.argmax()] if counts.max() > len(gaps) / 3 else np.median(spacings.repeat(counts)))
 
 
 def is_stamp(cell: str) -> bool:

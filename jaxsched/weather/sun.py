@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pvlib
 
-from jaxsched.base.checks import warn
 from jaxsched.units import DAY_S, HOUR_S
 from jaxsched.weather.notes import CENTRE, END, START, zone_by_longitude_s
 
@@ -15,12 +14,39 @@ _DAYLIGHT = 0.15
 _LEAST_CONTRAST = 0.1
 _SLIP_S, _CLOSE_S = 48 * 60, 14 * 60
 """A lag of the first is a slip of the clock. One within the second is none."""
+_SAMPLE_S = 1200
 POSITIONS = {"start": START, "centre": CENTRE, "end": END}
 _NAMES = {position: name for name, position in POSITIONS.items()}
 
 
 def position(middles_utc: np.ndarray, latitude: float, longitude: float) -> pd.DataFrame:
     return pvlib.solarposition.get_solarposition(pd.DatetimeIndex(middles_utc, tz="UTC"), latitude, longitude)
+
+
+class Place(NamedTuple):
+    latitude: float
+    longitude: float
+
+
+def height(times_utc: np.ndarray, place: Place) -> np.ndarray:
+    """The cosine of the sun's zenith, by Spencer's series. It is within half a degree, and quick for any length."""
+    days, seconds = np.divmod(times_utc.astype("datetime64[s]").astype(np.int64), int(DAY_S))
+    day = pd.DatetimeIndex(days.astype("datetime64[D]")).day_of_year.to_numpy()
+    solar_s = seconds + 60 * pvlib.solarposition.equation_of_time_spencer71(day) + place.longitude / 15 * HOUR_S
+    angles = (
+        np.radians(place.latitude),
+        2 * np.pi * solar_s / DAY_S - np.pi,
+        pvlib.solarposition.declination_spencer71(day),
+    )
+    return np.cos(pvlib.solarposition.solar_zenith_analytical(*angles))
+
+
+def above_air(starts_utc: np.ndarray, step_s: float, place: Place) -> np.ndarray:
+    """Each step's mean irradiance on a level plane at the top of the atmosphere."""
+    count = int(np.ceil(step_s / _SAMPLE_S))
+    moments = (starts_utc + np.timedelta64(round(step_s * (k + 0.5) / count), "s") for k in range(count))
+    facing = pvlib.irradiance.get_extra_radiation(pd.DatetimeIndex(starts_utc).day_of_year.to_numpy())
+    return facing * np.mean([np.maximum(height(times, place), 0) for times in moments], axis=0)
 
 
 def noon_s(times: np.ndarray, light: np.ndarray, ahead_s: np.ndarray | float = 0.0) -> float | None:
@@ -51,21 +77,34 @@ class Clock(NamedTuple):
 
     utc_offset_s: float | None
     position: float | None
+    lag_s: float = 0.0
+    """How late the daylight comes."""
+    remark: str = ""
+    """What the daylight has shown, if the user should know it."""
 
     def __str__(self) -> str:
-        zone = "its own clock" if self.utc_offset_s is None else f"UTC{self.utc_offset_s / HOUR_S:+g}"
+        zone = "its own zone" if self.utc_offset_s is None else f"UTC{self.utc_offset_s / HOUR_S:+g}"
         return f"{zone}, with each stamp at the {_NAMES[self.position or START]} of its step"
+
+    def slip(self, longitude: float) -> str:
+        way = "late" if self.lag_s > 0 else "early"
+        return f"read as {self}, the daylight comes {abs(self.lag_s) / HOUR_S:.1f} h {way} for longitude {longitude:g}"
+
+    def saying(self, finding: str) -> "Clock":
+        mend = "Set timezone (--timezone) and stamp (--stamp) to overrule that, or check the longitude."
+        return self._replace(remark=f"{finding[0].upper()}{finding[1:]}. {mend}")
 
 
 def settle(clock: Clock, times: np.ndarray, light: np.ndarray, step_s: float, longitude: float) -> Clock:
-    """``clock``, completed by the daylight and checked against it. A warning says whatever that finds."""
+    """``clock``, completed by the daylight and compared with it."""
     day = pd.DatetimeIndex(times).day_of_year.to_numpy()
     noon = noon_s(times, light, ahead_s=60 * pvlib.solarposition.equation_of_time_spencer71(day))
     by_longitude_s = zone_by_longitude_s(longitude)
     if noon is None:
-        if clock.utc_offset_s is None:
-            _say(f"Neither text nor daylight settles its time zone, so UTC{by_longitude_s / HOUR_S:+g} is assumed.")
-        return clock._replace(utc_offset_s=by_longitude_s if clock.utc_offset_s is None else clock.utc_offset_s)
+        if clock.utc_offset_s is not None:
+            return clock
+        assumed = f"Neither text nor daylight settles its time zone, so UTC{by_longitude_s / HOUR_S:+g} is assumed"
+        return clock._replace(utc_offset_s=by_longitude_s).saying(assumed)
 
     def lag_s(trial: Clock) -> float:
         """How late the daylight comes."""
@@ -84,14 +123,9 @@ def settle(clock: Clock, times: np.ndarray, light: np.ndarray, step_s: float, lo
     found = next((trial for trial in trials if abs(lag_s(trial)) <= _CLOSE_S), trials[0])
     if abs(lag_s(found)) > _SLIP_S and clock.position is None:
         found = next((trial for trial in trials if abs(lag_s(trial)) <= 2 * _CLOSE_S), found)
-    if abs(lag := lag_s(found)) > (_SLIP_S if None not in clock or step_s < HOUR_S / 2 else 1.5 * _CLOSE_S):
-        way = "late" if lag > 0 else "early"
-        _say(f"Read as {found}, the daylight comes {abs(lag) / HOUR_S:.1f} h {way} for longitude {longitude:g}.")
-    elif clock.utc_offset_s is None or found != trials[0]:
-        _say(f"By its daylight, the file is in {found}.")
-    return found
-
-
-def _say(finding: str) -> None:
-    mend = "Set timezone (--timezone) and stamp (--stamp) to overrule that, or check the longitude."
-    warn(f"{finding} {mend}")
+    settled = found._replace(lag_s=lag_s(found))
+    if abs(settled.lag_s) > (_SLIP_S if None not in clock or step_s < HOUR_S / 2 else 1.5 * _CLOSE_S):
+        return settled.saying(settled.slip(longitude))
+    if clock.utc_offset_s is None or found != trials[0]:
+        return settled.saying(f"By its daylight, the file is in {found}")
+    return settled

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.base.checks import suggest
+from jaxsched.base.checks import suggest, warn
 from jaxsched.units import HOUR_S
 from jaxsched.weather import columns, delimited, notes, stamps
 from jaxsched.weather.columns import Column
@@ -13,7 +13,14 @@ from jaxsched.weather.notes import START, Notes, utc_offset_s
 
 Rows = list[list[str]]
 
-_PARTS = ("year|yr|yyyy", "month|mo|mm", "day|dy|dd", "hour|hr|hh", "minute|min|mn", "doy|day.of.year")
+_PARTS = (
+    "year|yr|yyyy|jahr|a[nñ]o",
+    "month|mo|mm|m|monat|mes",
+    "day|dy|dd|dm|tag|d[ií]a",
+    "hour|hr|hh|h|hhmm|hour.minute|stunde|hora",
+    "minute|min|mn",
+    "doy|day.of.year|julian.day",
+)
 _HEADER_ROWS = 4
 _LONGEST_STEP_S = 3 * HOUR_S
 
@@ -33,8 +40,11 @@ def _is_data(row: list[str]) -> bool:
     dated = any(map(stamps.is_stamp, row)) or (stamps.is_serial(row[0]) and has_reading)
     wholes = [cell for cell in row if re.fullmatch(r"\d{1,4}([.,]0+)?", cell)]
     numeric = all(map(delimited.is_number, row))
-    return dated or (
-        len(wholes) >= (2 if numeric and len(row) > 2 else 4) and any(re.match(r"(19|20)\d\d", x) for x in wholes)
+    undated = len(wholes) > 2 and len(row) > 3 and sum(map(delimited.is_number, row)) > 0.7 * len(row)
+    return (
+        dated
+        or undated
+        or (len(wholes) >= (2 if numeric and len(row) > 2 else 4) and any(re.match(r"(19|20)\d\d", x) for x in wholes))
     )
 
 
@@ -76,25 +86,44 @@ def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[st
     year, month, day, hour, minute, of_year = parts = [
         next((i for i, name in enumerate(header) if re.fullmatch(rf"({p})( .*)?", name.lower())), None) for p in _PARTS
     ]
+    dated = [i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)]
+    clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), hour)
+    if clock is None:
+        named = (i for i, name in enumerate(header) if re.match(r"time|heure|zeit|uhrzeit", name.lower()))
+        clock = next((i for i in named if re.fullmatch(r"\d{1,4}", delimited.column(body[:1], i)[0])), None)
 
     def numbers(at: int | None, otherwise: int = 0) -> np.ndarray:
         return np.full(len(body), float(otherwise)) if at is None else delimited.numbers(delimited.column(body, at))
 
-    if year is not None and (month is not None or of_year is not None):
-        by_month = month is not None and (day is not None or of_year is None)
-        date = numbers(year), numbers(month if by_month else None, 1), numbers(day if by_month else None, 1)
-        found = stamps.from_parts(*date, numbers(hour), numbers(minute))
-        days = np.zeros(len(body)) if by_month else np.nan_to_num(numbers(of_year)) - 1
-        return found._replace(times=found.times + days.astype("timedelta64[D]")), {i for i in parts if i is not None}
-    # Beside a column in the file's declared zone, one in local time is only for the reader.
-    dated = [i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)]
+    clocks = [] if clock is None else _clocks(delimited.column(body, clock))
+    by_month = month is not None and (day is not None or of_year is None)
+    if (year is not None and (by_month or of_year is not None)) or (
+        not dated and clocks and (of_year, day) != (None, None)
+    ):
+        months, days = numbers(month if by_month else None, 1), numbers(day if by_month else None, 1)
+        years = numbers(year, stamps.TYPICAL_YEAR + 3 * ((months == 2) & (days == 29)).any())
+        hours, minutes = (
+            delimited.numbers([f"{x}:0".split(":")[k][:4] for x in clocks]) if clocks else 0 * days for k in (0, 1)
+        )
+        found = stamps.from_parts(years, months, days, hours, minutes + numbers(minute))
+        later = np.zeros(len(body)) if by_month else np.nan_to_num(numbers(day if of_year is None else of_year)) - 1
+        used = {i for i in [*parts, clock] if i is not None}
+        return found._replace(times=found.times + later.astype("timedelta64[D]")), used
+    # Beside a column in the file's declared zone, or beside an epoch, one in local time is only for the reader.
     at = min(dated, key=lambda i: "local" in header[i].lower() and "standard" not in header[i].lower(), default=0)
     text, used = [stamps.start_of(cell) for cell in delimited.column(body, at)], {at}
-    clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), hour)
-    if clock is not None and ":" not in text[0] + text[1]:
-        times = (cell if len(cell) > 2 else f"{cell}:00" for cell in delimited.column(body, clock))
-        text, used = [f"{date} {time}" for date, time in zip(text, times, strict=True)], {at, clock}
+    if clock is not None and ":" not in text[0] + text[1] and not re.fullmatch(r"\d{9,}(\.\d+)?", text[0]):
+        text, used = [f"{date} {time}" for date, time in zip(text, clocks, strict=True)], {at, clock}
     return stamps.parse(text, dayfirst), used
+
+
+def _clocks(cells: list[str]) -> list[str]:
+    """A column of whole hours, or of hours and minutes as HHMM, with colons. Other times stay as they are."""
+    if not all(re.fullmatch(r"\d{1,4}([.,]0+)?", cell) for cell in cells):
+        return [cell.replace(",", ".") for cell in cells]
+    wholes = [int(re.split("[.,]", cell)[0]) for cell in cells]
+    with_minutes = max(wholes) > 24
+    return [f"{x // 100}:{x % 100:02d}" if with_minutes else f"{x}:00" for x in wholes]
 
 
 def _check_step(times: np.ndarray) -> None:
@@ -117,7 +146,7 @@ def _has_nights(body: Rows, at: int) -> bool:
 
 def column_at(header: list[str], body: Rows, at: int, about: Notes) -> Column:
     values = delimited.numbers(delimited.column(body, at))
-    return Column(np.where(values == about.fill, np.nan, values), columns.unit_of(header[at], about.text))
+    return Column(np.where(values == about.fill, np.nan, values), columns.unit_of(header[at], about.text), header[at])
 
 
 def beside_ghi(header: list[str], body: Rows, about: Notes) -> dict[str, Column]:
@@ -137,7 +166,12 @@ def _notes_in_columns(header: list[str], body: Rows, time_columns: set[int]) -> 
             )
     names = "\n".join(f"time {header[at]}" for at in time_columns).lower()
     spans = any(stamps.start_of(body[0][at]) != body[0][at] for at in time_columns)
-    position = START if spans else notes.position_in(names)
+    said = (
+        START if spans else None,
+        notes.position_in(names),
+        *(notes.position_named(header[at]) for at in time_columns),
+    )
+    position = next((x for x in said if x is not None), None)
     return Notes(place.get("latitude"), place.get("longitude"), utc_offset_s(names), position=position)
 
 
@@ -157,14 +191,22 @@ def read(header: list[str], body: Rows, about: Notes, column: str | None, dayfir
         if not chosen:
             raise ValueError(f"column = {column!r} is not in the file. {suggest(column, [header[i] for i in rest])}")
     else:
-        chosen = [i for i in columns.candidates(header) if i in numeric]
-        if not chosen and "dhi" in found and found.keys() & {"dni", "bhi"}:
+        named = [i for i in columns.candidates(header) if i in rest]
+        chosen = [i for i in named if i in numeric]
+        if not chosen and found.keys() & {"dni", "bhi"} and "dhi" in found and np.isfinite(found["dhi"].values).any():
             return Readings(times, found, about)
-        chosen = [i for i in chosen if "instant" not in header[i].lower()] or chosen
+        chosen = columns.plainest(header, chosen or named)
+        if not chosen and (reason := next(filter(None, (columns.why_not_global(header[i]) for i in numeric)), None)):
+            raise ValueError(f"it has no global horizontal irradiance: {reason}.")
         chosen = chosen or [i for i in numeric if len(numeric) > 1 or not header[i] or _has_nights(body, i)]
     if len(chosen) != 1 or (column is None and columns.is_other_light(header[chosen[0]])):
         names = ", ".join(repr(header[i]) for i in (chosen or rest)[:12]) or "none"
         raise ValueError(
             f"it is unclear which column is global horizontal irradiance ({names}): set column (--column)."
         )
-    return Readings(times, found | {"ghi": column_at(header, body, chosen[0], about)}, about)
+    name = header[chosen[0]]
+    if not columns.is_on_a_plane(name) and (reason := columns.why_not_global(name)):
+        warn(f"{reason}, but it is read as that, as column asks.")
+    return Readings(
+        times, found | {"ghi": column_at(header, body, chosen[0], about)}, about, columns.is_on_a_plane(name)
+    )

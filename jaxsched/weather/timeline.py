@@ -1,7 +1,6 @@
 """From a file's readings to an even series on standard time, with no gaps."""
 
 import calendar
-import contextlib
 import itertools
 import zoneinfo
 
@@ -11,6 +10,7 @@ import pandas as pd
 from jaxsched.base.checks import warn
 from jaxsched.units import DAY_S, HOUR_S
 from jaxsched.weather.notes import utc_offset_s
+from jaxsched.weather.plausibility import when
 from jaxsched.weather.stamps import Stamps, step_of
 from jaxsched.weather.sun import noon_s, wrapped
 
@@ -20,9 +20,8 @@ _NEARBY_DAYS, _LONGEST_NIGHT_S = 3, 20 * HOUR_S
 _NIGHT_SHARE, _TWILIGHT_SHARE = 0.05, 0.4
 """Of the brightest reading."""
 _NIGHT_HEIGHT = 0.02
-# Between them these zones have the clock changes of most places that have any.
-_SUMMER_TIMES = ("Europe/Berlin", "Europe/London", "Europe/Athens", "America/New_York", "Australia/Sydney")
-_SUMMER_TIMES += ("Pacific/Auckland", "America/Santiago")  # type: ignore[assignment]
+_CHANGE_HOURS, _CHANGE_DAYS, _MOST_CHANGES = (21, 22, 23, 0, 1, 2, 3, 4), 10, 400
+"""When clocks change, how many days on each side show whether one did, and the most candidates to try."""
 
 
 def _seconds(times: np.ndarray) -> np.ndarray:
@@ -34,21 +33,37 @@ def on_standard_time(
 ) -> tuple[np.ndarray, float | None]:
     """The times without daylight saving, and their offset from UTC if anything gives it.
 
-    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. With none of them, a skipped or
-    repeated hour must match a known rule, and the daylight must move with it.
+    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. Without a named zone, a skipped or
+    repeated hour at night is a change of the clock if the daylight moves with it.
     """
     fixed_s = utc_offset_s(f"time zone {timezone.lower()}") if timezone and "/" not in timezone else None
-    if (offset_s := next((x for x in (stamps.utc_offset_s, fixed_s, declared_s) if x is not None), None)) is not None:
+    offset_s = next((x for x in (stamps.utc_offset_s, fixed_s, declared_s) if x is not None), None)
+    if stamps.utc_offset_s is not None:
         return stamps.times, offset_s
-    if timezone:
+    if timezone and offset_s is None:
         return _in_zone(stamps.times, timezone)
-    for zone in _SUMMER_TIMES:
-        with contextlib.suppress(ValueError):
-            standard = _in_zone(stamps.times, zone)[0]
-            if _irregular(standard) < _irregular(stamps.times) and _daylight_moves(stamps.times, standard, light):
-                warn("The times follow daylight saving, and were put back on standard time.")
-                return standard, None
-    return stamps.times, None
+    return _without_summer_time(stamps.times, light), offset_s
+
+
+def _without_summer_time(times: np.ndarray, light: np.ndarray) -> np.ndarray:
+    index, seconds, step_s = pd.DatetimeIndex(times), _seconds(times), step_of(times)
+    again, distinct = index.duplicated(keep="first" if times[0] <= times[-1] else "last"), np.unique(seconds)
+    repeats = np.unique(seconds[again])
+    changes = [(at, 1) for at in distinct[1:][np.abs(np.diff(distinct) - step_s - HOUR_S) < step_s / 2]]
+    changes += [(at, -1) for at in repeats[np.diff(repeats, prepend=-np.inf) > HOUR_S]]
+    ahead_h, found = np.zeros(len(times), int), list[tuple[int, int]]()
+    for at, hours in sorted(x for x in changes if x[0] // HOUR_S % 24 in _CHANGE_HOURS)[:_MOST_CHANGES]:
+        after = (seconds >= at) if hours > 0 else (seconds >= at + HOUR_S) | (again & (seconds >= at))
+        near, standard = np.abs(seconds - at) < _CHANGE_DAYS * DAY_S, times - ahead_h * np.timedelta64(1, "h")
+        early, late = (noon_s(standard[rows], light[rows]) for rows in (near & ~after, near & after))
+        if early is not None and late is not None and abs(wrapped(late - early) / HOUR_S - hours) < 0.45:
+            ahead_h, found = ahead_h + hours * after, [*found, (at, hours)]
+    if found:
+        warn(
+            f"The times follow daylight saving, as an hour is {'skipped' if found[0][1] > 0 else 'repeated'} at "
+            f"{when(np.datetime64(int(found[0][0]), 's'))}. They are put on standard time, unless timezone is set."
+        )
+    return times - (ahead_h - ahead_h.min()) * np.timedelta64(1, "h")
 
 
 def _in_zone(times: np.ndarray, zone: str) -> tuple[np.ndarray, float]:
@@ -64,14 +79,21 @@ def _in_zone(times: np.ndarray, zone: str) -> tuple[np.ndarray, float]:
     return times - (offset - offset.min()).astype("timedelta64[s]"), float(offset.min())
 
 
-def _daylight_moves(times: np.ndarray, standard: np.ndarray, light: np.ndarray) -> bool:
-    """Whether noon comes later by the file's clock in the rows that would be summer time."""
-    summer, winter = (noon_s(times[rows], light[rows]) for rows in (times != standard, times == standard))
-    return summer is not None and winter is not None and wrapped(summer - winter) > HOUR_S / 2
-
-
-def _irregular(times: np.ndarray) -> int:
-    return int((np.diff(np.sort(_seconds(times))) != step_of(times)).sum())
+def from_running_total(times: np.ndarray, values: np.ndarray) -> np.ndarray | None:
+    """What each step adds, if ``values`` only ever grow but for a reset at one time of day. Otherwise None."""
+    series = pd.Series(np.where(values >= 0, values, np.nan), pd.DatetimeIndex(times))
+    totals, step = series[~series.index.duplicated()].sort_index().dropna(), pd.Timedelta(seconds=step_of(times))
+    if len(totals) < 4 or totals.index[-1] - totals.index[0] < pd.Timedelta(days=1):
+        return None
+    added, clock = totals.diff(), totals.index - totals.index.normalize()
+    follows = np.r_[False, np.diff(totals.index) < 1.5 * step]
+    falls = clock[(added < -1e-4 * totals.max()) & follows]
+    reset = falls.value_counts().idxmax() if len(falls) else None
+    level = added.abs() <= 1e-4 * totals.max()  # as a total is through the night
+    if (falls != reset).sum() > 0.1 * len(falls) or (level & (totals > 0)).mean() < 0.1 or (added > 0).mean() < 0.2:
+        return None
+    own = added.where(follows).clip(lower=0).mask((clock == reset) | (totals == 0), totals)
+    return own.reindex(series.index).to_numpy()
 
 
 def as_one_year(times: np.ndarray) -> np.ndarray:
@@ -87,19 +109,18 @@ def as_one_year(times: np.ndarray) -> np.ndarray:
 def on_grid(
     times: np.ndarray, readings: dict[str, np.ndarray], step_s: int
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Evenly spaced times, and the readings at them or NaN. A leap day that the file omits is no gap."""
+    """Evenly spaced times, and the mean of the readings nearest to each, or NaN. An omitted leap day is no gap."""
     slots = np.round((_seconds(times) - _seconds(times).min()) / step_s).astype(np.int64)
     if slots.max() > _MOST_STEPS:
         raise ValueError(
             f"its times run from {times.min()} to {times.max()} in steps of {step_s} s: correct the stray one."
         )
     grid = times.min() + np.arange(slots.max() + 1) * np.timedelta64(step_s, "s")
-    series = {role: np.full(len(grid), np.nan) for role in readings}
-    for role, values in readings.items():
-        known = np.isfinite(values)
-        series[role][slots[known]] = values[known]
-        if role == "ghi" and (clash := known & (series[role][slots] != values)).any():
-            raise ValueError(f"{times[clash][0]} has two different readings: remove one, or set timezone (--timezone).")
+    frame = pd.DataFrame(readings)
+    if "ghi" in frame and (clash := frame["ghi"].groupby(times).nunique() > 1).any():
+        at = when(clash.idxmax().to_datetime64())
+        raise ValueError(f"{at} has two different readings: remove one, or set timezone (--timezone).")
+    series = {role: x.to_numpy() for role, x in frame.groupby(slots).mean().reindex(range(len(grid))).items()}
     keep, days = np.ones(len(grid), bool), grid.astype("datetime64[D]")
     for year in range(days[0].item().year, days[-1].item().year + 1):
         if calendar.isleap(year) and not (leap := days == np.datetime64(f"{year}-02-29"))[slots].any():
@@ -134,10 +155,8 @@ def missing_at_night(light: np.ndarray, step_s: int, height: np.ndarray | None) 
 def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bool) -> tuple[slice, np.ndarray]:
     """What is left without the missing ends, and its values with the gaps filled. Each kind has a warning."""
     known = np.flatnonzero(np.isfinite(values))
-    if len(known) < 2:
-        raise ValueError("it has fewer than two valid readings: check the file, or set column (--column).")
     if trimmed := len(values) - (known[-1] + 1 - known[0]):
-        span = f"{_when(times[known[0]])} to {_when(times[known[-1]])}"
+        span = f"{when(times[known[0]])} to {when(times[known[-1]])}"
         warn(f"Trimmed {trimmed:,} missing rows from the ends; the data run from {span}.")
     kept = slice(known[0], known[-1] + 1)
     times, values, known = times[kept], values[kept], known - known[0]
@@ -146,8 +165,10 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
     if long and not fill_long:
         more = f" (and {len(long) - 1} more long gaps)" if len(long) > 1 else ""
         raise ValueError(
-            f"it has a gap from {_when(times[long[0][0]])} to {_when(times[long[0][1] - 1])}{more}, over 3 hours: "
+            f"it has a gap from {when(times[long[0][0]])} to {when(times[long[0][1] - 1])}{more}, over 3 hours: "
             "set fill_gaps=True (--fill-gaps) to fill it from the days around it."
+            + " If that is a polar night, give latitude and longitude."
+            * bool((long[0][1] - long[0][0]) * step_s > 10 * DAY_S)
         )
     filled, day = np.interp(np.arange(len(values)), known, values[known]), round(DAY_S / step_s)
     for at in (at for a, b in long for at in range(a, b)):
@@ -156,9 +177,5 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
             filled[at] = np.interp(at // day, seen, same_time[seen])
     if gaps:
         count = len(values) - len(known)
-        warn(f"Filled {count:,} missing rows in {len(gaps):,} gaps, the first at {_when(times[gaps[0][0]])}.")
+        warn(f"Filled {count:,} missing rows in {len(gaps):,} gaps, the first at {when(times[gaps[0][0]])}.")
     return kept, filled
-
-
-def _when(time: np.datetime64) -> str:
-    return str(time.astype("datetime64[m]")).replace("T", " ")

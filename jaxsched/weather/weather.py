@@ -1,8 +1,11 @@
 """`Weather`: sunlight at a site, and what a panel makes of it."""
 
+import contextlib
 import dataclasses
 import functools
 import importlib
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,7 +15,9 @@ import numpy as np
 from jaxsched.base.checks import Range, suggest, warn
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
-from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.results.table import Table, Tabular
+from jaxsched.units import DAY_S, HOUR_S, MONTHS, show
+from jaxsched.weather import workbook
 from jaxsched.weather.notes import zone_by_longitude_s
 
 MAX_BYTES = 100 * 10**6
@@ -27,9 +32,9 @@ def _pvlib() -> ModuleType:
         raise ImportError("Weather needs pvlib and pandas, the 'site' extra: run `pip install pvlib pandas`.") from None
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class Weather:
-    """Global horizontal irradiance in even steps. `read_weather` makes one from a file."""
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Weather(Tabular):
+    """Global horizontal irradiance in even steps. `read_weather` makes one. Print it to see what was read."""
 
     ghi_w_m2: np.ndarray = dataclasses.field(repr=False)
     """The mean of each step."""
@@ -45,6 +50,11 @@ class Weather:
     dhi_w_m2: np.ndarray | None = dataclasses.field(default=None, repr=False)
     air_c: np.ndarray | None = dataclasses.field(default=None, repr=False)
     wind_m_s: np.ndarray | None = dataclasses.field(default=None, repr=False)
+    _: dataclasses.KW_ONLY
+    tilted: bool = False
+    """Whether ``ghi_w_m2`` is already the light on the panel's plane, so that no tilt is added."""
+    reading: dict[str, str] = dataclasses.field(default_factory=dict)
+    """How the file was read, in words."""
 
     def __post_init__(self) -> None:
         self.__dict__["ghi_w_m2"] = Range("W/m2", 0, 2000, (1,)).read("ghi_w_m2", self.ghi_w_m2)
@@ -64,6 +74,43 @@ class Weather:
     def days(self) -> float:
         return len(self.ghi_w_m2) * self.step_s / DAY_S
 
+    @property
+    def starts(self) -> np.ndarray:
+        """``times``, or else steps from the start of a year."""
+        if self.times is not None:
+            return np.asarray(self.times, "datetime64[s]")
+        return np.datetime64("2001-01-01") + np.round(np.arange(len(self.ghi_w_m2)) * self.step_s).astype(
+            "timedelta64[s]"
+        )
+
+    @property
+    def zone(self) -> str:
+        return "its own clock" if self.utc_offset_s is None else f"UTC{self.utc_offset_s / HOUR_S:+g}"
+
+    def kwh_m2_by_month(self) -> dict[str, float]:
+        """The mean light of a day, in each month that the weather has."""
+        months = (self.starts + np.timedelta64(round(self.step_s / 2), "s")).astype("datetime64[M]").astype(int) % 12
+        return {MONTHS[m]: float(self.ghi_w_m2[months == m].mean()) * 24 / 1000 for m in np.unique(months)}
+
+    def summary(self) -> dict[str, Any]:
+        """What was read, ready for JSON."""
+        first, last = (str(x.astype("datetime64[m]")).replace("T", " ") for x in self.starts[[0, -1]])
+        place = "not known" if None in (self.latitude, self.longitude) else _place(self.latitude, self.longitude)
+        facts = {"place": place, "clock": self.zone, "step": show(self.step_s, "s")}
+        facts["span"] = f"{self.days:.4g} days" + f", with steps from {first} to {last}" * (self.times is not None)
+        return facts | self.reading | {"kwh_m2_by_month": self.kwh_m2_by_month()}
+
+    def tables(self) -> list[Table]:
+        facts = self.summary()
+        months = facts.pop("kwh_m2_by_month")
+        return [
+            Table(f"Weather from {self.source}", [["item", "as read"], *map(list, facts.items())]),
+            Table(
+                f"{'Tilted' if self.tilted else 'Global horizontal'} light, in kWh/m² a day",
+                [[*months], [f"{x:.2f}" for x in months.values()]],
+            ),
+        ]
+
     def panel_yield(self, tilt_deg: float | None = None, losses: float = 0.14) -> np.ndarray:
         """Watts for each rated watt of a panel that faces the equator, in every step.
 
@@ -76,7 +123,7 @@ class Weather:
         from jaxsched.weather import panel
 
         kept, tilt_deg = 1 - Range("", 0, 0.99).read("losses", losses), self.checked_tilt_deg(tilt_deg)
-        light_w_m2 = self._sky.on_plane(tilt_deg) if self.is_placed else self.ghi_w_m2
+        light_w_m2 = self._sky.on_plane(tilt_deg) if self.is_placed and not self.tilted else self.ghi_w_m2
         return kept * panel.per_rated_watt(light_w_m2, self.air_c, self.wind_m_s)
 
     @property
@@ -85,6 +132,12 @@ class Weather:
         return self.latitude is not None and self.longitude is not None and self.times is not None
 
     def checked_tilt_deg(self, wanted: Any) -> float:
+        if self.tilted:
+            if wanted not in (None, 0):
+                raise ValueError(
+                    f"tilt_deg = {wanted!r} cannot be added, as the weather is already light on a tilted plane."
+                )
+            return 0.0
         usual = max(abs(self.latitude or 0), LEAST_TILT_DEG) if self.is_placed else 0
         tilt_deg = Range("degrees", 0, 90).read("tilt_deg", usual if wanted is None else wanted)
         if tilt_deg and not self.is_placed:
@@ -132,6 +185,10 @@ class Weather:
         )
 
 
+def _place(latitude: Any, longitude: Any) -> str:
+    return f"{abs(latitude):g}° {'NS'[latitude < 0]}, {abs(longitude):g}° {'EW'[longitude < 0]}"
+
+
 def read_weather(
     path: PathLike | None = None,
     *,
@@ -143,6 +200,8 @@ def read_weather(
     longitude: float | None = None,
     fill_gaps: bool = False,
     stamp: str | None = None,
+    tilted: bool = False,
+    trust: bool = False,
 ) -> Weather:
     """Read a provider's or a logger's file, or a plain table of times and irradiance. `docs/weather.md` lists them.
 
@@ -158,6 +217,8 @@ def read_weather(
         longitude: the site's, in degrees east.
         fill_gaps: fill gaps over three hours too, from the same time of day on the days around them.
         stamp: whether a stamp marks the "start", the "centre" or the "end" of its step.
+        tilted: the sensor lies in the panel's own plane, so no tilt is added.
+        trust: read light that does not fit the sun at its place as it is, with a warning.
     """
     shipped = Path(str(_pvlib().__file__)).parent / "data" / "723170TYA.CSV"
     from jaxsched.weather import assemble, formats, sun  # these import pandas
@@ -167,16 +228,32 @@ def read_weather(
         raise ValueError(f"stamp = {stamp!r} is not an option. {suggest(str(stamp), sun.POSITIONS)}")
     given = {"latitude": (latitude, 90), "longitude": (longitude, 180)}
     place = {name: Range("degrees", -most, most).read(name, x) for name, (x, most) in given.items() if x is not None}
-    text = read_text(shipped if path is None else path, MAX_BYTES)
+    file, options = shipped if path is None else path, assemble.Options(unit, timezone, stamp, fill_gaps, trust)
+    texts = list(workbook.sheets(file, MAX_BYTES)) if workbook.is_workbook(file) else [read_text(file, MAX_BYTES)]
     try:
-        kind, found = formats.read(text, column, dayfirst)
-        found = found._replace(notes=found.notes._replace(**place))
-        fields = assemble.fields(found, unit, timezone, stamp, fill_gaps)
-        if found.tilted:
-            warn("The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.")
-        else:
-            fields |= {"latitude": found.notes.latitude, "longitude": found.notes.longitude}
+        with _noting() as notes:
+            kind, found = formats.read_first(texts, column, dayfirst)
+            if found.tilted and not tilted:
+                warn("The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.")
+            found = found._replace(notes=found.notes._replace(**place), tilted=found.tilted or tilted)
+            fields = assemble.fields(found, options)
+        gaps = [note for note in notes if note.startswith(("Filled", "Trimmed"))]
+        others = dict.fromkeys(note.partition(" Set ")[0] for note in notes if note not in gaps)
+        fields["reading"] |= {"gaps": " ".join(gaps) or "none"} | {f"note {i}": x for i, x in enumerate(others, 1)}
         source = f"{Path(path).name} ({kind})" if path else "pvlib's example TMY3 year of Greensboro, North Carolina"
         return Weather(**fields, source=source)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
+
+
+@contextlib.contextmanager
+def _noting() -> Iterator[list[str]]:
+    """Gives, once it ends, the messages of the warnings inside it. Each is still passed on, once."""
+    notes: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True, action="always") as seen:
+            yield notes
+    finally:
+        for message, category in dict.fromkeys((str(x.message), x.category) for x in seen or ()):
+            notes += [message] * (category is UserWarning)
+            warn(message, category)

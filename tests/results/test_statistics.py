@@ -188,7 +188,7 @@ def test_a_pooled_ratio_has_a_gradient(gradient):
         return run.estimate("voice_outage").mean, run.voice_outage @ run.mean_calls / run.mean_calls.sum()
 
     with warnings.catch_warnings(action="ignore", category=js.GradientWarning):
-        pooled, by_hand = jax.jacfwd(outages)(3e-5)
+        pooled, by_hand = map(float, jax.jacfwd(outages)(3e-5))
     secant = (outages(3.18e-5)[0] - outages(2.82e-5)[0]) / 3.6e-6
     assert pooled == pytest.approx(by_hand if gradient == "autodiff" else secant, rel=0.01) and pooled < secant / 2
 

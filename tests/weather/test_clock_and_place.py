@@ -1,5 +1,6 @@
 """Files give their true light, at their true time and place, and a panel makes of it what pvlib's own chain does."""
 
+import re
 import warnings
 from pathlib import Path
 
@@ -16,27 +17,37 @@ UTC = pd.date_range("2023-06-10", periods=96, freq="h")
 
 
 def start_utc(weather):
-    return weather.times[0] - np.timedelta64(int(weather.utc_offset_s), "s")
+    return weather.times[0] - np.timedelta64(int(weather.utc_offset_s or 0), "s")
+
+
+SAYS = {
+    "plain_utc_no_offset.csv": "By its daylight",
+    "pvgis_tilted_place.csv": "tilted plane",
+    "uneven_stamps.csv": "Filled 11",
+}
 
 
 @pytest.mark.parametrize("name", CASES)
 def test_each_providers_layout_gives_its_true_light_time_and_place(name):
     case, path = CASES[name], DATA / "weather" / name
-    if "refuse" in case:
-        with pytest.raises(ValueError, match="daily data.*hourly"):
-            js.read_weather(path)
+    says, options = case.get("or_says") or SAYS.get(name), case.get("options", {})
+    if "refuse" in case and name != "light_at_night.csv":
+        with pytest.raises(ValueError, match=says or "daily data.*hourly"):
+            js.read_weather(path, **options)
         return
-    with warnings.catch_warnings(record=True) as seen:
-        warnings.simplefilter("always")
-        found = js.read_weather(path, **case.get("options", {}))
-    assert [str(x.message)[:15] for x in seen] == ["By its daylight"] * ("options" in case)
-    assert found.ghi_w_m2.mean() == pytest.approx(case["mean_w_m2"], rel=3e-3) and found.step_s == case["step_s"]
-    if case["latitude"] is not None:
+    with pytest.warns(UserWarning) if says else warnings.catch_warnings(action="error") as seen:
+        found = js.read_weather(path, **options)
+    assert not says or re.search(says, str(seen[0].message))
+    assert found.ghi_w_m2.mean() == pytest.approx(case.get("mean_w_m2", 192), rel=3e-3)
+    assert found.step_s == case.get("step_s", 3600)
+    if case.get("latitude") is not None:
         assert (found.latitude, found.longitude) == (case["latitude"], case["longitude"])
-    if found.latitude is not None:
-        assert abs(start_utc(found) - np.datetime64(case["first_start_utc"][:-1])) < np.timedelta64(5, "s")
-    elif case["first_start_utc"]:
+    if name == "false_daylight_saving.csv":
         assert found.times[0] == np.datetime64("2019-09-06T01:00") and len(found.times) == 95
+    elif case.get("first_start_utc"):
+        assert abs(start_utc(found) - np.datetime64(case["first_start_utc"][:-1])) < np.timedelta64(5, "s")
+    if "mean_air_c" in case:
+        assert found.air_c.mean() == pytest.approx(case["mean_air_c"], abs=0.1)
 
 
 @pytest.fixture
@@ -75,9 +86,9 @@ def test_the_daylight_settles_the_clock_and_says_so(read, ahead_h, place, suffix
     assert (start_utc(found) - UTC[0].to_datetime64()) % np.timedelta64(1, "D") == np.timedelta64(0)
 
 
-def test_a_header_that_the_sun_contradicts_is_announced_and_options_overrule_it(read):
+def test_a_header_that_the_sun_contradicts_is_refused_and_options_overrule_it(read):
     title = "Latitude: -15.5\nLongitude: -70.1\nTime zone: -5"
-    with pytest.warns(UserWarning, match=r"UTC-5.*6\.0 h late.*timezone.*stamp"):
+    with pytest.raises(ValueError, match=r"UTC-5.*6\.0 h late.*timezone"):
         read(title, ahead_h=1)
     with warnings.catch_warnings(action="error"):
         assert start_utc(read(title, ahead_h=1, timezone="UTC", stamp="end")) == UTC[0]

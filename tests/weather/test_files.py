@@ -26,31 +26,31 @@ def plain(stamp="%Y-%m-%d %H:%M", header="time,GHI (W/m²)", **data):
 
 def pvgis_json(key, stamp, column, **inputs):
     rows = [{stamp: f"{t:%Y%m%d:%H%M}", column: g} for t, g in zip(TIMES, GHI, strict=True)]
-    place = {"location": {"latitude": 45.0, "longitude": 8.0, "elevation": 1.0}, **inputs}
+    place = {"location": {"latitude": 5.0, "longitude": 8.0, "elevation": 1.0}, **inputs}
     return json.dumps(
         {"inputs": place, "outputs": {key: rows, "months_selected": []}, "meta": {"inputs": {}, "outputs": {}}}
     )
 
 
-PLACE = "Latitude (decimal degrees): 45.000\nLongitude (decimal degrees): 8.000\n"
+PLACE = "Latitude (decimal degrees): 5.000\nLongitude (decimal degrees): 8.000\n"
 FORMATS = {
     "CSV": plain(),
     "TMY3": table(
-        '1,"A SITE",NC,1.0,45.0,8.0,273\nDate (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),GHI source',
+        '1,"A SITE",NC,1.0,5.0,8.0,273\nDate (MM/DD/YYYY),Time (HH:MM),ETR (W/m^2),GHI (W/m^2),GHI source',
         lambda t, g: f"{t:%m/%d/%Y},{t.hour + 1:02d}:00,1300,{g},1",
     ),
     "EPW": table(
-        "LOCATION,Site,AM,BRA,SRC,1,45.0,8.0,1.0,80.5" + "\nCOMMENTS,x" * 7,
+        "LOCATION,Site,AM,BRA,SRC,1,5.0,8.0,1.0,80.5" + "\nCOMMENTS,x" * 7,
         lambda t, g: f"{t.year},{t.month},{t.day},{t.hour + 1},0,?9,26,22,79,100398,0,0,422,{g}" + ",0" * 21,
     ),
     "NSRDB": table(
-        "Source,Latitude,Longitude,Time Zone,Elevation,Local Time Zone,GHI Units\nNSRDB,45.0,8.0,1,2168,1,w/m2\n"
+        "Source,Latitude,Longitude,Time Zone,Elevation,Local Time Zone,GHI Units\nNSRDB,5.0,8.0,1,2168,1,w/m2\n"
         "Year,Month,Day,Hour,Minute,Clearsky GHI,GHI",
         lambda t, g: f"{t.year},{t.month},{t.day},{t.hour},30,900,{g}",
     ),
     "NASA POWER": table(
         "-BEGIN HEADER-\nNASA/POWER Hourly Data\nDates (month/day/year): 02/01/2021 through 02/03/2021 in UTC\n"
-        "Location: Latitude  45.0   Longitude 8.0\nALLSKY_SFC_SW_DWN   Shortwave Irradiance (MJ/hr)\n-END HEADER-\n"
+        "Location: Latitude  5.0   Longitude 8.0\nALLSKY_SFC_SW_DWN   Shortwave Irradiance (MJ/hr)\n-END HEADER-\n"
         "YEAR,MO,DY,HR,T2M,ALLSKY_SFC_SW_DWN",
         lambda t, g: f"{t.year},{t.month},{t.day},{t.hour},15.5,{g * 0.0036:.6f}",
     ),
@@ -104,7 +104,7 @@ def test_every_format_however_it_was_saved(read, name, saved):
     np.testing.assert_allclose(found.ghi_w_m2, GHI, atol=1e-3)
     assert found.step_s == 3600 and name.removesuffix(" hourly") in found.source
     assert abs(found.times[0] - np.datetime64("2021-02-01")) <= np.timedelta64(30 * ("PVGIS" in name), "m")
-    assert (found.latitude, found.longitude) == ((None, None) if name == "CSV" else (45, 8))
+    assert (found.latitude, found.longitude) == ((None, None) if name == "CSV" else (5, 8))
 
 
 @pytest.mark.parametrize(
@@ -155,7 +155,7 @@ def test_a_long_gap_needs_permission(read):
 @pytest.mark.parametrize("years", [(1999, 1996, 1985), (2021, 2004, 2010)])
 def test_a_typical_year_keeps_its_order_past_a_leap_february(read, years):
     hours = pd.date_range("2001-01-31", "2001-03-01 23:00", freq="h")
-    values = np.arange(len(hours))
+    values = np.resize(GHI[:24] > 0, len(hours)) * np.arange(len(hours))
     text = table("date,time,ghi", lambda t, g: f"{years[t.month - 1]}-{t:%m-%d},{t.hour + 1}:00,{g}", hours, values)
     found = read(text)
     np.testing.assert_array_equal(found.ghi_w_m2, values)
