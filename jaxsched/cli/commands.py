@@ -43,9 +43,12 @@ def check(args: Args, scenario: Scenario) -> int:
 def run(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
     names = [name.strip() for text in args.record for name in text.split(",")]
-    seeds = {"precision": arguments.assignments("--precision", args.precision) or None, "max_seeds": args.max_seeds}
+    seeds: dict[str, Any] = {
+        "precision": arguments.assignments("--precision", args.precision) or None,
+        "max_seeds": args.max_seeds,
+    }
     result = simulate(scenario, **_length(args) | seeds, record=names, stride=args.stride)
-    _print(args, result)
+    _print(args, result, **{name: result.estimate(name).to_json() for name in seeds["precision"] or ()})
     if args.out and args.out.lower().endswith(".csv"):
         result.to_csv(args.out, pooled=args.pooled)
     elif args.out:

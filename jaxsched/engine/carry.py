@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 
 from jaxsched.base.numerics import Sum
 from jaxsched.engine.meters.waits import Waits
@@ -12,7 +13,7 @@ from jaxsched.scenario.leaves import Leaves, by_path
 
 
 class Carry(NamedTuple):
-    """Every array has lanes last. Its field names are part of the result file's format."""
+    """Every array but a histogram has lanes last. Its field names are part of the result file's format."""
 
     state: State
     sources: dict[str, Any]
@@ -25,13 +26,17 @@ class Carry(NamedTuple):
     """With queues. Autodiff does without it."""
 
     def named(self) -> Leaves:
-        """The arrays, under the names that they have in a result file."""
+        """The arrays, with lanes last, under the names that they have in a result file."""
         return {
-            path.removeprefix("sources.").replace("state.history.", "state.books."): leaf
+            path.removeprefix("sources.").replace("state.history.", "state.books."): _turned(path, leaf, 0, -1)
             for path, leaf in by_path(self).items()
         }
 
     def restored(self, stored: Leaves) -> "Carry":
         """This fresh carry with ``stored`` arrays in place of its own. What they lack starts afresh."""
-        leaves = [stored.get(name, fresh) for name, fresh in self.named().items()]
+        leaves = [_turned(name, stored.get(name, fresh), -1, 0) for name, fresh in self.named().items()]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
+
+
+def _turned(name: str, array: Any, source: int, destination: int) -> Any:
+    return np.moveaxis(np.asarray(array), source, destination) if name.startswith("waits.histograms.") else array

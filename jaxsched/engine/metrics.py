@@ -28,7 +28,7 @@ CHECKS = "checks"
 SWING = "swing"
 """`Scheduler.swing`."""
 GROWTH = "growth"
-"""How far each queue ended above its mean, as a share of the bits offered."""
+"""How far each queue ended above both its start and its mean, as a share of the bits offered."""
 BACKLOG, SENT, EMPTIED = "backlog_bits", "sent_bits", "emptied"
 """Each queue's means over periods: its length, what left it, and whether it was then empty."""
 CAPACITY = "capacity_j"
@@ -121,8 +121,10 @@ def checks_of(run: RunTotals, last: State, metrics: Named) -> Named:
     if (swing := scenario.scheduler.swing(last.scheduler, metrics["rate_bps"], scenario.share_bps)) is not None:
         checks[SWING] = swing
     if last.queues:
-        in_flight = scenario.backhaul.latency_periods(scenario.period_s) * run.mean("offered_bits")
+        admitted_bits = run.mean("offered_bits") * (1 - metrics["dropped"])
+        in_flight = scenario.backhaul.latency_periods(scenario.period_s) * admitted_bits
         checks[BACKLOG] = jnp.maximum(metrics["mean_queue_bits"] - in_flight, 0)
-        checks[GROWTH] = (last.queues.bits.value - checks[BACKLOG]) / jnp.maximum(run.sums["offered_bits"], 1)
+        risen_bits = jnp.minimum(last.queues.bits.value - checks[BACKLOG], metrics["queued_bits"])
+        checks[GROWTH] = risen_bits / jnp.maximum(run.sums["offered_bits"], 1)
         checks |= {name: run.mean(name) for name in (SENT, EMPTIED)}
     return checks

@@ -211,10 +211,11 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
     found = {
         "metrics": metrics,
         "trace": traces.rows,
-        HISTOGRAMS: counted.waits.histograms if counted.waits else {},
         CHECKS: carry.tally.faults | checks_of(counted, carry.state, metrics),
     }
-    return jax.tree.map(batch.by_point, found)
+    histograms = counted.waits.histograms if counted.waits else {}
+    histograms = {name: x.reshape(batch.points, batch.seeds, *x.shape[1:]) for name, x in histograms.items()}
+    return jax.tree.map(batch.by_point, found) | {HISTOGRAMS: histograms}
 
 
 def _last_waits(batch: Batch, carry: Carry, span: Span, sent_bits: Array) -> Waits:

@@ -37,7 +37,7 @@ def scale(batch: Batch, path: str, periods: int) -> Any:
         x
         for other, its, x in walk(first)
         if other.rpartition(".")[0] == at.rpartition(".")[0] and not (isinstance(x, Part) or is_static(its))
-        if allowed.unit and range_of(its).unit == allowed.unit and np.ndim(x) == 0
+        if allowed.unit and range_of(its).unit == allowed.unit and x is not None and np.ndim(x) == 0
     ]
     least = functools.reduce(xp.minimum, [xp.where(x > 0, x, np.inf) for x in neighbours], np.inf)
     default = abs(field.default) if isinstance(field.default, float) else 0.0

@@ -26,6 +26,8 @@ class Estimate(NamedTuple):
 
     def show(self, unit: str = "") -> str:
         """A scalar estimate in readable units, such as ``"139.4 ± 0.21 kbit/s"``."""
+        if math.isnan(self.mean):
+            return "n/a"
         factor, name = scale_for(float(self.mean), unit)
         if self.mean == 0 and 0 < self.ci95 < math.inf and unit == "%":
             return f"0 (below {float(f'{self.ci95 / factor:.2g}'):g} {name})"

@@ -7,6 +7,7 @@ other kinds the jackknife makes samples whose mean is the pooled value, and whos
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxsched.base.checks import is_traced, warn
@@ -19,6 +20,7 @@ GROUPS = 32
 """Histograms are added up in this many groups. Seed i is in group i modulo that."""
 GROUPED = "grouped"
 """Among a sweep's outputs, its histograms as ``[point, group, ...]``. By seed they would take too much memory."""
+_BLUR = 4
 _Z = 1.96
 _SKEW_TERM = (_Z**4 + 2 * _Z**2 - 3) / 18
 """A symmetric t interval of skewed samples must be wider by this times skewness² / n (its Edgeworth expansion)."""
@@ -132,7 +134,14 @@ def grouped(by_seed: Any, axis: int, first: int = 0, groups: int | None = None) 
 def _percentile(kind: Percentile, counts: Any) -> Pooled:
     """``counts`` is ``[..., bin, group]``. A value that many share, such as a full rate, is known only to a bin."""
     xp, histogram = numpy_for(counts), kind.histogram
-    samples = _jackknife(lambda x: histogram.percentile(x.swapaxes(-1, -2), kind.percent, xp), counts)
+
+    def percentile(sums: Any) -> Any:
+        return histogram.percentile(sums.swapaxes(-1, -2), kind.percent, xp)
+
+    samples = _jackknife(percentile, counts)
+    if is_traced(counts):  # a slope divides by the density, which a single bin overstates: full ones are hit more often
+        blurred = percentile(sum(xp.roll(counts.sum(-1, keepdims=True), k, -2) for k in range(-_BLUR, _BLUR + 1)))
+        samples = jax.lax.stop_gradient(samples - blurred) + blurred
     value = xp.nan_to_num(samples.mean(-1))
     near = xp.clip(histogram.bin_of(value, xp).astype(int)[..., None] + np.array([0, -1, 1]), 0, BINS - 1)
     own, *beside = xp.moveaxis(xp.take_along_axis(counts.sum(-1), near, -1), -1, 0)

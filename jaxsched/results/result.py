@@ -190,6 +190,8 @@ class Result(_Report):
 
     def difference(self, metric: str, baseline: "Result", *, over_users: bool = False) -> Estimate:
         """This result less ``baseline``, seed by seed. Pairing makes the interval much narrower."""
+        if not isinstance(baseline, _Report):
+            raise ValueError(f"baseline = {baseline!r} is not a Result: give the run to compare with.")
         mine, theirs = ((r.settings.seeds, r.settings.seed) for r in (self, baseline))
         if mine != theirs:
             raise ValueError(f"(seeds, seed) is {mine} here and {theirs} in the baseline: run both with the same.")

@@ -83,7 +83,8 @@ def _warn_of_queues(metrics: Arrays, checks: Arrays, run: _Length) -> None:
         warmup = max(_WARMUPS * time, 2 * run.warmup)
         users = ", ".join(map(str, np.unique(np.nonzero(short)[-1])[:10]))
         warn(
-            f"The run is too short for the queue of data user {users} to settle, so its delays come out too low. "
+            f"The run is too short for the queue of data user {users} to settle, so its delays come out too low, "
+            "or the load is too high for it ever to settle. "
             f"{_Length(warmup + max(_WINDOWS * time, counted), warmup)}",
             ShortRunWarning,
         )

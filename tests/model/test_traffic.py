@@ -128,8 +128,9 @@ def test_a_load_follows_the_day_and_a_series_is_replayed():
 
 def test_a_long_queue_does_not_stall_in_float32():
     with pytest.warns(RuntimeWarning, match="grows"):
-        run = js.simulate(link(js.SteadyRate(1e13)), 1, 20_000)
-    assert run.rate_bps[0, 0] == pytest.approx(1e6, rel=1e-5) and run.delay_p95_s[0, 0] == pytest.approx(19, rel=0.1)
+        run = js.simulate(link(js.SteadyRate(1e13)), 64, 20_000)
+    assert run.rate_bps[0, 0] == pytest.approx(1e6, rel=1e-5)
+    assert run.estimate("delay_p95_s").mean[0] == pytest.approx(19, rel=0.1)
 
 
 @pytest.mark.slow

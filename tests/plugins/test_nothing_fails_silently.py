@@ -84,7 +84,7 @@ def test_under_jit_a_fault_gives_nan_and_the_reader_is_told():
         result.summary()
 
 
-@pytest.mark.filterwarnings("error")
+@pytest.mark.filterwarnings("error", "ignore:The run is too short")
 @pytest.mark.parametrize("seeds", [1, 2, 3])
 def test_a_vector_of_weights_is_one_for_each_user_at_any_scale(seeds):
     js.simulate(small({"scheduler": Own()}), 3, 50)

@@ -253,6 +253,26 @@ def test_tune_holds_a_pooled_percentile_or_says_that_its_runs_are_too_short():
     assert 87 < tuning.parameters["traffic.rate_per_s"] < 90.5 and "carried load" in str(tuning)
 
 
+@pytest.mark.slow
+def test_drops_and_off_hours_at_the_end_of_a_run_mislead_neither_the_delay_nor_the_warnings():
+    nights = {"power": {"day_s": 2.0, "off_from_s": 1.5, "off_until_s": 2.0}, "backhaul.latency_s": 0.3}
+    cell = link(js.Files(10, 1e4, limit_bits=1e6), **nights)
+    with warnings.catch_warnings(action="error", category=RuntimeWarning):
+        js.simulate(cell, 32, 10_000, warmup=2000)
+    full = cell.set({"traffic": js.Files(300, 1e4, limit_bits=5e4), "power.off_from_s": 2.0})
+    late, prompt = (js.simulate(full.set({"backhaul.latency_s": x}), 32, 10_000, warmup=2000) for x in (0.3, 0))
+    assert late.difference("delay_s", prompt).mean[0] == pytest.approx(0.3, rel=0.01)
+
+
+@pytest.mark.slow
+def test_a_percentile_has_the_slope_of_its_secant():
+    def p95(size_bits):
+        run = js.simulate(link(js.Files(6, size_bits)), 64, 20_000, warmup=4000, gradient="differences")
+        return run.estimate("delay_p95_s").mean[0]
+
+    assert float(jax.grad(p95)(1e5)) == pytest.approx((p95(1.06e5) - p95(0.94e5)) / 1.2e4, rel=0.1)
+
+
 def test_seeds_are_added_until_a_precision_is_met():
     cell = link(js.Files(50, 1e4))
     run = js.simulate(cell, 16, 900, precision={"delay_s": "8% of mean", "rate_bps": "100 kbps"})

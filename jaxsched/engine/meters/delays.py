@@ -33,7 +33,7 @@ def _from_tags(run: RunTotals, metrics: tuple[Metric, ...]) -> Named:
     """The sums over the tags, and the percentiles among ``metrics``."""
     waits = cast(Waits, run.waits)
     found = {name: x.value + x.residue for name, x in waits.sums.items()} | {
-        metric.name: kind.histogram.percentile(waits.histograms[kind.histogram.name].mT, kind.percent, jnp)
+        metric.name: kind.histogram.percentile(waits.histograms[kind.histogram.name], kind.percent, jnp).T
         for metric in metrics
         if isinstance(kind := metric.kind, Percentile)
     }
@@ -70,15 +70,18 @@ class Delays(Meter):
 
     def measure(self, run: RunTotals) -> Named:
         sums, period_s, tagged = run.sums, run.scenario.period_s, _from_tags(run, self.metrics)
-        offered, sent, mean_bits = sums["offered_bits"], sums["sent_bits"], run.mean("waiting_bits")
+        offered, sent = sums["offered_bits"], sums["sent_bits"]
         dropped = sums.get("dropped_bits", 0 * offered)
+        # A bit is dropped only after the latency, and that wait is no part of the delay of those that are carried.
+        waited = jnp.maximum(sums["waiting_bits"] - dropped * run.scenario.backhaul.latency_periods(period_s), 0)
+        mean_bits = waited / run.periods
         metrics = {
             "offered_bps": offered / (run.periods * period_s),
             "dropped": _over(dropped, offered),
             "queued_bits": offered - dropped - sent,
             "mean_queue_bits": mean_bits,
             # Where nothing was sent, the delay is that of bits that have waited for the whole run.
-            "delay_s": sums["waiting_bits"] / jnp.where(sent > 0, sent, jnp.maximum(mean_bits, 1)) * period_s,
+            "delay_s": waited / jnp.where(sent > 0, sent, jnp.maximum(mean_bits, 1)) * period_s,
             "delay_p95_s": tagged["delay_p95_s"],
         }
         return metrics | ({"file_time_s": _over(tagged["file_s"], tagged["files"])} if "files" in tagged else {})

@@ -48,11 +48,22 @@ class Histogram:
         )
 
     def percentile(self, counts: Any, percent: float, xp: Any = np) -> Any:
-        """Of ``counts``, whose last axis is the bins. It is 0 where they are empty."""
-        shares = counts / xp.maximum(counts.sum(-1, keepdims=True), 1e-30)
-        left = percent / 100 - (xp.cumsum(shares, -1) - shares)
-        passed = xp.where(left >= shares, 1.0 * (left > 0), xp.maximum(left, 0) / xp.where(shares > 0, shares, 1))
-        return xp.where(counts.sum(-1) > 0, self.lowest * xp.exp2((passed.sum(-1) - 0.5) / BINS_PER_DOUBLING), 0)
+        """Of ``counts``, whose last axis is the bins. It is 0 where they are empty, or in the first bin."""
+
+        def reach(parts: Any, level: Any) -> tuple[Any, Any]:
+            """The part in which the running sum reaches ``level``, and what is left of that at its start."""
+            before = xp.cumsum(parts, -1) < level
+            part = xp.minimum(before.sum(-1, keepdims=True), parts.shape[-1] - 1)
+            return part, level - (before * parts).sum(-1, keepdims=True)
+
+        by_doubling = counts.reshape(*counts.shape[:-1], -1, BINS_PER_DOUBLING)  # two short searches are quicker
+        sums = by_doubling.sum(-1)
+        doubling, left = reach(sums, percent / 100 * sums.sum(-1, keepdims=True))
+        bins = xp.take_along_axis(by_doubling, doubling[..., None], -2)[..., 0, :]
+        within, left = reach(bins, xp.minimum(left, (1 - 1e-6) * bins.sum(-1, keepdims=True)))
+        own, number = xp.take_along_axis(bins, within, -1), doubling * BINS_PER_DOUBLING + within
+        place = number + left / xp.where(own > 0, own, 1) - 0.5
+        return xp.where(number > 0, self.lowest * xp.exp2(place / BINS_PER_DOUBLING), 0)[..., 0]
 
 
 @dataclasses.dataclass(frozen=True)

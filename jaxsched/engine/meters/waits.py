@@ -67,7 +67,7 @@ class Waits(NamedTuple):
     sums: dict[str, Sum]
     """Over the tags that have left after the warm-up."""
     histograms: dict[str, Array]
-    """``[user, bin, lane]``."""
+    """``[lane, user, bin]``, as a result has them: transposing so much would be slow."""
 
     @staticmethod
     def blank(scenario: Scenario, lanes: int) -> "Waits":
@@ -80,7 +80,7 @@ class Waits(NamedTuple):
             bits=Tags(slots, slots, slots),
             files=Tags(slots, slots, slots, slots) if has_files else None,
             sums=dict.fromkeys(names, Sum.of(zeros)),
-            histograms={x.name: jnp.zeros((len(zeros), BINS, lanes)) for x in [DELAYS, *[THROUGHPUTS] * has_files]},
+            histograms={x.name: jnp.zeros((lanes, len(zeros), BINS)) for x in [DELAYS, *[THROUGHPUTS] * has_files]},
         )
 
     def with_periods(self, entries: Entry, live: Array) -> "Waits":
@@ -90,15 +90,27 @@ class Waits(NamedTuple):
 
     def with_block(self, scenario: Scenario, stretch: Stretch) -> "Waits":
         """Tag the arrivals in the log, and count the tags that left."""
-        ran, arrivals = stretch.ran[:, None, None], self.log.admitted
-        chances = uniform(
-            stretch.keys, stretch.block, jnp.uint32(0), (7, len(arrivals.bits[0])), Family.WAITS, 0, once=False
-        )
+        bare = self._replace(log=None, histograms={})  # type: ignore[arg-type]
+        return self._added(as_one_kernel(lambda: bare._follow(self.log, scenario, stretch)))
+
+    def _added(self, new: "Waits") -> "Waits":
+        """``new``, whose histograms each hold only a bin and a weight, with those added to these histograms."""
+        histograms = dict(self.histograms)
+        for name, (bins, weight) in new.histograms.items():
+            users, lanes = jnp.indices(bins.shape, sparse=True)
+            places = histograms[name].at[lanes, users, bins.astype(jnp.int32)]
+            histograms[name] = places.add(weight, unique_indices=True, mode="promise_in_bounds")
+        return new._replace(log=self.log, histograms=histograms)
+
+    def _follow(self, log: Entry, scenario: Scenario, stretch: Stretch) -> "Waits":
+        ran, arrivals = stretch.ran[:, None, None], log.admitted
+        shape = (7, len(arrivals.bits[0]))
+        chances = once(uniform(stretch.keys, stretch.block, jnp.uint32(0), shape, Family.WAITS, 0, once=False))
         joined, latency = (
             _running(jnp.where(ran, arrivals.bits, 0)),
             scenario.backhaul.latency_periods(scenario.period_s),
         )
-        queue = _Queue(once(joined), self.log.left_bits, stretch)
+        queue = _Queue(once(joined), log.left_bits, stretch)
 
         place = chances[0] * joined[-1]
         bits, left = queue.follow(self.bits, Tags(joined[-1], -place, latency - _first(joined, place)), chances[1])
@@ -114,11 +126,11 @@ class Waits(NamedTuple):
 
         def count(waits: Waits, slot: tuple[Tags, Tags | None]) -> tuple[Waits, None]:
             bits, files = (x and x._replace(weight=jnp.where(x.age >= least_age, x.weight, 0)) for x in slot)
-            waits = waits._count_bits(scenario, bits, 0.5)  # type: ignore[arg-type]
+            new = waits._replace(histograms={})._count_bits(scenario, bits, 0.5)  # type: ignore[arg-type]
             if files:
                 got_bits = jnp.maximum(files.size_bits - jnp.maximum(queue_bits - files.behind_bits, 0), 0)
-                waits = waits._count_files(scenario, files, got_bits, 0.5)
-            return waits, None
+                new = new._count_files(scenario, files, got_bits, 0.5)
+            return waits._added(new), None
 
         return jax.lax.scan(count, self, jax.tree.map(lambda x: x[:, None], (self.bits, self.files)))[0]
 
@@ -136,11 +148,10 @@ class Waits(NamedTuple):
         """Add the weighted ``terms`` to the sums. One of the ``values``, chosen by weight, goes into the histogram."""
         sums = {name: self.sums[name].add(total(weight * x)) for name, x in terms.items()}
         running = _running(weight)
-        bins = histogram.bin_of(_at(_first(running, chance * running[-1]), values), jnp).astype(jnp.int32)
-        users, lanes = jnp.indices(bins.shape, sparse=True)
-        places = self.histograms[histogram.name].at[users, bins, lanes]
-        counts = places.add(running[-1], unique_indices=True, mode="promise_in_bounds")
-        return self._replace(sums=self.sums | sums, histograms=self.histograms | {histogram.name: counts})
+        chosen = jnp.stack(
+            [histogram.bin_of(once(_at(_first(running, chance * running[-1]), values)), jnp), running[-1]]
+        )
+        return self._replace(sums=self.sums | sums, histograms=self.histograms | {histogram.name: chosen})
 
 
 class _Queue(NamedTuple):
@@ -153,17 +164,23 @@ class _Queue(NamedTuple):
         """The tags that stay, and those that left after the warm-up, with their whole waits as their ages."""
         tags = jax.tree.map(lambda slots, one: jnp.concatenate([slots, one[None]]), old, new)
         ran, periods = self.stretch.ran, self.stretch.ran.sum().astype(chance.dtype)
-        waiting = self.left_bits[:, None] > tags.behind_bits + self.joined[:, None]
-        stays = once(total(jnp.where(waiting & ran[:, None, None, None], 1.0, 0.0)))
+
+        def count(stays: Array, now: tuple[Array, Array, Array]) -> tuple[Array, None]:
+            has_run, left_bits, joined = now
+            return stays + jnp.where(has_run & (left_bits > behind_bits + joined), 1, 0), None
+
+        behind_bits = once(tags.behind_bits)
+        stays = jax.lax.scan(count, jnp.zeros_like(behind_bits), (ran, self.left_bits, self.joined), unroll=4)[0]
         counts = (stays < periods) & (stays >= (ran & ~self.stretch.counted).sum())
-        left = tags._replace(weight=jnp.where(counts, tags.weight, 0), age=tags.age + stays + 1)
+        left = once(tags._replace(weight=jnp.where(counts, tags.weight, 0), age=tags.age + stays + 1))
         tags = tags._replace(
             weight=jnp.where(stays < periods, 0, tags.weight),
             behind_bits=tags.behind_bits + self.joined[-1],
             age=tags.age + periods,
         )
         old, new = (jax.tree.map(lambda x, part=part: x[part], tags) for part in (slice(-1), -1))
-        lightest, both = index(old.weight) == winner(-old.weight), old.weight + new.weight
+        old, new = once((old, new))
+        lightest, both = index(old.weight) == once(winner(-old.weight)), old.weight + new.weight
         kept = jax.tree.map(lambda a, b: jnp.where(lightest & (chance * both < new.weight), b, a), old, new)
         return kept._replace(weight=jnp.where(lightest, both, old.weight)), left
 
@@ -172,7 +189,7 @@ def _tag_a_file(arrivals: Arrivals, joined: Array, ran: Array, chance: Array) ->
     files = _running(jnp.where(ran, arrivals.files, 0))
     period = _first(files, chance * files[-1])
     behind_bits, size_bits = (_at(period, x) for x in (arrivals.behind_bits - joined, arrivals.size_bits))
-    return Tags(files[-1], behind_bits, age=-period, size_bits=size_bits)
+    return once(Tags(files[-1], behind_bits, age=-period, size_bits=size_bits))
 
 
 def _running(values: Array) -> Array:
@@ -181,7 +198,7 @@ def _running(values: Array) -> Array:
     def add(so_far: Array, x: Array) -> tuple[Array, Array]:
         return so_far + x, so_far + x
 
-    return as_one_kernel(lambda: jax.lax.scan(add, jnp.zeros_like(values[0]), values)[1])
+    return jax.lax.scan(add, jnp.zeros_like(values[0]), values)[1]
 
 
 def _first(running: Array, level: Array) -> Array:
