@@ -42,4 +42,5 @@ def adaptive() -> None:
     slow = GRID.set({"channel.fading": js.Jakes()})
     priced = slow.set({"harvest": js.Bernoulli(0.5), "policy": js.EnergyPrice()})
     for name, cell, periods in (("on the grid", slow, 20_000), ("EnergyPrice at p = 0.5", priced, 40_000)):
-        print(f"Jakes, {name}: {_run(cell, periods).min_rate_bps.mean() / js.optimum(cell).min_rate_bps:.1%}")
+        run = _run(cell, periods)
+        print(f"Jakes, {name}: {run.min_rate_bps.mean() / js.optimum(run).min_rate_bps:.1%}, on the run's own terms")

@@ -33,16 +33,18 @@ def main(argv: Sequence[str] | None = None) -> None:
         },
         "FixedFraction, best α": [best_fraction(cell, alphas, 16, periods // 5) for cell in cells],
     }
-    bounds = [js.optimum(cell, *study.pick((512, 512), (16, 32))).min_rate_bps for cell in cells]
+    sample = study.pick((256, 512), (16, 32))
+    bounds = [js.optimum(cell, *sample).min_rate_bps for cell in cells]
     print("p", suns, "\nbound", np.round(bounds))
     with study.figure("policies", 1, 2) as (left, right):
-        left.plot(suns, np.divide(bounds, 1e3), color="black", linewidth=1, label="bound")
+        left.plot(suns, np.divide(bounds, 1e3), color="black", linewidth=1, label="bound, if never down")
         for name, scenarios in rivals.items():
             runs = [js.simulate(cell, 32, periods, warmup=periods // 3, seed=1) for cell in scenarios]
             rate, downtime = (np.transpose([run.metrics[x] for run in runs]) for x in ("min_rate_bps", "downtime"))
             plots.band(suns, rate / 1e3, left, markers=True, label=name)
             plots.band(suns, 100 * downtime, right, markers=True)
-            print(name, "share of the bound", (rate.mean(0) / bounds).round(3), "downtime", downtime.mean(0).round(4))
+            shares = rate.mean(0) / [js.optimum(run, *sample).min_rate_bps for run in runs]
+            print(name, "share of the bound on its own terms", shares.round(3), "downtime", downtime.mean(0).round(4))
         left.set(xlabel="chance of an energy packet, p", ylabel="minimum rate (kbit/s)", ylim=(0, None))
         right.set(xlabel="chance of an energy packet, p", ylabel="downtime (%)", ylim=(0, None))
 
