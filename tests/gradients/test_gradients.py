@@ -107,7 +107,6 @@ def test_the_relaxed_model_tends_to_the_exact_one(rayleigh):
     assert runs[2].downtime.mean() == pytest.approx(exact.downtime.mean(), abs=0.001)
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_jit_and_vmap_give_the_eager_gradient(paper):
     small = paper.set({"channel": {"data_path_loss_db": [118], "voice_path_loss_db": []}, "harvest.probability": 0.5})

@@ -111,7 +111,6 @@ def test_differences_match_the_float64_models(rayleigh, case):
     assert np.linalg.norm(found - expected) < 0.06 * np.linalg.norm(expected)
 
 
-@pytest.mark.core
 @pytest.mark.slow
 def test_differences_keep_to_bounds_and_move_a_zero():
     """With a packet in every period the link spends g = 10 α − Pc, and earns log2(1 + g)."""

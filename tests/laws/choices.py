@@ -91,6 +91,8 @@ SWITCHED_ON = {
 }
 """By optional field: the changes that turn its feature on."""
 NO_FEATURE = {"repeat", "tones", "model", "off_until_s"}
+LIKE_ANOTHER = {"lognormal", "pareto"}
+"""Options that take the path of another, with other numbers."""
 PLUG_INS = {"scheduler": Stirred, "policy": ByFill}
 ROUTES = (USUAL, "sweep", "Env", "optimum", "autodiff")
 """Beside `simulate`. Differences go with the sweep, as they run the same compiled program."""
@@ -123,7 +125,10 @@ def _discover(kind, prefix, needs, found):
         elif field.name in NO_FEATURE:
             continue
         elif "options" in field.metadata:
-            levels = [USUAL, *(option for option in field.metadata["options"] if option != field.default)]
+            levels = [
+                USUAL,
+                *(option for option in field.metadata["options"] if option not in {field.default, *LIKE_ANOTHER}),
+            ]
         elif field.default is None or path in SWITCHED_ON:
             assert path in SWITCHED_ON, f"{path} is optional: say in SWITCHED_ON what turns it on."
             levels = [USUAL, "on"]

@@ -1,10 +1,11 @@
 """Faults that jaxsched once had, each with a case and the law that must catch it.
 
-``python -m laws.faults NAME`` puts one back and prints the laws that break. It needs a process of its own, as
-compiled programs would outlive the patch.
+In `tests`, ``python -m laws.faults [NAME]`` puts each back, and fails unless its laws break. Each needs a process of
+its own, as compiled programs would outlive the patch.
 """
 
 import dataclasses
+import subprocess
 import sys
 import warnings
 from unittest.mock import patch
@@ -106,7 +107,11 @@ FAULTS = {
 }
 
 if __name__ == "__main__":
+    if len(sys.argv) == 1:
+        sys.exit(max([subprocess.call([sys.executable, "-m", "laws.faults", name]) for name in FAULTS]))
     warnings.simplefilter("ignore")
     put_back, case, catching = FAULTS[sys.argv[1]]
     with put_back():
-        print(*laws.broken_laws(case, catching))
+        broken = laws.broken_laws(case, catching)
+    print(f"{sys.argv[1]}: breaks {', '.join(broken) or 'no law'}")
+    sys.exit(len(broken) < len(catching))

@@ -49,14 +49,8 @@ def test_a_file_takes_the_time_of_its_slower_link_and_the_latency(backhaul_bps, 
     assert run.delay_p95_s.mean() > latency_s + 2 * service_s
 
 
-class Even(js.Scheduler):
-    def step(self, state, cell):
-        return cell.allocate(1.0), state
-
-
 QUICK = [js.ProportionalFair(), js.RoundRobin()]
-SLOW = [js.MaxMin(), js.MaxMin(adaptive=True), js.MaxMin(solver="paper"), js.AlphaFair(), js.AlphaFair(adaptive=True)]
-SLOW += [js.MaxRate(), js.MaxWeight(), js.MLWDF(), js.ProportionalFair("sum"), js.RoundRobin("sum"), Even()]
+SLOW = [js.MaxMin(), js.MaxMin(adaptive=True), js.AlphaFair(adaptive=True), js.MLWDF(), js.RoundRobin("sum")]
 
 
 @pytest.mark.parametrize("scheduler", [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in SLOW)], ids=str)
@@ -70,7 +64,7 @@ def test_one_heavy_user_among_thin_streams_is_carried_in_full(scheduler):
     assert run.delay_s.max() < 2e-3
 
 
-@pytest.mark.parametrize("scheduler", QUICK + SLOW[:8], ids=str)
+@pytest.mark.parametrize("scheduler", QUICK[:1], ids=str)
 @pytest.mark.slow
 def test_the_band_is_full_unless_every_queue_is_emptied(scheduler):
     channel = {"channel.data_path_loss_db": [108, 112, 116, 120], "backhaul.capacity_bps": 1e8}

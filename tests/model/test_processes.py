@@ -14,7 +14,6 @@ from jaxsched.gradients.smoothing import Ramps
 from jaxsched.model.draws import BLOCK, threefry
 from jaxsched.model.gates import Gates
 
-pytestmark = pytest.mark.core
 DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
 
 

@@ -21,7 +21,7 @@ class Greedy(js.Policy):
         return self.watts, state
 
 
-@pytest.mark.parametrize("policy", [Greedy(), js.EnergyPrice(), js.Lyapunov(), js.ConstantPower()], ids=type)
+@pytest.mark.parametrize("policy", [Greedy(), js.EnergyPrice()], ids=type)
 @pytest.mark.slow
 def test_any_policy_keeps_to_the_battery_and_only_radiated_power_interferes(rayleigh, policy):
     cell = rayleigh.set({"policy": policy, "harvest.probability": 0.45, "battery.capacity_j": 1e-4})

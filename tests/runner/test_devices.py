@@ -81,7 +81,6 @@ def test_hosts_that_were_given_different_work_all_say_what_differs(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.core
 def test_unequal_hosts_agree_with_one(tmp_path):
     expected = on_devices.on_hosts()
     for found in cluster(tmp_path, "none"):

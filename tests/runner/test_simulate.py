@@ -129,7 +129,6 @@ def test_battery_losses_against_closed_forms(paper):
     assert after({"self_discharge_per_s": 0.01}, 0.0, 0.0) == pytest.approx(50 * np.exp(-0.1))
 
 
-@pytest.mark.core
 def test_float32_drains_a_large_battery(paper):
     power = {"circuit_w": 0.0125, "pilot_w": 0, "max_traffic_w": 0}
     run = js.simulate(paper.set({"battery.capacity_j": 3000, "harvest.probability": 0, "power": power}), 32, 100_000)

@@ -26,7 +26,6 @@ def same(a, b):
     jax.tree.map(np.testing.assert_array_equal, a.metrics, b.metrics)
 
 
-@pytest.mark.core
 @pytest.mark.parametrize("sun", [[0.4, 0.6, 0.8], np.linspace(0.2, 0.8, 33)], ids=["plain", "stacked"])
 def test_each_point_is_simulate_and_numbers_share_a_compilation(paper, compilations, sun):
     js.sweep(paper, AXES | {"harvest.probability": np.multiply(sun, 0.5)}, 13, 10)

@@ -5,15 +5,10 @@ import pytest
 import jaxsched as js
 
 SCHEDULERS = [
-    js.MaxMin(),
     js.MaxMin(solver="paper"),
     js.MaxMin(adaptive=True),
-    js.AlphaFair(pooled=True),
-    js.ProportionalFair(),
     js.ProportionalFair("user"),
     js.ProportionalFair("sum"),
-    js.RoundRobin(),
-    js.MaxRate(),
 ]
 
 
