@@ -51,7 +51,10 @@ def fields(found: Readings, options: Options) -> dict[str, Any]:
 
     ghi = np.where(timeline.missing_at_night(record.ghi, step_s, height), 0, record.ghi)
     kept, ghi = timeline.close_gaps(record.starts, ghi, step_s, options.fill_gaps)
-    beside: dict[str, Any] = {role: _interpolated(light[role][kept]) for role in ("air_c", "wind_m_s") if role in light}
+    rows = np.isfinite(record.ghi).sum()
+    beside: dict[str, Any] = {
+        role: _interpolated(light[role][kept], rows) for role in ("air_c", "wind_m_s") if role in light
+    }
     if height is not None and not found.tilted:
         beside |= _split({role: x[kept] for role, x in light.items()}, ghi)
     used = [role for role in units if role == "ghi" or "ghi" not in units or _is_used(role, beside)]
@@ -167,6 +170,6 @@ def _split(light: Series, ghi: np.ndarray) -> dict[str, np.ndarray]:
     return {"dni_w_m2": np.where(known, light["dni"], 0), "dhi_w_m2": np.where(known, light["dhi"], ghi)}
 
 
-def _interpolated(values: np.ndarray) -> np.ndarray | None:
+def _interpolated(values: np.ndarray, rows: int) -> np.ndarray | None:
     known = np.flatnonzero(np.isfinite(values))
-    return np.interp(np.arange(len(values)), known, values[known]) if len(known) >= _LEAST_KNOWN * len(values) else None
+    return np.interp(np.arange(len(values)), known, values[known]) if len(known) >= _LEAST_KNOWN * rows else None

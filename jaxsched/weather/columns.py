@@ -25,7 +25,7 @@ def _word(pattern: str) -> str:
 
 
 _NEVER = r"cl(ea)?r.?sky|flag|source|uncert|zenith|azimuth|elevation|angle|illum|reliab|version|" + _word(
-    "gni|etrn?|qc|toa|std|sd"
+    "gni|etrn?|qc|toa|std|sd|pot"
 )
 _ON_A_PLANE = r"tilt|inclin|plane.of|in.?plane|globinc|globeff|geneigt|" + _word("poa|gti|gii")
 _NOT_DOWNWARD = r"reflect|refle[jx]|upwell|upward|outgoing|albedo|long.?wave|thermal|infrared|sunshine|" + _word(
@@ -40,8 +40,8 @@ _ROLES = {
     "ghi": (
         (
             _word("ghi|ssrd|swgdn|gh") + r"|allsky.sfc.sw.dwn|g\(h\)|glob(al)?.?hor",
-            r"global|^g\(i\)|short.?wave|swdown|" + _word("sw.in|sw.dn|dw.solar|rsds|glob|g.gh"),
-            r"irradia|radia|solar|strahlung|rayonnement|pyran|^slr|w/m",
+            r"global|^g\(i\)|short.?wave|swdown|" + _word("sw.in|sw.dn|sw.?top|sol.?rad|glo|dw.solar|rsds|glob|g.gh"),
+            r"irradia|radia|solar|strahlung|straling|rayonnement|pyran|^slr|w/m",
         ),
         rf"{_DIRECT_OR_DIFFUSE}|{_OTHER_LIGHT}",
     ),
@@ -49,8 +49,11 @@ _ROLES = {
     "dhi": ((_word("dhi|dif|df") + r"|gd\(h\)|diffhor|sw.diff|diffus",), rf"fraction|inc\b|{_OTHER_LIGHT}"),
     "bhi": ((_word("bhi|fdir") + r"|(beam|direct).?(hor|radiation)",), rf"norm|{_OTHER_LIGHT}"),
     "air_c": (
-        (_word("t2m|tdry|t.?amb|t.?air|airtc") + r"|dry.?bulb|(air|ambient).?temp|bulbo seco", r"temp"),
-        r"dew|orvalho|wet|soil|module|panel|cell|max|min\b|apparent|sea|ptemp|\b(hi|low|in)\b",
+        (
+            _word("t2m|tdry|t.?amb|t.?air|airt[cf]?") + r"|dry.?bulb|(air|ambient).?temp|bulbo seco",
+            r"temp|^ta(?![a-z])",
+        ),
+        r"dew|orvalho|wet|soil|module|panel|cell|max|min\b|apparent|sea|ptemp|inside|indoor|intemp|\b(hi|low|in)\b",
     ),
     "wind_m_s": ((r"wind.?(speed|vel)|wspd|velocidade|^ws(\d|_|\b)",), r"gust|dir|max|rajada"),
 }
@@ -102,7 +105,7 @@ def is_on_a_plane(name: str) -> bool:
 def why_not_global(name: str) -> str | None:
     """Why the light of a column that is so named cannot stand for global horizontal irradiance."""
     if is_on_a_plane(name):
-        return f"{name!r} is light on a tilted plane. If that is the panel's own, name it with column (--column)"
+        return f"{name!r} is light on a tilted plane. Name it as the column if that is the panel's own"
     if re.search(_NOT_DOWNWARD, name.lower()):
         return f"{name!r} is net radiation, reflected light or another band, and not global irradiance"
     return None
@@ -184,7 +187,10 @@ def to_celsius(column: Column) -> Column:
     unit = "°C"
     if usual > 150:
         values, unit = values - 273.15, "K"
-    elif re.search(r"deg.?f|fahrenheit|tmpf|" + _word("f"), _plain(column.unit)) or warm > _HOTTEST_C:
+    elif (
+        re.search(r"deg.?f|fahrenheit|tmpf|℉|air.?tf|" + r"(?<![a-z])(?<!^ta_)f(?![a-z])", _plain(column.unit))
+        or warm > _HOTTEST_C
+    ):
         values, unit = (values - 32) / 1.8, "°F"
     return Column(np.where(np.abs(values) < 70, values, np.nan), unit)
 

@@ -13,14 +13,15 @@ import numpy as np
 _NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)([eE][-+]?\d+)?")
 _NEGATIVE = re.compile(r"^\((\d[\d., '’]*)\)$|^(\d[\d., '’]*)-$")
 """As a spreadsheet may write it."""
-_CELL = re.compile(r"(?:\d+[-/.]\d\d?[-/.]\d+\s+(?=\d\d?:))?\S+(?:(?<=:\d\d) ?[apAP][mM]?(?!\S))?")
+_CELL = re.compile(r"(?:\d+[-/.]\d\d?[-/.]\d+\s+(?=\d\d?:))?\S+(?:(?<=:\d\d) ?[apAP]\.?[mM]?\.?(?!\S))?")
 """Between blanks. A date keeps its time, and a time its a.m. or p.m."""
 _HEADER_ROWS = 3
+_WITH_UNIT = re.compile(r"[-+]?[\d.,]+ ?([°a-df-zA-DF-Z][^ ]*)")
 
 
 def split(text: str) -> list[list[str]]:
     """The rows that are not empty, each without its empty cells at the end."""
-    text = unicodedata.normalize("NFKC", text)
+    text = unicodedata.normalize("NFKC", text).replace("<br>", "")
     lines = [line for line in text.split("\n") if line.strip(' \t,;|"')]
     if lines and lines[0].strip('"').lower().startswith("sep="):
         lines = lines[1:]
@@ -72,6 +73,13 @@ def plain_csv(rows: Sequence[Sequence[str]]) -> io.StringIO:
 
 def column(rows: Sequence[Sequence[str]], at: int) -> list[str]:
     return [row[at] if at < len(row) else "" for row in rows]
+
+
+def without_unit(cells: list[str]) -> tuple[list[str], str]:
+    """The cells without a unit that most of them end in, and that unit."""
+    endings = collections.Counter(match[1] for cell in cells[:500] if (match := _WITH_UNIT.fullmatch(cell)))
+    unit = next((unit for unit, count in endings.most_common(1) if count > len(cells[:500]) / 2), "")
+    return [cell.removesuffix(unit) for cell in cells], unit
 
 
 def numbers(cells: Sequence[str]) -> np.ndarray:

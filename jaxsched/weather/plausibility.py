@@ -176,6 +176,8 @@ def _too_dim(record: Record) -> str | None:
 def _placeless(record: Record) -> str | None:
     peak, days = np.nanmax(record.ghi), np.isfinite(record.ghi).sum() * record.step_s / DAY_S
     least = _LEAST_SEASON_PEAK_W_M2 if days > _SEASON_DAYS else _LEAST_PEAK_W_M2 * (not record.unit_known)
+    if days >= 1 and peak == 0:
+        return "it reads 0 throughout, as a dead sensor does: set column (--column), or latitude for a polar night"
     if days >= 0.5 and 0 < peak < least:
         return (
             f"its peak of {peak:g} W/m² is too little for sunlight: set unit (--unit), or give latitude and longitude "

@@ -17,10 +17,11 @@ _ZONE = r"(z|utc|gmt)?\s*(?:([-+])(\d\d?):?(\d\d)?)?"
 _STAMP = re.compile(rf"(?:[a-z]{{3,9}},? (?=\d\d? [a-z]|[a-z]))?({_DATE})(?:[t:_ ,]*{_CLOCK}\s*{_ZONE})?", re.I)
 _EPOCH = re.compile(r"(1\d{9}|[6-9]\d{8})(\.\d+)?|1[0-8]\d{11}")
 _NO_YEAR = re.compile(r"(\d\d?([-/.])\d\d?|\d\d?[- ][a-z]{3}|[a-z]{3} \d\d?)\.?[ ,T]+(?=\d\d?:\d\d)", re.I)
+_TO_THE_HOUR = re.compile(r"(19|20)\d\d(0[1-9]|1[0-2])[0-3]\dT?[0-2]\d")
 TYPICAL_YEAR = 2001
 """The year of times that have none."""
 _SERIAL = re.compile(r"[2-5]\d{4}([.,]\d+)?")
-CLOCK = re.compile(r"(?:\d{1,2}:\d\d(:\d\d)?\s*([ap]\.?m\.?)?|\d{4}(?= ?(?:utc|gmt)))\s*" + _ZONE, re.I)
+CLOCK = re.compile(r"(?:\d{1,2}:\d\d(:\d\d)?\s*([ap]\.? ?m?\.?)?|\d{4}(?= ?(?:utc|gmt)))\s*" + _ZONE, re.I)
 
 
 class Stamps(NamedTuple):
@@ -34,8 +35,10 @@ class Stamps(NamedTuple):
 def start_of(cell: str) -> str:
     """The first stamp of an interval such as ``2024-01-31T13:00/2024-01-31T14:00``, or else the cell itself.
 
-    A stamp without a year gets one.
+    A stamp without a year or without minutes gets them.
     """
+    if _TO_THE_HOUR.fullmatch(cell):
+        return f"{cell}00"
     if undated := _NO_YEAR.match(cell):
         return f"{undated[1]}{undated[2] or ' '}{TYPICAL_YEAR} {cell[undated.end() :]}"
     return re.sub(r"(?<=\d\d:\d\d)([^/]*)/\d{4}-.*", r"\1", cell)

@@ -72,7 +72,8 @@ def locate(rows: Rows) -> tuple[int, list[str], Rows]:
         found = columns.candidates(row) or columns.candidates(row, "dhi")
         return any(not re.fullmatch(r"\W*[a-z]{1,3}[/ ]c?m\W*\d?\W*", row[k].lower()) for k in found)
 
-    top = ([i for i in above if names_light(rows[i])] or above or [first])[0]
+    whole = [i for i in above[::-1] if len(rows[i]) == width]
+    top = ([i for i in above if names_light(rows[i])] or whole or above or [first])[0]
     count = max([width, *map(len, rows[top:first])])
     header = [" ".join(delimited.column(rows[top:first], k)).strip("# ") for k in range(count)]
     body = [row for row, is_data in zip(rows[first:], data[first:], strict=True) if is_data]
@@ -89,7 +90,7 @@ def read_times(header: list[str], body: Rows, dayfirst: bool | None) -> tuple[st
     dated = [i for i, cell in enumerate(body[0]) if stamps.is_stamp(cell)]
     clock = next((i for i, cell in enumerate(body[0]) if stamps.CLOCK.fullmatch(cell)), hour)
     if clock is None:
-        named = (i for i, name in enumerate(header) if re.match(r"time|heure|zeit|uhrzeit", name.lower()))
+        named = (i for i, name in enumerate(header) if re.match(r"(utc.|lst.)?time|heure|zeit|uhrzeit", name.lower()))
         clock = next((i for i in named if re.fullmatch(r"\d{1,4}", delimited.column(body[:1], i)[0])), None)
 
     def numbers(at: int | None, otherwise: int = 0) -> np.ndarray:
@@ -145,8 +146,9 @@ def _has_nights(body: Rows, at: int) -> bool:
 
 
 def column_at(header: list[str], body: Rows, at: int, about: Notes) -> Column:
-    values = delimited.numbers(delimited.column(body, at))
-    return Column(np.where(values == about.fill, np.nan, values), columns.unit_of(header[at], about.text), header[at])
+    cells, unit = delimited.without_unit(delimited.column(body, at))
+    values, unit = delimited.numbers(cells), columns.unit_of(f"{header[at]} {unit}".strip(), about.text)
+    return Column(np.where(values == about.fill, np.nan, values), unit, header[at])
 
 
 def beside_ghi(header: list[str], body: Rows, about: Notes) -> dict[str, Column]:
@@ -197,7 +199,7 @@ def read(header: list[str], body: Rows, about: Notes, column: str | None, dayfir
             return Readings(times, found, about)
         chosen = columns.plainest(header, chosen or named)
         if not chosen and (reason := next(filter(None, (columns.why_not_global(header[i]) for i in numeric)), None)):
-            raise ValueError(f"it has no global horizontal irradiance: {reason}.")
+            raise ValueError(f"{reason}. If another column is global horizontal irradiance, set column (--column).")
         chosen = chosen or [i for i in numeric if len(numeric) > 1 or not header[i] or _has_nights(body, i)]
     if len(chosen) != 1 or (column is None and columns.is_other_light(header[chosen[0]])):
         names = ", ".join(repr(header[i]) for i in (chosen or rest)[:12]) or "none"

@@ -33,12 +33,12 @@ def on_standard_time(
 ) -> tuple[np.ndarray, float | None]:
     """The times without daylight saving, and their offset from UTC if anything gives it.
 
-    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. Without a named zone, a skipped or
-    repeated hour at night is a change of the clock if the daylight moves with it.
+    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. Unless the stamps or ``timezone``
+    settle it, a skipped or repeated hour at night is a change of the clock if the daylight moves with it.
     """
     fixed_s = utc_offset_s(f"time zone {timezone.lower()}") if timezone and "/" not in timezone else None
     offset_s = next((x for x in (stamps.utc_offset_s, fixed_s, declared_s) if x is not None), None)
-    if stamps.utc_offset_s is not None:
+    if stamps.utc_offset_s is not None or fixed_s is not None:
         return stamps.times, offset_s
     if timezone and offset_s is None:
         return _in_zone(stamps.times, timezone)
@@ -49,7 +49,7 @@ def _without_summer_time(times: np.ndarray, light: np.ndarray) -> np.ndarray:
     index, seconds, step_s = pd.DatetimeIndex(times), _seconds(times), step_of(times)
     again, distinct = index.duplicated(keep="first" if times[0] <= times[-1] else "last"), np.unique(seconds)
     repeats = np.unique(seconds[again])
-    changes = [(at, 1) for at in distinct[1:][np.abs(np.diff(distinct) - step_s - HOUR_S) < step_s / 2]]
+    changes = [(at, 1) for at in distinct[1:][np.abs(np.diff(distinct) - step_s - HOUR_S) < min(step_s, HOUR_S) / 2]]
     changes += [(at, -1) for at in repeats[np.diff(repeats, prepend=-np.inf) > HOUR_S]]
     ahead_h, found = np.zeros(len(times), int), list[tuple[int, int]]()
     for at, hours in sorted(x for x in changes if x[0] // HOUR_S % 24 in _CHANGE_HOURS)[:_MOST_CHANGES]:
@@ -90,7 +90,8 @@ def from_running_total(times: np.ndarray, values: np.ndarray) -> np.ndarray | No
     falls = clock[(added < -1e-4 * totals.max()) & follows]
     reset = falls.value_counts().idxmax() if len(falls) else None
     level = added.abs() <= 1e-4 * totals.max()  # as a total is through the night
-    if (falls != reset).sum() > 0.1 * len(falls) or (level & (totals > 0)).mean() < 0.1 or (added > 0).mean() < 0.2:
+    is_total = (level & (totals > 0)).mean() > 0.1 or reset == step  # a reset at midnight shows in the next row
+    if not is_total or (falls != reset).sum() > 0.1 * len(falls) or (added > 0).mean() < 0.2:
         return None
     own = added.where(follows).clip(lower=0).mask((clock == reset) | (totals == 0), totals)
     return own.reindex(series.index).to_numpy()

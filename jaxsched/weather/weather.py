@@ -16,7 +16,7 @@ from jaxsched.base.checks import Range, suggest, warn
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.results.table import Table, Tabular
-from jaxsched.units import DAY_S, HOUR_S, MONTHS, show
+from jaxsched.units import DAY_S, HOUR_S, MONTHS
 from jaxsched.weather import workbook
 from jaxsched.weather.notes import zone_by_longitude_s
 
@@ -96,7 +96,7 @@ class Weather(Tabular):
         """What was read, ready for JSON."""
         first, last = (str(x.astype("datetime64[m]")).replace("T", " ") for x in self.starts[[0, -1]])
         place = "not known" if None in (self.latitude, self.longitude) else _place(self.latitude, self.longitude)
-        facts = {"place": place, "clock": self.zone, "step": show(self.step_s, "s")}
+        facts = {"place": place, "clock": self.zone, "step": f"{self.step_s / 60:g} min"}
         facts["span"] = f"{self.days:.4g} days" + f", with steps from {first} to {last}" * (self.times is not None)
         return facts | self.reading | {"kwh_m2_by_month": self.kwh_m2_by_month()}
 

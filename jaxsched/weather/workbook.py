@@ -22,7 +22,7 @@ def is_workbook(path: PathLike) -> bool:
 
 
 def sheets(path: PathLike, most_bytes: int) -> Iterator[str]:
-    """Each sheet as text with tabs, the longest first. Formulas give their saved values."""
+    """Each sheet as text with tabs, the longest first. Those that begin alike are joined. No formula is run."""
     try:
         import openpyxl
     except ImportError:
@@ -36,7 +36,10 @@ def sheets(path: PathLike, most_bytes: int) -> Iterator[str]:
             tables = [[row for row in sheet.values if any(x is not None for x in row)] for sheet in book.worksheets]
     except Exception as error:  # a damaged zip can fail in a dozen ways
         raise ValueError(f"{path} is a damaged workbook ({type(error).__name__}): save it again.") from None
-    for rows in sorted(tables, key=len, reverse=True):
+    joined: dict[tuple, list[Any]] = {}
+    for rows in filter(None, tables):
+        joined.setdefault(rows[0], [rows[0]]).extend(rows[1:])
+    for rows in sorted(joined.values(), key=len, reverse=True):
         timed = {at for row in rows for at, x in enumerate(row) if isinstance(x, dt.datetime) and x.time() != dt.time()}
         yield "\n".join("\t".join(_text(x, at in timed) for at, x in enumerate(row)) for row in rows)
 

@@ -118,6 +118,8 @@ def test_older_units(read, year, unit, factor):
         ("m,dm,h", lambda t: f"{t.month},{t.day},{t.hour + 1}"),
         ("TIMESTAMP_END", lambda t: f"{t + pd.Timedelta('1h'):%Y%m%d%H%M}"),
         ("PeriodEnd", lambda t: f"{t + pd.Timedelta('1h'):%Y-%m-%dT%H:%M}"),
+        ("Date,Time", lambda t: f"{t:%m/%d/%y},{t:%I:%M}{'ap'[t.hour // 12]}"),
+        ("AAAAMMJJHH", lambda t: f"{t:%Y%m%d%H}"),
         ("epoch", lambda t: f"{t.timestamp():.0f}"),
     ],
     ids=lambda x: x if isinstance(x, str) else "",
@@ -132,6 +134,16 @@ def test_stamps_of_every_kind(year, tmp_path, header, stamp):
     found = js.read_weather(tmp_path / "sun.csv")
     np.testing.assert_array_equal(found.ghi_w_m2, days)
     np.testing.assert_array_equal(found.times, days.index)
+
+
+@pytest.mark.filterwarnings("error")
+def test_even_steps_of_three_hours_are_no_daylight_saving_and_indoor_air_is_not_the_weather(year, tmp_path):
+    coarse = year["2001-03"].resample("3h").mean().round(2)
+    rows = ["time,Inside Temp,Temp,Solar", *(f"{t},70 °F,41 °F,{x} w/m²" for t, x in coarse.items())]
+    (tmp_path / "sun.csv").write_text("\n".join(rows), encoding="utf-8")
+    found = js.read_weather(tmp_path / "sun.csv")
+    np.testing.assert_array_equal(found.ghi_w_m2, coarse)
+    np.testing.assert_allclose(found.air_c, 5)
 
 
 def test_a_workbook_with_notes_and_with_dates_beside_times(year, tmp_path):
