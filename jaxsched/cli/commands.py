@@ -112,8 +112,6 @@ def size(args: Args, scenario: Scenario) -> None:
     weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
     if args.weather is None:
         warn(f"No --weather was given, so this uses {weather.source}.")
-    if not args.json:
-        print(weather, end="\n\n", flush=True)
     sizing = size_site(
         scenario,
         weather,
@@ -131,6 +129,8 @@ def size(args: Args, scenario: Scenario) -> None:
         panel_w=args.panel_w,
         battery_wh=args.battery_wh,
     )
+    if not args.json:
+        print(weather, end="\n\n")
     _print(args, sizing, weather=weather.source, weather_read=weather.summary())
     if args.out:
         save_scenario(sizing.scenario, args.out)

@@ -90,5 +90,6 @@ class Computation(NamedTuple):
 
 @functools.partial(jax.jit, static_argnums=1)
 def _blank_values(batch: Batch, spec: ProgramSpec) -> Any:
-    found = scan.conclude(batch, *scan.begin(batch, spec=spec, rows=1), span=Span.of(0, 0, 1))
+    carry, traces = scan.begin(batch, spec=spec, rows=1)
+    found = scan.conclude(batch, carry._replace(waits=None), traces, span=Span.of(0, 0, 1))  # the same shapes, sooner
     return {group: arrays for group, arrays in found.items() if group != CHECKS}

@@ -141,6 +141,7 @@ def test_differences_take_over_where_autodiff_warns(cloudy):
     assert tuning.gradient == "differences" and "should not be trusted" in str(seen[0].message)
 
 
+@pytest.mark.slow
 def test_a_first_step_off_a_cliff_is_taken_back(cloudy):
     """At the start the cell is hardly ever down, and one step on it is down for much of the time."""
     start = cloudy.set({"battery.alpha": 0.1, "battery.capacity_j": 2.5e-4, "scheduler.step_size": 0.02})

@@ -14,8 +14,8 @@ pytestmark = pytest.mark.filterwarnings("ignore:The queue", "ignore::jaxsched.Gr
 CASES = choices.covering_cases()
 QUICK = [
     {"scheduler": "RoundRobin", "policy": "ConstantPower", "traffic": "Files", "harvest": "Markov"}
-    | {"channel.fading": "Rayleigh", "voice.remedy": "raise_alpha", "traffic.sizes": "lognormal"}
-    | dict.fromkeys(choices.SWITCHED_ON, "on")
+    | {"channel.fading": "Rayleigh", "voice.remedy": "raise_alpha"}
+    | dict.fromkeys(["power.off_from_s", "battery.reconnect", "voice.load_erlangs", "traffic.limit_bits"], "on")
 ]
 
 

@@ -23,6 +23,7 @@ def tandem(offered, capacity_bits, latency, sent):
 
 
 @pytest.mark.parametrize("latency_s", [None, 0.15])
+@pytest.mark.slow
 def test_the_bits_follow_a_plain_tandem_queue(latency_s):
     channel = {"channel.data_path_loss_db": [105, 112, 118], "harvest.probability": 0.7}
     link = {"backhaul.capacity_bps": 773e3, "backhaul.latency_s": latency_s}

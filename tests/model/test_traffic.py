@@ -103,6 +103,7 @@ def test_under_max_min_a_light_user_holds_nobody_back(scheduler, light):
 
 
 @pytest.mark.parametrize("scheduler", [js.MaxWeight(), js.MLWDF(deadline_s=[0.1, 0.3])], ids=type)
+@pytest.mark.slow
 def test_a_backhaul_that_is_overloaded_is_shared_evenly_and_announced(scheduler):
     cell = small({"scheduler": scheduler, "traffic": js.SteadyRate([1.7e5, 5e4]), "backhaul.capacity_bps": 413e3})
     with pytest.warns(RuntimeWarning, match="queue of data user 0 grows without end"):
@@ -126,6 +127,7 @@ def test_a_load_follows_the_day_and_a_series_is_replayed():
     np.testing.assert_allclose(run.trace["rate_bps"][0, :4, 0], [1e6, 1e6, 5e5, 0], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_long_queue_does_not_stall_in_float32():
     with pytest.warns(RuntimeWarning, match="grows"):
         run = js.simulate(link(js.SteadyRate(1e13)), 64, 20_000)

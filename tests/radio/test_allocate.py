@@ -132,5 +132,6 @@ def test_bad_input_is_refused_with_its_cause(args, message):
         js.allocate(*args)
 
 
+@pytest.mark.slow
 def test_a_chunk_of_the_papers_cell_takes_under_three_passes_a_period(paper):
     assert count_passes(paper, widths=(512,), periods=2048)[512].mean() < 3

@@ -193,6 +193,7 @@ def test_a_pooled_ratio_has_a_gradient(gradient):
     assert pooled == pytest.approx(by_hand if gradient == "autodiff" else secant, rel=0.01) and pooled < secant / 2
 
 
+@pytest.mark.slow
 def test_a_sweep_pools_as_its_single_runs_do_and_leads_with_the_load_and_the_delay(tmp_path, monkeypatch):
     monkeypatch.setattr(js.runner.chunks, "capacity", lambda *_: 16)
     cell, rates = link(js.Files(50, 1e4)), [30, 60]
@@ -209,6 +210,7 @@ def test_a_sweep_pools_as_its_single_runs_do_and_leads_with_the_load_and_the_del
         assert "minimum rate" not in text
 
 
+@pytest.mark.slow
 def test_a_user_who_gets_nothing_has_the_worst_delay_and_is_announced():
     cell = link(js.Files([200, 2], 1e4, limit_bits=1e6), **{"channel.data_path_loss_db": [0, 10]})
     with pytest.warns(RuntimeWarning, match="user 1 had bits waiting and was sent nothing"):

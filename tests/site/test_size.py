@@ -99,6 +99,7 @@ def test_what_cannot_be_sized_is_refused_before_any_work(january, changes, optio
         js.size(js.scenarios.village().set(changes), january, periods=2**35, **options)
 
 
+@pytest.mark.slow
 def test_impossible_targets_say_why(january):
     far = js.scenarios.village().set({"channel.data_path_loss_db": [160] * 6})
     for scenario, weather, rate, cause in [

@@ -88,6 +88,7 @@ def test_any_daylight_saving_is_undone(read, year, zone):
     np.testing.assert_array_equal(found.ghi_w_m2, year)
 
 
+@pytest.mark.slow
 def test_tilted_light_gets_no_second_tilt_and_keeps_its_place(read, year):
     with pytest.raises(ValueError, match="tilted plane.*column"):
         read(tilted(year), "POA irradiance")
