@@ -20,6 +20,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     if study.quick:
         warnings.filterwarnings("ignore", "The weather")
         weather = js.Weather(weather.ghi_w_m2[: 24 * 10], weather.step_s)
+    with study.figure("weather", 1, 1) as (ax,):
+        plots.weather(weather, ax)
     sizing = js.size(
         js.scenarios.village().set(SITE),
         weather,

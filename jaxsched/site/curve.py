@@ -53,7 +53,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
         axes, seeds = {"traffic.profile": loads[:, None], **axes}, -(-seeds // _FEWER_SEEDS)
 
     with unsettled_allowed():  # the tiny rates of the lowest budgets settle slowly and count for little
-        warnings.filterwarnings("ignore", "The queue of data user")  # the highest loads are meant to be too much
+        warnings.filterwarnings("ignore", "The queue of data user|Data user")  # some loads are meant to be too much
         found = sweep(cell, axes, seeds, periods, warmup=warmup, progress=progress)
 
     def mean(metric: str) -> np.ndarray:

@@ -27,7 +27,7 @@ _PROVIDERS = {
     "Open-Meteo, instants": (r"^(?!.*radiation(?!_instant)).*radiation_instant", Notes(position=CENTRE)),
     "Open-Meteo": (r"utc_offset_seconds", Notes(position=END)),
     "ERA5": (r"\bssrd\b", Notes(utc_offset_s=0.0, position=END, hourly_totals=True)),
-    "INMET": (r"hora \(?utc.*radia", Notes(utc_offset_s=0.0, position=END)),
+    "INMET": (r"^(?=.*hora \(?utc)(?=.*radia)", Notes(utc_offset_s=0.0, position=END)),
     "renewables.ninja": (r"renewables.ninja|\bswgdn\b", Notes(utc_offset_s=0.0, position=START)),
     "CAMS": (r"observation period", Notes(position=START)),
     "Solargis": (r"solargis", Notes(position=CENTRE)),

@@ -40,7 +40,8 @@ def _is_data(row: list[str]) -> bool:
     dated = any(map(stamps.is_stamp, row)) or (stamps.is_serial(row[0]) and has_reading)
     wholes = [cell for cell in row if re.fullmatch(r"\d{1,4}([.,]0+)?", cell)]
     numeric = all(map(delimited.is_number, row))
-    undated = len(wholes) > 2 and len(row) > 3 and sum(map(delimited.is_number, row)) > 0.7 * len(row)
+    undated = len(wholes) > 2 and len(row) > 3 and delimited.is_number(row[0])
+    undated &= sum(map(delimited.is_number, row)) > 0.7 * len(row)
     return (
         dated
         or undated

@@ -140,7 +140,7 @@ def test_only_the_scenario_and_the_command_name_a_radio():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("traffic", 2), ("site", 1)]
+    ("study", "figures"), [("paper", 7), ("design", 3), ("policies", 1), ("learning", 1), ("traffic", 2), ("site", 2)]
 )
 def test_each_study_draws_its_figures(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
