@@ -155,11 +155,12 @@ def the_waits_are_those_of_a_plain_queue(trial):
     joined = gone - sent + run.trace["queue_bits"] - in_flight
     waits = []
     for seed, user in np.ndindex(SEEDS, s.channel.data_users):
-        bits = np.arange(gone[seed, WARMUP - 1, user] + 7, gone[seed, -1, user] - 7, 97)
-        waits += [np.searchsorted(gone[seed, :, user], bits) - np.searchsorted(joined[seed, :, user], bits)]
+        bits = np.arange(gone[seed, WARMUP - 1, user] + 7, joined[seed, -1, user] - 7, 97)
+        wait = np.searchsorted(gone[seed, :, user], bits) - np.searchsorted(joined[seed, :, user], bits)
+        waits += [wait[(bits < gone[seed, -1, user]) | (wait + latency >= (gone.shape[1] - WARMUP) / 2)]]
     median_s = s.period_s * (np.median(np.concatenate(waits)) + 1 + latency)
     found = run.estimate("delay_p50_s", over_users=True)
-    assert abs(found.mean - median_s) <= 0.1 * median_s + found.ci95 + s.period_s
+    assert abs(found.mean - median_s) <= 0.1 * median_s + found.ci95 + s.period_s, (found, median_s)
 
 
 def more_energy_does_no_harm(trial):

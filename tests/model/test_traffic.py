@@ -54,17 +54,15 @@ def replay(offered, sent):
 @pytest.mark.slow
 def test_littles_law_and_the_percentile_agree_with_a_plain_queue(traffic):
     cell = small({"traffic": traffic, "scheduler": js.ProportionalFair()})
-    run = js.simulate(cell, 1, 60_000, record=["offered_bits", "rate_bps", "queue_bits"])
-    offered, rate, queue = (
-        np.asarray(x[0], float) for x in map(run.trace.get, ("offered_bits", "rate_bps", "queue_bits"))
-    )
+    run = js.simulate(cell, 16, 30_000, record=["offered_bits", "rate_bps", "queue_bits"])
+    offered, rate, queue = (np.asarray(run.trace[x], float) for x in ("offered_bits", "rate_bps", "queue_bits"))
     for user in range(2):
-        waits, bits = replay(offered[:, user], 2e-3 * rate[:, user])
+        waits, bits = np.hstack([replay(offered[i, :, user], 2e-3 * rate[i, :, user]) for i in range(16)])
         delay_s = 2e-3 * (np.average(waits, weights=bits) + 0.5)
-        assert run.delay_s[0, user] == pytest.approx(delay_s, rel=0.01)
-        assert run.mean_queue_bits[0, user] == pytest.approx(run.rate_bps[0, user] * delay_s, rel=0.01)
+        assert run.estimate("delay_s").mean[user] == pytest.approx(delay_s, rel=0.01)
+        assert run.mean_queue_bits[:, user].mean() == pytest.approx(run.rate_bps[:, user].mean() * delay_s, rel=0.01)
         p95_s = 2e-3 * (np.quantile(waits, 0.95, weights=bits, method="inverted_cdf") + 1)
-        assert run.delay_p95_s[0, user] == pytest.approx(p95_s, rel=0.05)
+        assert run.estimate("delay_p95_s").mean[user] == pytest.approx(p95_s, rel=0.05)
     assert (2e-3 * rate <= queue * (1 + 1e-5)).all()
 
 
@@ -136,6 +134,7 @@ def test_a_long_queue_does_not_stall_in_float32():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_mean_delay_has_a_gradient_and_tunes_a_battery(rayleigh):
     cell = rayleigh.set(
         {

@@ -1,4 +1,4 @@
-"""A system that the planner already has, against a plain hourly loop."""
+"""A system that the planner already has, against a plain loop through the hours."""
 
 import json
 
@@ -16,14 +16,16 @@ def january():
     return js.Weather(js.read_weather().ghi_w_m2[: 24 * 20], 3600)
 
 
-def hourly_downtime(sun_w, battery_wh, load_w):
-    """The village's battery: a floor of 20%, and 95% each way."""
-    charge, down = 0.0, 0.0
-    for counted in (False, True):
-        for surplus in sun_w - load_w:
-            charge = min(charge + (surplus * 0.95 if surplus > 0 else surplus / 0.95), 0.8 * battery_wh)
-            down, charge = down + counted * max(-charge, 0) * 0.95 / load_w, max(charge, 0)
-    return down / len(sun_w)
+def hourly_downtime(sun_w, battery_wh, load_w, steps=30):
+    """The village: a floor of 20%, 95% each way, 8.6 W while down, and half an hour of load kept in reserve."""
+    charge, down = 0.0, 0
+    for counted, hours in ((False, sun_w[-240:]), (True, sun_w)):
+        for harvest_w in np.repeat(hours, steps).tolist():
+            up = 0.95 * charge >= load_w / 2
+            surplus = (harvest_w - (load_w if up else 8.6)) / steps
+            charge = min(max(charge + (surplus * 0.95 if surplus > 0 else surplus / 0.95), 0), 0.8 * battery_wh)
+            down += counted and not up
+    return down / (steps * len(sun_w))
 
 
 def test_a_given_system_fares_as_in_an_hourly_loop_and_a_miss_is_a_finding(cli):
@@ -31,7 +33,6 @@ def test_a_given_system_fares_as_in_an_hourly_loop_and_a_miss_is_a_finding(cli):
     for panel_w, battery_wh, meets in [(100, 300, False), (300, "0.6 kWh", True)]:
         found = js.size(CELL, weather, panel_w=panel_w, battery_wh=battery_wh, **QUICK)
         expected = hourly_downtime(panel_w * weather.panel_yield(), found.battery_wh, load_w=14.25)
-        print(found.downtime, expected)
         assert found.downtime == pytest.approx(expected, abs=0.005) and found.panel_w == panel_w
         assert found.meets_targets == meets and ("misses its targets: the downtime" in str(found)) != meets
     code, out, _ = cli(
