@@ -108,6 +108,7 @@ def test_bad_input_is_refused_with_its_cause(paper, options, message):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_smallest_battery_is_within_2_percent_of_a_fine_grids(cloudy):
     cell, limits = cloudy.set({"scheduler.step_size": 0.02}), ["downtime <= 1%", "min_rate_bps >= 50 kbps"]
     bounds = {"battery.alpha": (0.03, 1), "battery.capacity_j": (4e-5, 2e-3)}

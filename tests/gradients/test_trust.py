@@ -16,6 +16,7 @@ MANY = (*DESIGN, "harvest.packet_j", "power.circuit_w")
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(rayleigh):
     verdicts = []
     for case in reference("survey"):

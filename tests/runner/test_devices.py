@@ -90,6 +90,7 @@ def test_unequal_hosts_agree_with_one(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_host_that_is_45_seconds_late_loses_nothing(tmp_path):
     for found in cluster(tmp_path, "delay"):
         np.testing.assert_allclose(found["grid"], on_devices.grid(), rtol=1e-4)

@@ -82,6 +82,7 @@ def test_a_user_who_cannot_be_served_breaks_nothing(grid):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheduler", [js.MaxMin(adaptive=True), js.AlphaFair(adaptive=True, pooled=True)])
+@pytest.mark.long
 def test_gradients_hold_on_a_harvest(rayleigh, scheduler):
     cell = rayleigh.set({"scheduler": scheduler, "harvest.probability": 0.6, "battery.capacity_j": 1e-4})
     paths = ["battery.alpha", "battery.capacity_j", "harvest.probability"]

@@ -36,6 +36,7 @@ CASES = {
         System(900, 400, 0.5),
     ),
 }
+IN_CI = ("plain", "controller", "profile", "all together")
 
 
 def both_scales(changes, system):
@@ -64,7 +65,7 @@ def both_scales(changes, system):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The queue of data user")
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize("case", [x if x in IN_CI else pytest.param(x, marks=pytest.mark.long) for x in CASES])
 def test_the_shortcut_matches_the_2_ms_simulator(case):
     year, full = both_scales(*CASES[case])
     rate, drawn_j = year.rate_bps.mean(0).min(), year.drawn_w.mean() * HOURS * 3600 / SHRINK

@@ -68,6 +68,7 @@ def test_off_hours_keep_the_sites_own_clock(january):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_worst_year_is_reported_and_can_be_the_target():
     ghi = js.read_weather().ghi_w_m2
     times = np.datetime64("2021-01-01T00:00") + np.arange(3 * 8760) * np.timedelta64(1, "h")
