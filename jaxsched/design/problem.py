@@ -12,6 +12,7 @@ from jax import Array
 from jaxsched.base.checks import warn
 from jaxsched.base.numerics import as_floats
 from jaxsched.design.objectives import Constraint, Objective
+from jaxsched.engine.meters.kinds import Mean
 from jaxsched.results.health import GradientWarning
 from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
@@ -109,7 +110,10 @@ class Problem:
             raise ValueError(
                 f"The objective or its gradient is not finite at step {len(self.visits)}: guard its logs and divisions."
             )
-        found = [x.seen for x in jax.device_get(samples)]
+        found = [  # a search that kept the margin for rare events would stop far inside a limit on the downtime
+            (x._replace(skewed=False) if isinstance(c.metric.kind, Mean) else x).seen
+            for c, x in zip(self.limits, jax.device_get(samples), strict=True)
+        ]
         worst = [
             x.mean + c.sign * (x.ci95 if np.isfinite(x.ci95) else 0) for c, x in zip(self.limits, found, strict=True)
         ]

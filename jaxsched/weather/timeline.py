@@ -33,12 +33,12 @@ def on_standard_time(
 ) -> tuple[np.ndarray, float | None]:
     """The times without daylight saving, and their offset from UTC if anything gives it.
 
-    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. Unless the stamps or ``timezone``
+    Offsets in the stamps come first, then a ``declared_s`` one, then ``timezone``. Unless the stamps or a named zone
     settle it, a skipped or repeated hour at night is a change of the clock if the daylight moves with it.
     """
     fixed_s = utc_offset_s(f"time zone {timezone.lower()}") if timezone and "/" not in timezone else None
     offset_s = next((x for x in (stamps.utc_offset_s, fixed_s, declared_s) if x is not None), None)
-    if stamps.utc_offset_s is not None or fixed_s is not None:
+    if stamps.utc_offset_s is not None:
         return stamps.times, offset_s
     if timezone and offset_s is None:
         return _in_zone(stamps.times, timezone)
@@ -61,7 +61,7 @@ def _without_summer_time(times: np.ndarray, light: np.ndarray) -> np.ndarray:
     if found:
         warn(
             f"The times follow daylight saving, as an hour is {'skipped' if found[0][1] > 0 else 'repeated'} at "
-            f"{when(np.datetime64(int(found[0][0]), 's'))}. They are put on standard time, unless timezone is set."
+            f"{when(np.datetime64(int(found[0][0]), 's'))}. They are put on standard time, unless timezone is named."
         )
     return times - (ahead_h - ahead_h.min()) * np.timedelta64(1, "h")
 
