@@ -7,7 +7,7 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import accelerators, adaptive, gradients, passes, routes, scale, speed, stages, survey
+from benchmarks import accelerators, adaptive, gradients, lte, passes, routes, scale, speed, stages, survey
 
 PARTS = {
     part.__name__: part
@@ -15,6 +15,7 @@ PARTS = {
         *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages, passes.passes),
         *(gradients.cost, survey.survey, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
+        *(lte.lte, lte.sionna),
         adaptive.adaptive,
         accelerators.accelerators,
     )

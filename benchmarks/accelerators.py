@@ -18,8 +18,9 @@ from jaxsched.engine.spec import ProgramSpec
 from jaxsched.runner import host
 from jaxsched.runner.compiled import traced_for
 
-PAPER = js.scenarios.paper()
+PAPER, LTE = js.scenarios.paper(), js.scenarios.rural_macro()
 SEEDS, PERIODS = 4096, 3200
+BUSY = {"traffic": "Files", "channel.voice_path_loss_db": [120] * 3, "radio.rates": "256QAM", "policy": "EnergyPrice"}
 TARGETS = ("t4", "a100", "v5e")
 
 
@@ -59,6 +60,8 @@ def accelerators() -> None:
         _show("sweep, 16 seeds a point", segment(target, points=SEEDS // 16))
         _show("vmap(rollout)", mapped(target))
         _show(f"its gradient, {PERIODS:,} periods", mapped(target, gradient=True))
+        _show("rural_macro", segment(target, LTE))
+        _show("the same with files, calls and 256QAM", segment(target, LTE.set(BUSY)))
         unrolled = backend.layout_for(targets.platform(target)).unrolled_users
         other = "reductions over" if unrolled else "unrolled"
         _show(f"simulate with {other} users", segment(target, unrolled_users=0 if unrolled else 12))

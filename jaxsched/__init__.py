@@ -17,8 +17,10 @@ from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes, NoFading, Rayleigh
 from jaxsched.model.harvest import Bernoulli, EnergySeries, Grid, Harvest, Markov, PowerSeries
+from jaxsched.model.measured import Measured
 from jaxsched.model.placement import Listed, Ring
 from jaxsched.model.power import Power
+from jaxsched.model.rural_macro import RuralMacro
 from jaxsched.model.traffic import Files, FullBuffer, SteadyRate, Traffic, TrafficSeries
 from jaxsched.policies.base import Policy, Supply
 from jaxsched.policies.constant_power import ConstantPower
@@ -26,6 +28,8 @@ from jaxsched.policies.energy_price import EnergyPrice
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.policies.lyapunov import Lyapunov
 from jaxsched.radio.allocation import Allocation
+from jaxsched.radio.ofdma.radio import Ofdma
+from jaxsched.radio.ofdma.rates import RateTable
 from jaxsched.radio.wcdma.allocate import allocate
 from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.health import GradientWarning, UnsettledWarning
@@ -80,17 +84,21 @@ __all__ = [
     "MaxMin",
     "MaxRate",
     "MaxWeight",
+    "Measured",
     "Metrics",
     "NoFading",
+    "Ofdma",
     "Optimum",
     "Policy",
     "Power",
     "PowerSeries",
     "ProportionalFair",
+    "RateTable",
     "Rayleigh",
     "Result",
     "Ring",
     "RoundRobin",
+    "RuralMacro",
     "Scenario",
     "Scheduler",
     "Sizing",

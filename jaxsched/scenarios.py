@@ -1,5 +1,5 @@
-"""Ready-made scenarios: `paper` and `village`."""
+"""Ready-made scenarios: `paper`, `village` and `rural_macro`."""
 
-from jaxsched.scenario.presets import paper, village
+from jaxsched.scenario.presets import paper, rural_macro, village
 
-__all__ = ["paper", "village"]
+__all__ = ["paper", "rural_macro", "village"]

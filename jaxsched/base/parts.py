@@ -9,7 +9,7 @@ import jax
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import Range, suggest
+from jaxsched.base.checks import Range, suggest, whole
 
 # A float or NumPy array in a scenario as written, a JAX array inside the scan.
 Number = Any
@@ -28,20 +28,27 @@ def number(
     smooth: bool = True,
     label: str = "",
     by_user: bool = False,
+    replaces: str = "",
 ) -> Any:
     """Declare a traced numeric field of a part, with its SI unit and its allowed range.
 
     ``ndim`` lists the allowed numbers of dimensions. ``smooth=False`` refuses autodiff of the field.
     With a default of None it is optional, and costs nothing until it is given. ``label`` names it on a figure,
     where its path would not read well. ``by_user`` demands that a list has one entry for each data user.
+    ``replaces`` names an optional field that says the same in another way, which `Scenario.set` then clears.
     """
     metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth, "label": label, "by_user": by_user}
-    return dataclasses.field(default=default, metadata=metadata)
+    return dataclasses.field(default=default, metadata=metadata | {"replaces": replaces})
 
 
 def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
     """Declare a static field that takes one of ``options``. Changing it recompiles."""
     return dataclasses.field(default=default, metadata={"options": options, "doc": doc})
+
+
+def count(default: int | None, low: int, high: int, doc: str) -> Any:
+    """Declare a static whole number, which sets a shape. With a default of None it is optional."""
+    return dataclasses.field(default=default, metadata={"static": True, "counts": (low, high), "doc": doc})
 
 
 def came_later(kind: type["Part"], field: dataclasses.Field) -> bool:
@@ -74,6 +81,7 @@ def is_undeclared(field: dataclasses.Field) -> bool:
 def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
     """Check ``value`` for ``field`` and put it in its stored form. Errors call the field ``name``."""
     if "family" in field.metadata:
+        value = named_kind(field, value, name)() if isinstance(value, str) else value
         if not isinstance(value, field.metadata["family"]):
             names = ", ".join(f"{kind}()" for kind in kinds(field.metadata["family"]))
             raise ValueError(f"{name} = {value!r} is not allowed: give one of {names}.")
@@ -83,6 +91,14 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
         if str(value).strip().lower() not in options:
             raise ValueError(f"{name} = {value!r} is not an option. {suggest(str(value), options)}")
         return options[str(value).strip().lower()]
+    if "counts" in field.metadata:
+        if field.default is None and _is_none(value):
+            return None
+        return whole(
+            name,
+            int(value) if isinstance(value, str) and value.strip().isdecimal() else value,
+            *field.metadata["counts"],
+        )
     if is_static(field):
         if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves(value)):
             raise ValueError(
@@ -94,9 +110,27 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
         value = trees.read(name, value, real=isinstance(field.default, float) or "float" in str(field.type))
         is_count = field.type in (int, "int") and isinstance(value, float) and value.is_integer()
         return trees.read(name, int(value)) if is_count else value
-    if field.default is None and (value is None or (isinstance(value, str) and value.strip().lower() == "none")):
+    if field.default is None and _is_none(value):
         return None
     return field.metadata["range"].read(name, value)
+
+
+def _is_none(value: Any) -> bool:
+    return value is None or (isinstance(value, str) and value.strip().lower() == "none")
+
+
+def named_kind(field: dataclasses.Field, name: Any, path: str) -> type["Part"]:
+    """The class that ``name`` stands for in a slot."""
+    options = kinds(field.metadata["family"])
+    plain = str(name).lower().replace("_", "").replace("-", "").strip().removesuffix("()")
+    for option, kind in options.items():
+        names = option.replace("_", ""), vars(kind).get("first_name", option), vars(kind).get("other_name", option)
+        if plain in map(str.lower, names):
+            return kind
+    raise ValueError(
+        f"{path} = {name!r} is not a known kind. {suggest(str(name), options)} "
+        "(Define or import a class of your own before you name it.)"
+    )
 
 
 def range_of(field: dataclasses.Field) -> Range:
@@ -132,6 +166,8 @@ class Part:
     __dataclass_fields__: ClassVar[dict[str, dataclasses.Field]]
     first_name: ClassVar[str] = ""
     """What earlier releases called a built-in class in their files."""
+    other_name: ClassVar[str] = ""
+    """What else a user may call it."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)

@@ -18,7 +18,7 @@ from jaxsched.base.numerics import as_floats
 from jaxsched.base.users import ahead, best, largest, total
 from jaxsched.design import cutting_planes
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.sources import mean_snr_per_w, sources
+from jaxsched.engine.sources import mean_channels, sources
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.engine.state import faded
 from jaxsched.model.draws import BLOCK
@@ -33,7 +33,6 @@ from jaxsched.scenario.scenario import Scenario
 _TILE_CELLS = 4096
 """Users × samples that are solved at once, so as to stay in a CPU's cache."""
 _ROUGH_SAMPLES = 2**15
-_NEARBY = (0.8, 1.0, 1.25)
 _GAP_IN_INTERVALS = 1 / 30
 """Where the sample's own error is larger than `cutting_planes.GAP`, the search stops at this share of it."""
 _LEAST_SCALE, _FIRST_PRICE = 0.01, 0.1
@@ -84,7 +83,7 @@ def draw_sample(batch: Batch, periods: int, may_drop_calls: bool, spec: ProgramS
     def as_lanes(by_period: Array) -> Array:
         return jax.lax.collapse(jnp.moveaxis(by_period, 0, -2), by_period.ndim - 2)
 
-    snr_per_w = as_lanes(faded(scenario, mean_snr_per_w(batch), draw(batch, "fading", periods)))
+    snr_per_w = as_lanes(faded(scenario, mean_channels(batch).snr_per_w, draw(batch, "fading", periods)))
     voice_snr = snr_per_w[users:].mean(range(1, snr_per_w.ndim - 1))
     talking = as_lanes(draw(batch, "calls", periods)) if scenario.has_calls else jnp.ones_like(voice_snr)
     most_w = jnp.full(snr_per_w.shape[-1], power.max_traffic_w)
@@ -108,10 +107,7 @@ def at_share(scenario: Scenario, sample: Sample, share: Array) -> tuple[Array, A
 
 
 def _best_choice(scenario: Scenario, tile: Sample, weights: Array, price: Usage, paid: Usage) -> tuple[Array, Array]:
-    """Each period's rates, in bit/s/Hz, with its `Usage` below them, and its profit. ``paid`` says what has a price.
-
-    The best power for one user alone is exact where nobody shares, and the powers near it catch what sharing adds.
-    """
+    """Each period's rates, in bit/s/Hz, with its `Usage` below them, and its profit. ``paid`` says what has a price."""
 
     def data_w(links: Links) -> Array:
         return links.best_data_w(weights, price.traffic_w / BITS_PER_NAT) if paid.traffic_w else links.most_w
@@ -129,10 +125,12 @@ def _best_choice(scenario: Scenario, tile: Sample, weights: Array, price: Usage,
     links, lost = tile.links(scenario, calls), tile.talking - calls.served + calls.degraded
 
     def spend(data_w: Array) -> tuple[Array, Array]:
-        return answer(links.band(data_w).share(weights).rate, links.calls_w + links.traffic_per_w * data_w, 0, lost)
+        grant = links.band(data_w).share(weights)
+        return answer(grant.rate, links.radiated_w(data_w, grant), 0, lost)
 
-    nearby = [jnp.minimum(x * data_w(links), links.most_w) for x in _NEARBY * paid.traffic_w]
-    answers, profits = jax.lax.map(spend, jnp.stack([*nearby, links.most_w]))
+    answers, profits = jax.lax.map(
+        spend, links.rivals_w(weights, data_w(links)) if paid.traffic_w else links.most_w[None]
+    )
     if paid.down:  # an empty battery gives nothing, so the least that a site draws while down is 0
         down = answer(0 * weights, -scenario.power.idle_w / scenario.power.amplifier_slope, 1, tile.talking)
         answers, profits = jnp.concatenate([answers, down[0][None]]), jnp.concatenate([profits, down[1][None]])
@@ -156,10 +154,10 @@ def _answers(
     return jax.lax.fori_loop(0, -(-samples // lanes), solve, blank)
 
 
-def _tiles(samples: Any, users: int) -> Array:
+def _tiles(samples: Any, gains: int) -> Array:
     """``[..., period, seed]`` as ``[tile, ..., lane]``. The last tile is padded with copies of its last sample."""
-    flat = samples.reshape(*samples.shape[:-2], -1)
-    lanes = min(max(_TILE_CELLS // users // 16 * 16, 64), flat.shape[-1])
+    flat = samples.reshape(*samples.shape[:-2], math.prod(samples.shape[-2:]))
+    lanes = min(max(_TILE_CELLS // gains // 16 * 16, 64), flat.shape[-1])
     padded = np.pad(flat, [(0, 0)] * (flat.ndim - 1) + [(0, -flat.shape[-1] % lanes)], mode="edge")
     return jnp.asarray(np.moveaxis(padded.reshape(*flat.shape[:-1], -1, lanes), -2, 0))
 
@@ -188,7 +186,7 @@ def solve(scenario: Scenario, sample: Sample, allowed: Usage, gap: float) -> tup
     # The search sees rates, prices and slacks of order 1, and only the limits that have a price.
     priced = np.flatnonzero(paid)
     scale = np.array([spare_w, max(most.down, _LEAST_SCALE), max(most.lost_calls, _LEAST_SCALE)])[priced]
-    tiles = jax.tree.map(functools.partial(_tiles, users=users), sample)
+    tiles = jax.tree.map(functools.partial(_tiles, gains=math.prod(sample.snr_per_w.shape[:-2])), sample)
     count, lanes, limits = periods * seeds, tiles.snr_per_w.shape[-1], np.array(np.broadcast_arrays(*allowed))[priced]
 
     def answers(prices: np.ndarray, samples: int) -> Any:

@@ -23,8 +23,8 @@ from jaxsched.engine.meters.service import Service
 from jaxsched.engine.period import Action, Period, step
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.seeds import read_key
-from jaxsched.engine.sources import mean_snr_per_w, sources
-from jaxsched.engine.state import PeriodInputs, State, make_inputs
+from jaxsched.engine.sources import mean_channels, sources
+from jaxsched.engine.state import MeanChannels, PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -59,6 +59,8 @@ class EnvState(NamedTuple):
     processes: dict[str, Any]
     sent_bits: Array
     """How far each user is ahead of the least-served one."""
+    drop: MeanChannels | None = None
+    """Where the episode has channels of its own, which would be slow to draw again in every step."""
 
 
 class _Pending(NamedTuple):
@@ -224,6 +226,7 @@ class Env:
             drawn={},
             processes=first,
             sent_bits=jnp.zeros(scenario.channel.data_users),
+            drop=mean_channels(_batch(scenario, words)) if scenario.channel.has_drops else None,
         )
         return jax.tree.map(lambda x: jnp.asarray(x, x.dtype), self._next_block(scenario, blank))  # no weak types
 
@@ -288,4 +291,4 @@ def _relative(weights: Array) -> Array:
 def _inputs(scenario: Scenario, state: EnvState) -> PeriodInputs:
     moment = Moment(state.key[:, None], state.time // BLOCK, state.time % BLOCK, scenario.period_s)
     drawn = {name: values[moment.offset] for name, values in state.drawn.items()}
-    return make_inputs(scenario, moment, mean_snr_per_w(_batch(scenario, state.key)), drawn)
+    return make_inputs(scenario, moment, state.drop or mean_channels(_batch(scenario, state.key)), drawn)

@@ -13,7 +13,7 @@ from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.parts import built_in
 from jaxsched.design import cutting_planes, dual
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.seeds import seed_keys
+from jaxsched.engine.seeds import run_keys
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
 from jaxsched.model.draws import BLOCK
@@ -117,10 +117,10 @@ def optimum(
     check_duration(scenario.set(_IRRELEVANT), periods)
     may_drop_calls = voice_outage is not None and scenario.channel.voice_users > 0
     bare = scenario.set(_IRRELEVANT | ({"voice.remedy": "drop"} if may_drop_calls else {}))
-    batch = Batch.of([bare], seed_keys(seed, seeds))
+    batch = Batch.of([bare], run_keys(bare, seed, seeds))
     sample = jax.device_get(dual.draw_sample(batch, periods, may_drop_calls, make_plan(bare, 1, 1).spec))
 
-    draw_w, power = np.maximum(_mean_harvest_w(scenario, batch.keys[:, 0]), drawn_w) + np.zeros(seeds), scenario.power
+    draw_w, power = np.maximum(_mean_harvest_w(scenario, batch.keys[:2, 0]), drawn_w) + np.zeros(seeds), scenario.power
     talking = sample.talking.mean(0, dtype=float)
     # Only calls that could have been served count in the search. Part of a sample may have more of the others.
     sample = sample._replace(talking=sample.calls.served[0] - sample.calls.degraded[0])
@@ -180,7 +180,7 @@ def _by_drop(scenario: Scenario) -> bool:
 
 
 def _sample_size(scenario: Scenario, seeds: int | None, periods: int | None) -> tuple[int, int]:
-    users, fading = scenario.channel.users, scenario.channel.fading
+    users, fading = scenario.gains_a_period, scenario.channel.fading
     recorded = len(fading.gain) if hasattr(fading, "gain") else None
     if _by_drop(scenario):
         seeds = _USUAL_DROPS if seeds is None else whole("seeds", seeds, 1, 2**21 // users)

@@ -31,7 +31,7 @@ class Batch:
     scenario: Scenario
     """The arrays at the paths ``varied`` have a leading axis of points."""
     keys: Any
-    """uint32 ``[2, point, seed]``, or ``[2, 1, seed]`` where all points share their seeds."""
+    """uint32 ``[2, point, seed]``, or ``[2, 1, seed]`` where all points share their seeds. See `run_keys` too."""
     points: int = dataclasses.field(default=1, metadata={"static": True})
     varied: frozenset[str] = dataclasses.field(default=frozenset(), metadata={"static": True})
 
@@ -141,7 +141,7 @@ class Batch:
     @property
     def lane_keys(self) -> Array:
         """``[2, lane]``."""
-        return jnp.broadcast_to(self.keys, (2, self.points, self.seeds)).reshape(2, self.lanes)
+        return jnp.broadcast_to(self.keys[:2], (2, self.points, self.seeds)).reshape(2, self.lanes)
 
     def by_point(self, lanes: Array) -> Array:
         """``[..., lane]`` as ``[point, seed, ...]``."""

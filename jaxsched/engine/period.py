@@ -51,7 +51,7 @@ def step(
     calls = period.admit_calls(budget, first=isinstance(request, AfterCalls))
 
     # 3. Data, and 4. the multipliers
-    band = scenario.radio.band(inputs.data_snr_per_w, calls, scenario.power.pilot_w)
+    band = period.radio.band(inputs.data_snr_per_w, calls, scenario.power.pilot_w)
     cell = period.cell(band, up=status.up, imposed_weights=action.weights)
     grant, scheduler = spec.oversight.schedule(scenario.scheduler, state.scheduler, cell)
     queues, flow = period.send(grant)
@@ -72,7 +72,7 @@ class Period:
     def __init__(self, scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec) -> None:
         self.scenario, self.state, self.inputs, self.spec = scenario, state, inputs, spec
         self._latency = scenario.backhaul.latency_periods(scenario.period_s)
-        self.gates = spec.decisions.gates(scenario)
+        self.gates, self.radio = spec.decisions.gates(scenario), spec.decisions.radio(scenario)
         self.status = scenario.station.status(inputs.on, state.was_up, state.charge.value, self.gates)
         self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
         self.queues: Queues | None = None
@@ -115,7 +115,7 @@ class Period:
 
     def _links(self) -> Links:
         calls = self.admit_calls(self._whole_budget(), first=True)
-        return self.scenario.radio.links(self.inputs.data_snr_per_w, calls, self.scenario.power.pilot_w)
+        return self.radio.links(self.inputs.data_snr_per_w, calls, self.scenario.power.pilot_w)
 
     def _weights(self, band: Band) -> Array:
         weights = self.spec.oversight.weights(self.scenario.scheduler, self.state.scheduler, self.cell(band, up=1.0))
@@ -136,7 +136,7 @@ class Period:
         return self.scenario.station.budget(self.status, allowed_w, available_w, self.gates)
 
     def admit_calls(self, budget: Budget, *, first: bool) -> Calls:
-        radio, voice, pilot_w = self.scenario.radio, self.scenario.voice, self.scenario.power.pilot_w
+        radio, voice, pilot_w = self.radio, self.scenario.voice, self.scenario.power.pilot_w
         gates, snr_per_w = self.gates.steadied(_LAST_CHARGE) if first else self.gates, self.inputs.voice_snr_per_w
         return once(radio.admit(voice, budget, snr_per_w, pilot_w, gates, talking=self.inputs.talking, first=first))
 
@@ -144,12 +144,11 @@ class Period:
         """What the scheduler sees."""
 
         def solver(weights: Array, snr: Array, feedback: Array, **options: Any) -> Allocation:
-            its_band = dataclasses.replace(band, snr=snr)
-            return self.spec.decisions.share(self.scenario, its_band, weights, feedback, **options)
+            return self.spec.decisions.share(self.scenario, band.with_snr(snr), weights, feedback, **options)
 
         return Cell(
             snr=band.snr,
-            bandwidth_hz=self.scenario.radio.bandwidth_hz,
+            bandwidth_hz=self.radio.bandwidth_hz,
             share_bps=self.scenario.share_bps,
             solver=solver,
             up=up,
@@ -165,7 +164,7 @@ class Period:
         """Take the grant's bits from the queues."""
         if self.queues is None or self.inputs.offered is None:
             return None, None
-        sent = grant.rate * (self.scenario.radio.bandwidth_hz * self.scenario.period_s)
+        sent = grant.rate * (self.radio.bandwidth_hz * self.scenario.period_s)
         after = self.queues.send(sent)
         return after, Flow(
             offered=self.inputs.offered.bits,
@@ -183,4 +182,4 @@ class Period:
         unused_w = calls.left_w * (1 - total(grant.power))
         if self.scenario.policy.pays_as_planned:
             return calls.traffic_w - unused_w
-        return calls.traffic_w - self.scenario.radio.saved_w(calls, unused_w)
+        return calls.traffic_w - self.radio.saved_w(calls, unused_w)

@@ -12,7 +12,7 @@ from jaxsched.engine.meters.base import PeriodView
 from jaxsched.engine.period import step
 from jaxsched.engine.sources import STREAMS
 from jaxsched.engine.spec import Decisions, ProgramSpec
-from jaxsched.engine.state import State, make_inputs, start
+from jaxsched.engine.state import MeanChannels, State, make_inputs, start
 from jaxsched.model.moment import Moment
 from jaxsched.radio.allocation import Allocation
 from jaxsched.radio.base import Band
@@ -32,7 +32,7 @@ def trace_period(scenario: Scenario, spec: ProgramSpec, seeds: int = 1) -> Perio
     """A first period, on made-up draws."""
     before = start(scenario, seeds)
     drawn = {name: jnp.ones((*stream.shape(scenario), seeds)) for name, stream in STREAMS.items()}
-    inputs = make_inputs(scenario, Moment.first(seeds, scenario.period_s), jnp.ones((1, seeds)), drawn)
+    inputs = make_inputs(scenario, Moment.first(seeds, scenario.period_s), MeanChannels(jnp.ones((1, seeds))), drawn)
     after, outcome = step(scenario, before, inputs, spec._replace(decisions=_Unsolved()))
     return PeriodView(scenario, before, inputs, outcome, after)
 

@@ -23,9 +23,9 @@ from jaxsched.engine.meters.waits import Entry, Stretch, Waits
 from jaxsched.engine.metrics import CHECKS, HISTOGRAMS, checks_of, measure
 from jaxsched.engine.ranges import out_of_range
 from jaxsched.engine.rehearsal import first_state
-from jaxsched.engine.sources import mean_snr_per_w, path_loss_db, sources
+from jaxsched.engine.sources import mean_channels, sources
 from jaxsched.engine.spec import ProgramSpec
-from jaxsched.engine.state import State, make_inputs
+from jaxsched.engine.state import MeanChannels, State, make_inputs
 from jaxsched.engine.traces import TraceBuffer
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -131,14 +131,14 @@ def advance(
 ) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
     scenario, processes = batch.lanewise, sources(batch, spec.decisions)
-    mean_snr, keys = mean_snr_per_w(batch), batch.lane_keys
+    means, keys = mean_channels(batch), batch.lane_keys
     if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
-        mean_snr = jnp.broadcast_to(mean_snr, (len(mean_snr), batch.lanes))
+        means = _in_every_lane(means, batch)
     fixed = {name: source.prepare() for name, source in processes.items()}
 
     def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], Any]:
         state, counts = inner
-        inputs = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), mean_snr, slot.drawn)
+        inputs = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), means, slot.drawn)
         after, outcome = period.step(scenario, state, inputs, spec)
         view = PeriodView(scenario, state, inputs, outcome, after)
         counts = tally.add(counts, view, live=slot.live, counted=slot.counted)
@@ -188,6 +188,10 @@ def advance(
     return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), (carry, traces), numbers)[0]
 
 
+def _in_every_lane(means: MeanChannels, batch: Batch) -> MeanChannels:
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (len(x), batch.lanes)), means)
+
+
 def conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
     """The metrics, traces and checks, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
     found = _conclude(batch, carry, traces, span=span)
@@ -205,7 +209,7 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
         peak_bits=carry.tally.peak_bits,
         backlog_bps=scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler),
         waits=_last_waits(batch, carry, span, sums["sent_bits"]) if scenario.has_queues else None,
-        path_loss_db=path_loss_db(batch) if scenario.channel.has_drops else None,
+        drops=_in_every_lane(mean_channels(batch), batch) if scenario.channel.has_drops else None,
     )
     metrics = measure(counted)
     found = {

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.checks import is_traced, whole
+from jaxsched.base.numerics import numpy_for
 from jaxsched.model.draws import threefry
+from jaxsched.scenario.scenario import Scenario
 
 
 def key_words(key: Any) -> Any:
@@ -30,6 +32,14 @@ def read_seed(seed: Any) -> int | None:
     if (words := key_words(seed)) is not None:
         return int.from_bytes(np.asarray(words).astype(">u4").tobytes())
     return whole("seed", seed, 0, 2**64 - 1)
+
+
+def run_keys(scenario: Scenario, seed: Any, seeds: int) -> Any:
+    """`seed_keys`, with the seeds' numbers as a third row where the placement needs them."""
+    keys = seed_keys(seed, seeds)
+    if not scenario.channel.placement.needs_seed_numbers:
+        return keys
+    return numpy_for(keys).concatenate([keys, np.arange(seeds, dtype=np.uint32)[None]])
 
 
 def seed_keys(seed: Any, seeds: int) -> Any:

@@ -1,17 +1,19 @@
 """A batch's random and time-dependent inputs. Points that share a process and their seeds share its draws too."""
 
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.spec import Decisions
+from jaxsched.engine.state import MeanChannels
 from jaxsched.model.backhaul import Delayed
 from jaxsched.model.calls import Lines
 from jaxsched.model.draws import Draws, Family, Memoryless, as_block
+from jaxsched.model.placement import Mast, snr_per_w
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -25,7 +27,7 @@ class Shared:
         """``function(scenario, keys, *args)``. Its results are only good for further calls, and for `lanes`."""
         if self._apart:
             return self._batch.map_points(function, *args)
-        return function(self._batch.first, self._batch.keys.reshape(2, -1), *args)
+        return function(self._batch.first, self._batch.keys.reshape(len(self._batch.keys), -1), *args)
 
     def lanes(self, values: Array) -> Array:
         """A result whose last axis broadcasts to the seeds, as one whose last axis broadcasts to the lanes."""
@@ -110,13 +112,14 @@ PLUGGABLE = ("channel.fading", "harvest", "traffic")
 
 def _draws(scenario: Scenario, keys: Array, family: int, decisions: Decisions, block: Array | int = 0) -> Draws:
     return Draws(
-        keys,
+        keys[:2],
         jnp.asarray(block, jnp.int32),
         period_s=scenario.period_s,
         users=scenario.channel.users,
         gates=decisions.gates(scenario),
         family=family,
         data_users=scenario.channel.data_users,
+        numbers=keys[2] if len(keys) > 2 else None,
     )
 
 
@@ -157,21 +160,15 @@ def sources(batch: Batch, decisions: Decisions = Decisions()) -> dict[str, Sourc
 _PLACES = tuple(f"channel.{name}" for name in ("data_path_loss_db", "voice_path_loss_db", "shadowing_db", "placement"))
 
 
-def _path_loss_db(scenario: Scenario, keys: Array) -> Array:
-    return scenario.channel.path_loss_db(_draws(scenario, keys, Family.DROPS, Decisions()))
+def mean_channels(batch: Batch) -> MeanChannels:
+    """Each user's channel before fading."""
+    has_neighbours = batch.scenario.channel.placement.has_neighbours
 
+    def of(scenario: Scenario, keys: Array) -> MeanChannels:
+        mast = Mast(scenario.radio.noise_floor_w, scenario.power.max_traffic_w)
+        loss_db, rise = scenario.channel.drop(_draws(scenario, keys, Family.DROPS, Decisions()), mast)
+        snr = snr_per_w(loss_db, mast.noise_w)
+        return MeanChannels(snr / rise, loss_db, rise) if has_neighbours else MeanChannels(snr, loss_db)
 
-def path_loss_db(batch: Batch) -> Array:
-    """``[user, lane]``."""
-    shared = Shared(batch, *_PLACES)
-    return jnp.broadcast_to(shared.lanes(shared.call(_path_loss_db)), (batch.scenario.channel.users, batch.lanes))
-
-
-def mean_snr_per_w(batch: Batch) -> Array:
-    """``[user, lane or 1]``: path gain over noise. Gain and noise alone are too small to differentiate."""
-
-    def snr(scenario: Scenario, keys: Array) -> Array:
-        return jnp.exp(-math.log(10) / 10 * _path_loss_db(scenario, keys) - jnp.log(scenario.radio.noise_floor_w))
-
-    shared = Shared(batch, *_PLACES, "radio")
-    return shared.lanes(shared.call(snr))
+    shared = Shared(batch, *_PLACES, "radio", *["power.max_traffic_w"] * has_neighbours)
+    return jax.tree.map(shared.lanes, shared.call(of))

@@ -13,7 +13,7 @@ from jaxsched.engine.state import Outcome, State
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.gates import Gates
 from jaxsched.radio.allocation import Allocation
-from jaxsched.radio.base import Band
+from jaxsched.radio.base import Band, Radio
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell, Scheduler
 
@@ -28,6 +28,9 @@ class Decisions:
 
     def gates(self, scenario: Scenario) -> Gates:
         return Gates()
+
+    def radio(self, scenario: Scenario) -> Radio:
+        return scenario.radio
 
     def share(self, scenario: Scenario, band: Band, weights: Array, feedback: Array, **options: Any) -> Allocation:
         return band.share(weights, **options)

@@ -37,6 +37,16 @@ class State(NamedTuple):
     queues: Queues | None = None
 
 
+class MeanChannels(NamedTuple):
+    """``[user, lane or 1]``, data users first."""
+
+    snr_per_w: Array
+    """Path gain over noise and interference."""
+    path_loss_db: Any = None
+    noise_rise: Array | None = None
+    """Where there are neighbours: noise and interference, over the noise."""
+
+
 class PeriodInputs(NamedTuple):
     """A period's inputs that no decision influences."""
 
@@ -52,6 +62,7 @@ class PeriodInputs(NamedTuple):
     """1 for each voice user who is in a call."""
     on: Any
     """0 during the off hours, and else 1."""
+    noise_rise: Array | None
 
 
 class Outcome(NamedTuple):
@@ -86,11 +97,11 @@ def faded(scenario: Scenario, mean_snr_per_w: Array, gains: Array) -> Array:
     return jnp.expand_dims(mean_snr_per_w, range(1, 1 + len(scenario.radio.subband_shape))) * gains
 
 
-def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn: dict[str, Array]) -> PeriodInputs:
+def make_inputs(scenario: Scenario, moment: Moment, means: MeanChannels, drawn: dict[str, Array]) -> PeriodInputs:
     """A period's inputs, from its values of each of `sources.STREAMS`."""
     users, seeds, terms = scenario.channel.data_users, moment.keys.shape[-1], scenario.traffic.queue_terms()
     shape = (scenario.channel.users, *scenario.radio.subband_shape, seeds)
-    everyone = jnp.broadcast_to(faded(scenario, mean_snr_per_w, drawn["fading"]), shape)
+    everyone = jnp.broadcast_to(faded(scenario, means.snr_per_w, drawn["fading"]), shape)
     return PeriodInputs(
         moment,
         data_snr_per_w=everyone[:users],
@@ -101,4 +112,5 @@ def make_inputs(scenario: Scenario, moment: Moment, mean_snr_per_w: Array, drawn
         delayed=Arrivals.of(drawn["delayed"], terms, (users, seeds)) if scenario.has_latency else None,
         talking=jnp.broadcast_to(drawn["calls"], (scenario.channel.voice_users, seeds)) if scenario.has_calls else 1.0,
         on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else 1.0,
+        noise_rise=means.noise_rise,
     )

@@ -12,7 +12,7 @@ from jaxsched.base.numerics import USE_DIFFERENCES
 from jaxsched.engine.spec import Decisions
 from jaxsched.model.gates import Gates
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
-from jaxsched.radio.base import Band, Smoothing
+from jaxsched.radio.base import Band, Radio, Smoothing
 from jaxsched.scenario.scenario import Scenario
 
 _STEADINESS = 0.12
@@ -61,8 +61,11 @@ class SmoothDecisions(Decisions):
     def gates(self, scenario: Scenario) -> Ramps:
         return Ramps(scenario.relaxation_width, steadiness=_STEADINESS if self.slopes_only else 0.0)
 
+    def radio(self, scenario: Scenario) -> Radio:
+        return scenario.radio.smoothed(scenario.relaxation_width)
+
     def share(self, scenario: Scenario, band: Band, weights: Array, feedback: Array, **options: Any) -> Allocation:
-        if options.keys() - {"solver"}:
+        if options.keys() & {"user_cap", "sum_cap"}:
             raise ValueError(f"{NO_CAPPED_GRADIENT} {USE_DIFFERENCES}")
         feedback = jnp.asarray(feedback, weights.dtype)
         return band.share(weights, Smoothing(scenario.relaxation_width, feedback, not self.slopes_only), **options)

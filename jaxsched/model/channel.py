@@ -5,14 +5,13 @@ import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.parts import Number, Part, number, slot
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes
-from jaxsched.model.placement import Listed, Placement
+from jaxsched.model.placement import Drop, Listed, Mast, Placement
 
 MAX_USERS = 4096
 _SHADOWING_STREAM = 63
@@ -61,6 +60,7 @@ class Channel(Part):
                     f"channel.{name} holds {odd[0]:g}, which looks like a linear gain and is taken as dB: "
                     f"if it is a gain, give {-10 * math.log10(odd[0]):.4g}."
                 )
+        self.placement.check_users(self.data_users, self.users)
         if isinstance(self.fading, GainSeries) and self.fading.gain.shape[1] != self.users:
             raise ValueError(
                 f"channel.fading.gain has {self.fading.gain.shape[1]} columns: give one for each of the "
@@ -84,10 +84,10 @@ class Channel(Part):
         """Whether each seed has path losses of its own."""
         return self.shadowing_db is not None or type(self.placement) is not Listed
 
-    def path_loss_db(self, draws: Draws) -> Array:
-        """``[user, seed or 1]``, data users first."""
+    def drop(self, draws: Draws, mast: Mast) -> Drop:
         listed_db = jnp.concatenate([self.data_path_loss_db, self.voice_path_loss_db])[:, None]
-        loss_db = self.placement.path_loss_db(listed_db, draws)
+        drop = self.placement.drop(listed_db, draws, mast)
         if self.shadowing_db is None:
-            return loss_db
-        return loss_db + self.shadowing_db * ndtri(draws.uniform_once(self.users, stream=_SHADOWING_STREAM))
+            return drop
+        shadow_db = self.shadowing_db * ndtri(draws.uniform_once(self.users, stream=_SHADOWING_STREAM))
+        return drop._replace(path_loss_db=drop.path_loss_db + shadow_db)

@@ -87,6 +87,8 @@ class Draws:
     family: int
     """The `Family` of its random numbers."""
     data_users: int = 0
+    numbers: Array | None = None
+    """uint32 ``[seed]``: each seed's number in its run. Only a placement that asks for them gets them."""
 
     @property
     def period(self) -> Array:

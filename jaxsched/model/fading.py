@@ -1,5 +1,6 @@
 """Small-scale fading: a power gain of mean 1 for every period, user and seed."""
 
+import abc
 import dataclasses
 import math
 from typing import Any, ClassVar
@@ -23,7 +24,15 @@ class Fading(Process):
     """Base of fading models. `step` gives power gains that broadcast to ``[period, user, seed]``."""
 
 
-class Jakes(Fading):
+class Scattered(Fading):
+    """Fading that is the power of a complex amplitude, so that a radio can mix several over its band."""
+
+    @abc.abstractmethod
+    def amplitudes(self, fixed: Any, draws: Draws) -> Array:
+        """``[real or imaginary, user, period, seed]``, of mean power 1."""
+
+
+class Jakes(Scattered):
     """Rayleigh fading with the Doppler spectrum of a moving user.
 
     Each quadrature is a sum of tones, ``cos(2π f_D cos(θ_m) t + φ_m)``, with angles spread evenly
@@ -50,27 +59,35 @@ class Jakes(Fading):
         return pace, jnp.cos(within), jnp.sin(within), weights
 
     def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:
+        x, y = self.amplitudes(fixed, draws)
+        return (x * x + y * y).swapaxes(0, 1), state
+
+    def amplitudes(self, fixed: Any, draws: Draws) -> Array:
         pace, cos, sin, weights = fixed
         start = _radians(pace * draws.period[0])
         cos0, sin0 = once((jnp.cos(start), jnp.sin(start)))
         tones = jnp.concatenate([cos0 * cos - sin0 * sin, sin0 * cos + cos0 * sin], axis=-1)
-        x, y = jnp.matmul(tones, weights, precision="highest")[..., : draws.keys.shape[-1]]
-        return (x * x + y * y).swapaxes(0, 1), state
+        return jnp.matmul(tones, weights, precision="highest")[..., : draws.keys.shape[-1]]
 
 
 def _radians(phase: Array) -> Array:
     return jax.lax.bitcast_convert_type(phase, jnp.int32).astype(float_type()) * (2 * math.pi / 2**32)
 
 
-class Rayleigh(Fading):
+class Rayleigh(Scattered):
     """Rayleigh fading that is independent from period to period."""
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return -jnp.log(draws.uniform(draws.users)), state
 
+    def amplitudes(self, fixed: None, draws: Draws) -> Array:
+        return once(jax.lax.erf_inv(2 * draws.uniform(draws.users, 2) - 1).transpose(2, 1, 0, 3))
+
 
 class NoFading(Fading):
     """Path loss alone."""
+
+    other_name: ClassVar[str] = "none"
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return jnp.ones((BLOCK, 1, 1)), state

@@ -82,9 +82,18 @@ def rma(
         building_m=(building_m, 5, 50),
         street_m=(street_m, 5, 50),
     )
+    clear, blocked = rma_formulas(ground, carrier, mast, handset, building, street)
+    return clear if line_of_sight else numpy_for(blocked).maximum(clear, blocked)
+
+
+def rma_breakpoint_m(carrier_hz: Any, mast_m: Any, handset_m: Any) -> Any:
+    return 2 * np.pi * mast_m * handset_m * carrier_hz / 3e8
+
+
+def rma_formulas(ground: Any, carrier: Any, mast: Any, handset: Any, building: Any = 5.0, street: Any = 20.0) -> Any:
+    """The standard's two losses, with line of sight and without it, from unchecked SI numbers."""
     xp = numpy_for((ground, carrier, mast, handset, building, street))
-    direct, ghz = xp.hypot(ground, mast - handset), carrier / 1e9
-    knee = 2 * np.pi * mast * handset * carrier / 3e8
+    direct, ghz, knee = xp.hypot(ground, mast - handset), carrier / 1e9, rma_breakpoint_m(carrier, mast, handset)
 
     def near(d: Any) -> Any:
         clutter = xp.minimum(0.03 * building**1.72, 10) * xp.log10(d) - xp.minimum(0.044 * building**1.72, 14.77)
@@ -100,4 +109,4 @@ def rma(
         + 20 * xp.log10(ghz)
         - (3.2 * xp.log10(11.75 * handset) ** 2 - 4.97)
     )
-    return clear if line_of_sight else xp.maximum(clear, blocked)
+    return clear, blocked

@@ -1,6 +1,8 @@
 """Where the users stand, which each seed may draw anew."""
 
 import abc
+import math
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -14,19 +16,57 @@ from jaxsched.model.draws import Draws
 _MODELS = ("rma", "rma_line_of_sight", "hata_open", "hata_suburban", "hata_small_city", "hata_large_city")
 
 
+NEPERS_PER_DB = math.log(10) / 10
+
+
+class Mast(NamedTuple):
+    """What a placement may need to know of the cell."""
+
+    noise_w: Any
+    """Over the whole band."""
+    full_w: Any
+    """The most traffic power."""
+
+
+class Drop(NamedTuple):
+    """``[user, seed or 1]``, data users first."""
+
+    path_loss_db: Array
+    noise_rise: Any = 1.0
+    """The noise and the neighbours' interference together, over the noise."""
+
+
+def snr_per_w(path_loss_db: Array, noise_w: Any) -> Array:
+    """Path gain over noise. Each of those alone is too small to differentiate in float32."""
+    return jnp.exp(-NEPERS_PER_DB * path_loss_db - jnp.log(noise_w))
+
+
 class Placement(Part, abc.ABC):
     """Base of placements."""
 
+    @property
+    def has_neighbours(self) -> bool:
+        """Whether other cells interfere."""
+        return False
+
+    @property
+    def needs_seed_numbers(self) -> bool:
+        return False
+
+    def check_users(self, data_users: int, users: int) -> None:
+        """Raise ValueError if it cannot place so many."""
+        return
+
     @abc.abstractmethod
-    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
-        """``[user, seed or 1]``, data users first, given the channel's own lists as ``[user, 1]``."""
+    def drop(self, listed_db: Array, draws: Draws, mast: Mast) -> Drop:
+        """``listed_db`` is the channel's own lists, as ``[user, 1]``."""
 
 
 class Listed(Placement):
     """The users have the path losses of the channel's lists."""
 
-    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
-        return listed_db
+    def drop(self, listed_db: Array, draws: Draws, mast: Mast) -> Drop:
+        return Drop(listed_db)
 
 
 class Ring(Placement):
@@ -51,9 +91,9 @@ class Ring(Placement):
             )
         self._loss_db(np.array([self.inner_m, self.outer_m]))  # warns if the model is out of its range
 
-    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+    def drop(self, listed_db: Array, draws: Draws, mast: Mast) -> Drop:
         area = draws.uniform_once(draws.users)
-        return self._loss_db(jnp.sqrt(self.inner_m**2 + area * (self.outer_m**2 - self.inner_m**2)))
+        return Drop(self._loss_db(jnp.sqrt(self.inner_m**2 + area * (self.outer_m**2 - self.inner_m**2))))
 
     def _loss_db(self, distance_m: Array | np.ndarray) -> Array:
         (family, _, variant), site = self.model.partition("_"), (self.carrier_hz, self.mast_m, self.handset_m)

@@ -1,7 +1,7 @@
 """The voice service. What a call needs is for the radio to say."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -22,6 +22,8 @@ class Calls(NamedTuple):
     """What is left of it for data."""
     data_share: Array
     """The share of a further watt of traffic power that would go to data. The calls take the rest."""
+    channels: Any = None
+    """What else the radio keeps of the served calls: any pytree with seeds last."""
 
 
 class Voice(Part):
@@ -42,3 +44,4 @@ class Voice(Part):
         label="offered calls in erlangs",
     )
     call_s: Number = number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False, label="mean length of a call")
+    codec_bps: Number = number(12.2e3, "bit/s", 1, 1e9, "Rate of a call on an OFDMA radio", label="rate of a call")

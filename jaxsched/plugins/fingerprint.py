@@ -12,7 +12,7 @@ from jaxsched.engine import scan
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.meters.methods import PlugIns
 from jaxsched.engine.rehearsal import trace_period
-from jaxsched.engine.sources import STREAMS, path_loss_db, sources
+from jaxsched.engine.sources import STREAMS, mean_channels, sources
 from jaxsched.engine.spec import Oversight, ProgramSpec
 from jaxsched.plugins import programs
 from jaxsched.scenario.scenario import Scenario
@@ -32,7 +32,7 @@ def fingerprint(scenario: Scenario, oversight: Oversight) -> str:
         view = trace_period(batch.scenario, ProgramSpec(oversight=oversight), _SEEDS)
         return [
             [source.step(source.prepare(), source.init(), span.start.block) for source in mine],
-            path_loss_db(batch),
+            mean_channels(batch),
             (view.after, view.outcome.grant, view.outcome.ledger, PlugIns().count(view), PlugIns().signals(view)),
             batch.scenario.scheduler.backlog_bps(view.before.scheduler, view.after.scheduler),
         ]

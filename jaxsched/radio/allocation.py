@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.fusion import once
@@ -24,3 +25,8 @@ class Allocation(NamedTuple):
 def trim(grant: Allocation, share: Array) -> Allocation:
     """``grant`` for only a ``share`` of the period. Codes, power and rate all shrink by it."""
     return Allocation(share * grant.codes, share * grant.power, once(share * grant.rate), grant.converged)
+
+
+def held_to(grant: Allocation, most: Array) -> Allocation:
+    """``grant``, with each user stopped at the rate ``most``."""
+    return trim(grant, jnp.where(most >= grant.rate, 1, most / (grant.rate + 1e-15)))

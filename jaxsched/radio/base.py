@@ -7,24 +7,34 @@ weights. `Links` gives the band that any other data power would buy. Channels co
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, Part
-from jaxsched.base.users import largest
+from jaxsched.base.users import largest, total
 from jaxsched.model.draws import Blockwise
 from jaxsched.model.fading import Fading
 from jaxsched.model.gates import Gates
 from jaxsched.model.power import Budget
 from jaxsched.model.voice import Calls, Voice
-from jaxsched.radio.allocation import Allocation
+from jaxsched.radio.allocation import Allocation, held_to
+from jaxsched.radio.filling import fill
 
 KEPT_GRANT, KEPT_PRICE = "grant", "price"
 """The names under which reverse mode keeps what a solver has found, so as not to search again."""
 _LEAST_TEMPERATURE = 1 / 16
 """As a share of the width times the highest weighted rate."""
+_GUIDED_FEEDBACK = 0.18
+"""The least temperature, as a share of the worth lost by being served. Below about 0.15 derivatives blow up."""
+_FOLLOWING = 0.4
+"""How far the derivative lets the temperature follow the feedback. With 0, slopes against a large step size
+come out too flat, and with 1 too steep."""
+RELAXED_FEEDBACK = 2.0
+"""The least temperature, over the width and the weighted rate lost by being served. Below 1.2 derivatives blow up."""
 
 
 class Smoothing(NamedTuple):
@@ -39,6 +49,19 @@ class Smoothing(NamedTuple):
     def temperature(self, best_worth: Array, losses: Array) -> Array:
         """Of the softmax. Below the ``losses`` of weighted rate that a service causes, derivatives would blow up."""
         return jnp.maximum(largest(losses), _LEAST_TEMPERATURE * self.width * best_worth)
+
+    def change_of_shares(self, worth: Array, lost: Array, can_send: Array, d_worth: Array, d_feedback: Array) -> Array:
+        """The derivative of a softmax over the users' ``worth`` and over idling, which is worth 0.
+
+        ``lost`` is how far each user's worth falls by being served.
+        """
+        peak, loss = jnp.maximum(largest(worth), 0), _GUIDED_FEEDBACK * lost
+        temperature = jnp.maximum(self.temperature(peak, loss), 1e-20)
+        odds = jnp.exp((worth - peak) / temperature)
+        chance = odds * (1 / (total(odds) + jnp.exp(-peak / temperature)))
+        following = jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(self.feedback, 1e-30), 0)
+        d_worth = once(d_worth - worth * total(following * d_feedback))
+        return once(jnp.where(can_send, chance * (1 / temperature), 0) * (d_worth - total(chance * d_worth)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -62,6 +85,24 @@ class Band(abc.ABC):
 
         The ``options`` are ``user_cap`` and ``sum_cap``, which limit the rates, and the name of another ``solver``.
         """
+
+    def with_snr(self, snr: Array) -> "Band":
+        """The band as it would be with another `snr`."""
+        return dataclasses.replace(self, snr=snr)
+
+    def within_queues(
+        self, solve: Callable[..., Allocation], weights: Array, queued: Array, in_turn: bool, **caps: Array
+    ) -> Allocation:
+        """``solve(weights, **caps)``, which leads to `share`, with no rate above the one that empties its queue.
+
+        ``in_turn`` ranks the users by their weights alone.
+        """
+        if "user_cap" not in caps:
+            return fill(solve, weights, queued, once(self.rate_alone()), in_turn=in_turn, **caps)
+        most = jnp.minimum(queued, caps["user_cap"])
+        if in_turn:
+            return fill(solve, weights, most, once(self.rate_alone()), in_turn=True)
+        return held_to(solve(weights, user_cap=most), queued)  # to this solver, a short queue is just a lower cap
 
 
 class Links(Protocol):
@@ -90,6 +131,12 @@ class Links(Protocol):
     def best_data_w(self, weights: Array, price: Array) -> Array:
         """The data power that maximises the weighted rate, in nats, less ``price`` times the traffic power."""
 
+    def rivals_w(self, weights: Array, best_w: Array) -> Array:
+        """``[choice, seed]``: the data powers that the bound tries, as `best_data_w` is exact only for a lone user."""
+
+    def radiated_w(self, data_w: Array, grant: Allocation) -> Array:
+        """The traffic power that is paid for, if ``band(data_w)`` is used by ``grant``."""
+
 
 class Radio(Part, abc.ABC):
     """Base of air interfaces."""
@@ -113,6 +160,14 @@ class Radio(Part, abc.ABC):
     def subband_shape(self) -> tuple[int, ...]:
         """The axes of a user's channel in one period. There are none where the band fades as one."""
         return ()
+
+    def check_use(self, fading: Fading, solver: Any) -> None:
+        """Refuse a scheduler's ``solver`` that this radio lacks, and warn of a ``fading`` that it models badly."""
+        return
+
+    def smoothed(self, width: Any) -> "Radio":
+        """The radio of a smooth model with this relaxation width. Its rates have no jumps."""
+        return self
 
     def over_subbands(self, fading: Fading) -> Blockwise:
         """``fading`` as a process that gives ``[period, user, *subbands, seed]``."""

@@ -220,6 +220,7 @@ class Result(_Report):
         names = ["rate_bps", "backhaul_excess_bps", "buffer_bits"]
         if "delay_s" in metrics:
             names = [name for name in _OF_QUEUES if name in metrics and (name != "dropped" or name in labels)]
+        names = ["geometry_db"] * ("geometry_db" in metrics) + names
         names += [name for name, metric in metrics.items() if metric.by_user and name not in METRICS]
         losses = found["path_loss_db"].mean if "path_loss_db" in found else self.scenario.channel.data_path_loss_db
         users = [

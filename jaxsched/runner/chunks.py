@@ -24,7 +24,10 @@ USUAL_DEVICE_BYTES = 8 * 10**9
 
 
 def capacity(layout: Layout, users: int, bytes_per_lane: int = 0, device_bytes: int = USUAL_DEVICE_BYTES) -> int:
-    """The most lanes for one chunk. ``bytes_per_lane`` is what traces or checkpoints add."""
+    """The most lanes for one chunk.
+
+    A user counts once for each subband. ``bytes_per_lane`` is what traces or checkpoints add.
+    """
     most, room = layout.most_lanes, device_bytes // 4
     if layout.cached_cells:
         most, room = min(most, layout.cached_cells // users), _CPU_BYTES

@@ -133,7 +133,7 @@ def values(plan: RunPlan, batch: Batch) -> Groups:
 
 def _divide(jobs: Sequence[Job], options: HostOptions) -> tuple[workers.Team, Chunking, Folder | None]:
     """Who runs the jobs, in which chunks, and where those are kept. The hosts of a cluster agree on the first two."""
-    users = max(job.batch.scenario.channel.users for job in jobs)
+    users = max(job.batch.scenario.gains_a_period for job in jobs)
     bytes_per_lane = max(job.task.bytes_per_lane(job.batch) for job in jobs)
     asked = None if options.alone else lambda: [job.facts(options.seed) for job in jobs]
     team = workers.Team.gather(users, bytes_per_lane, asked=asked)

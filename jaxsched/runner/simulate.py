@@ -12,7 +12,7 @@ from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS, HISTOGRAMS
-from jaxsched.engine.seeds import read_seed, seed_keys
+from jaxsched.engine.seeds import read_seed, run_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
 from jaxsched.gradients.differences import USUAL_STEP
@@ -87,7 +87,7 @@ def simulate(
         return _announced(result, jax.tree.map(lambda *parts: np.concatenate(parts), *checks))
     if precision is not None:
         raise ValueError("precision cannot add seeds under jit, vmap or grad: give seeds alone there.")
-    batch = Batch.of([scenario], seed_keys(seed, seeds))
+    batch = Batch.of([scenario], run_keys(scenario, seed, seeds))
     found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
     found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
     return Result(**found, scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences))
@@ -112,7 +112,7 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
 
 def compile_for(scenario: Scenario, seeds: int) -> None:
     """Compile what `simulate` will need, in this process alone."""
-    host.values(make_plan(scenario, seeds, 1), Batch.of([scenario], seed_keys(0, seeds)))
+    host.values(make_plan(scenario, seeds, 1), Batch.of([scenario], run_keys(scenario, 0, seeds)))
 
 
 def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
@@ -148,7 +148,7 @@ def _on_host(
     start, stored = (earlier.settings.periods, earlier.final_state) if earlier else (0, {})
     given = {host.STATE: {name: np.moveaxis(x, -1, 0)[None] for name, x in stored.items()}}
     options = host.HostOptions(alone=False, progress=progress, start=start, keep_state=True, seed=run.seed)
-    batch = Batch.of([scenario], seed_keys(run.seed, first + run.seeds)[:, first:])
+    batch = Batch.of([scenario], run_keys(scenario, run.seed, first + run.seeds)[:, first:])
     (found,) = host.perform([host.Job(Computation.of(plan), plan, batch, given)], options)
     found = jax.tree.map(lambda x: x[0], found)
     state = {name: np.moveaxis(x, 0, -1) for name, x in found[host.STATE].items()}

@@ -22,7 +22,7 @@ def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch
     layout, span = backend.layout_for(platform), Span.of(0, plan.warmup, plan.periods)
     here = layout.platform == backend.layout_of(workers.devices()[0]).platform
     memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
-    most = capacity(layout, batch.scenario.channel.users, task.bytes_per_lane(batch), memory)
+    most = capacity(layout, batch.scenario.gains_a_period, task.bytes_per_lane(batch), memory)
     devices = internals.program_devices()
 
     def one(part: Batch, its: Groups) -> Groups:

@@ -16,7 +16,7 @@ from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS
-from jaxsched.engine.seeds import seed_keys
+from jaxsched.engine.seeds import run_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
 from jaxsched.plugins.fingerprint import model_hash
@@ -62,10 +62,11 @@ def sweep(
         check_duration(point, plan.periods)
     plans = [make_plan(points[group[0]], seeds, periods, warmup, points=len(points)) for group in groups]
 
-    keys, jobs = seed_keys(settings.seed, seeds), []
+    jobs = []
     for group, its in zip(groups, plans, strict=True):
         if out is not None:
             its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
+        keys = run_keys(points[group[0]], settings.seed, seeds)
         jobs.append(host.Job(Computation.of(its), its, Batch.of([points[i] for i in group], keys, grid), {}))
     options = host.HostOptions(alone=False, progress=progress, group_seeds=True, seed=settings.seed)
     if out is not None:

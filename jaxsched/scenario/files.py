@@ -147,6 +147,8 @@ def allowed(field: dataclasses.Field) -> str:
         return ", ".join(kinds(field.metadata["family"]))
     if "options" in field.metadata:
         return ", ".join(str(option).lower() for option in field.metadata["options"])
+    if "counts" in field.metadata:
+        return "a whole number from {} to {}".format(*field.metadata["counts"])
     return str(field.metadata.get("range", "anything"))
 
 

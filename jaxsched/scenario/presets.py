@@ -3,8 +3,12 @@
 from collections.abc import Callable
 
 from jaxsched.model import path_loss
+from jaxsched.model.fading import Jakes
 from jaxsched.model.power import Power
+from jaxsched.model.rural_macro import RuralMacro
+from jaxsched.radio.ofdma.radio import Ofdma
 from jaxsched.scenario.scenario import Scenario
+from jaxsched.schedulers.max_min import MaxMin
 from jaxsched.units import HOUR_S
 
 
@@ -37,4 +41,27 @@ def village() -> Scenario:
     )
 
 
-PRESETS: dict[str, Callable[[], Scenario]] = {"paper": paper, "village": village}
+def rural_macro() -> Scenario:
+    """One sector of ITU-R M.2412's rural macro cell: 10 MHz of LTE at 700 MHz, with 10 data users dropped by each seed.
+
+    It radiates up to 46 dBm, and draws as a sector of an EARTH macro site does. The users walk at 3 km/h. The battery
+    and the steady harvest of 500 W are examples that keep it at full power, and the backhaul limits nothing.
+    """
+    period_s = 1e-3
+    return village().set(
+        {
+            "period_s": period_s,
+            "radio": Ofdma(blocks=50),
+            "channel": {"data_path_loss_db": [120] * 10, "voice_path_loss_db": [], "placement": RuralMacro()},
+            "channel.fading": Jakes(speed_m_s="3 km/h", carrier_hz=700e6),
+            "power": Power.earth("macro", pilot_share=0, one_sector=True),
+            "power.max_traffic_w": "46 dBm",
+            "backhaul.capacity_bps": 1e9,
+            "battery": {"capacity_j": "20 kWh", "alpha": period_s / (2 * HOUR_S)},
+            "harvest.packet_j": 500 * period_s,
+            "scheduler": MaxMin(adaptive=True),
+        }
+    )
+
+
+PRESETS: dict[str, Callable[[], Scenario]] = {"paper": paper, "village": village, "rural_macro": rural_macro}

@@ -1,6 +1,7 @@
 """`Scenario`: everything that defines a simulation, as one frozen pytree addressed by dotted paths."""
 
 import dataclasses
+import math
 from collections.abc import Mapping
 from typing import Any, TypeVar
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from jaxsched.base import trees
 from jaxsched.base.checks import Range, suggest
-from jaxsched.base.parts import Number, Part, is_static, kinds, number, read_field, slot, walk
+from jaxsched.base.parts import Number, Part, is_static, named_kind, number, read_field, slot, walk
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
 from jaxsched.model.channel import Channel
@@ -58,6 +59,12 @@ class Scenario(Part):
                 raise ValueError(f"{path} speaks of {count} users: give one entry for each of the {users} data users.")
         if self.has_calls and self.channel.users == users:
             raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
+        self.radio.check_use(self.channel.fading, solver=getattr(self.scheduler, "solver", None))
+
+    @property
+    def gains_a_period(self) -> int:
+        """How many fading gains one seed draws in a period. Time and memory grow with it."""
+        return self.channel.users * math.prod(self.radio.subband_shape)
 
     @property
     def has_calls(self) -> bool:
@@ -131,6 +138,8 @@ def _build(kind: type[P], old: Part | None, changes: Mapping[str, Any], prefix: 
             values[name] = _fill(field, current, direct.get(name, current), nested.get(name, {}), prefix + name)
         elif name in direct:
             values[name] = read_field(field, prefix + name, direct[name])
+            if (other := field.metadata.get("replaces")) and other not in direct and values[name] is not None:
+                values[other] = None
         elif name not in values and field.default is field.default_factory is dataclasses.MISSING:
             raise ValueError(f"{prefix}{name} is missing: {kind.__name__} needs it.")
     return kind(**values)
@@ -143,21 +152,8 @@ def _fill(field: dataclasses.Field, current: Part, given: Any, changes: dict[str
     if isinstance(given, Mapping):
         changes, given = {**given, **changes}, current
     given = read_field(field, path, given)
-    kind = _named_kind(field, changes.pop("kind"), path) if "kind" in changes else type(given)
+    kind = named_kind(field, changes.pop("kind"), path) if "kind" in changes else type(given)
     return _build(kind, given if kind is type(given) else None, changes, path + ".")
-
-
-def _named_kind(field: dataclasses.Field, name: Any, path: str) -> type[Part]:
-    options = kinds(field.metadata["family"])
-    plain = str(name).lower().replace("_", "").replace("-", "").strip().removesuffix("()")
-    for option, kind in options.items():
-        names = option.lower().replace("_", ""), vars(kind).get("first_name", option).lower()
-        if plain in names or (option, plain) == ("NoFading", "none"):
-            return kind
-    raise ValueError(
-        f"{path} = {name!r} is not a known kind. {suggest(str(name), options)} "
-        "(Define or import a class of your own before you name it.)"
-    )
 
 
 def _unknown(path: str, kind: type[Part], prefix: str) -> str:

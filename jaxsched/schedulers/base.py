@@ -8,12 +8,10 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.fusion import once
 from jaxsched.base.parts import Part, choice
 from jaxsched.model.moment import Moment, SeesMoment
-from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation, trim
+from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation, held_to
 from jaxsched.radio.base import Band
-from jaxsched.schedulers.filling import fill
 
 
 @dataclasses.dataclass(frozen=True)
@@ -78,13 +76,7 @@ class Cell(SeesMoment):
         """``solve(weights, **caps)``, held to the queues."""
         if self.queue_bits is None:
             return solve(weights, **caps)
-        queued = (
-            jnp.minimum(self.queued_rate, caps.pop("user_cap")) if (capped := "user_cap" in caps) else self.queued_rate
-        )
-        if capped and not in_turn:  # to this solver, a short queue is just a lower cap
-            return self.trimmed(solve(weights, user_cap=queued))
-        alone = once(dataclasses.replace(self.band, snr=self.snr).rate_alone())
-        return fill(solve, weights, queued, alone, in_turn=in_turn, **caps)
+        return self.band.with_snr(self.snr).within_queues(solve, weights, self.queued_rate, in_turn, **caps)
 
     @property
     def queued_rate(self) -> Array:
@@ -93,7 +85,7 @@ class Cell(SeesMoment):
 
     def trimmed(self, grant: Allocation) -> Allocation:
         """``grant``, stopped when a queue is empty."""
-        return trim(grant, jnp.where(self.queued_rate >= grant.rate, 1, self.queued_rate / (grant.rate + 1e-15)))
+        return held_to(grant, self.queued_rate)
 
     def _by_user(self, name: str, values: Any) -> Array:
         array, (users, seeds) = jnp.asarray(values), self.snr.shape

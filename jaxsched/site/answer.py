@@ -24,6 +24,7 @@ class Remarks(NamedTuple):
     """The parts whose sizes were held."""
     missed: str = ""
     tilted_light: bool = False
+    drops: bool = False
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -89,7 +90,10 @@ class Sizing(Tabular):
         )
         tables = [
             Table(f"{title} for {self._remarks.weather}", [["item", "size"], *self._system(), *self._costs()]),
-            Table("What the users get", [["metric", "mean"], *self._service()]),
+            Table(
+                "What the users get" + ", on average over the drops" * self._remarks.drops,
+                [["metric", "mean"], *self._service()],
+            ),
         ]
         for name, shares in (("month", self.downtime_by_month), ("year", self.downtime_by_year)):
             if len(shares) > 1:

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsched.model.harvest import Grid
+from jaxsched.model.measured import Measured
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.results.health import unsettled_allowed, warn_if_unsettled
 from jaxsched.runner.sweep import sweep
@@ -41,9 +42,14 @@ def with_adaptive_step(scenario: Scenario) -> Scenario:
 
 
 def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, progress: bool | None = None) -> Curve:
-    """Run the 2 ms simulator at every level and load, with half of ``periods`` as warm-up."""
+    """Run the full simulator at every level and load, with half of ``periods`` as warm-up.
+
+    Drops stand for users who move from hour to hour, so the curve is their mean.
+    """
     always_on = {"harvest": Grid(), "battery.reconnect": None, "power.off_from_s": None, "power.off_until_s": None}
     cell, warmup = with_adaptive_step(scenario).set(always_on), periods // 2
+    if isinstance(placement := cell.channel.placement, Measured) and placement.power_w is None:
+        cell = cell.set({"channel.placement.power_w": max(cell.power.max_traffic_w, 1e-12)})
     axes: dict[str, Any] = {"power.max_traffic_w": cell.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4}
     loads = offered_bps = None
     if isinstance(cell.traffic, DailyTraffic):
@@ -62,6 +68,8 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
 
     rate_bps = mean("rate_bps")
     if loads is None:
+        if cell.channel.has_drops:  # the weakest user is another one in each drop
+            rate_bps = np.sort(found.rate_bps).mean(-2, dtype=float)[None]
         warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
     else:  # the share that was carried is far less noisy than the rate
         carried = np.minimum(rate_bps / np.maximum(mean("offered_bps"), 1e-9), 1)

@@ -27,11 +27,6 @@ def check_scenario(scenario: Scenario) -> None:
             f"traffic = {type(scenario.traffic).__name__} cannot be sized, as it has no daily profile: use Files, "
             "SteadyRate or FullBuffer."
         )
-    if scenario.channel.has_drops:
-        raise ValueError(
-            "channel.shadowing_db and channel.placement make each seed another site, which cannot be sized: list "
-            "this site's own path losses."
-        )
     if scenario.voice.remedy == "raise_alpha":
         raise ValueError("voice.remedy = 'raise_alpha' has no steady budget to size on: use 'drop' or 'lower_sinr'.")
     if scenario.power.idle_w <= 0:

@@ -220,6 +220,7 @@ def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, goal: Goa
         weather=weather.source,
         prices=f"at {'example prices of ' * examples}{prices.per_w:g} per W and {prices.per_wh:g} per Wh",
         clock=f"with its hours in {clock}" if _follows_the_day(scenario) else "",
+        drops=scenario.channel.has_drops,
         given=tuple(given),
         missed=" and ".join(missed),
         tilted_light=weather.tilted,

@@ -17,6 +17,10 @@ def test_a_segment_waits_for_the_host_about_once_a_period(points):
     assert 1 <= accelerators.segment("t4", points=points).waits_a_period < 1.1
 
 
+def test_an_lte_cell_with_full_buffers_does_not_wait_in_a_period():
+    assert accelerators.segment("t4", accelerators.LTE).waits_a_period < 0.1
+
+
 def test_the_first_passes_lie_in_the_period_itself():
     unrolled, looped = accelerators.segment("t4"), accelerators.segment("t4", unrolled_passes=0)
     assert unrolled.periods[0].kernels >= looped.periods[0].kernels + 3  # each pass is a kernel at least

@@ -29,6 +29,7 @@ BASE = js.scenarios.paper().set(
         "battery.charge_efficiency": 0.9,
         "battery.discharge_efficiency": 0.95,
         "backhaul.capacity_bps": 1.2e6,
+        "voice.codec_bps": 1.5e5,
     }
 )
 """It is short of energy and of backhaul, so that every rule of the model is met within a hundred periods."""
@@ -70,6 +71,10 @@ VALUES = {
     "GainSeries": {"gain": _series(101, 5), "repeat": True},
     "Jakes": {"speed_m_s": 20},
     "Ring": {"inner_m": 900, "outer_m": 1100},
+    "RuralMacro": {"spacing_m": 700, "element_gain_db": -28, "neighbour_w": 2e-3, "indoors": 0, "in_cars": 0.1},
+    "Measured": {"sinr_db": [[5, 2, -1, 14, 6]], "path_loss_db": [[110, 114, 117, 101, 110]]},
+    "Ofdma": {"blocks": 7, "subbands": 2, "noise_figure_db": 2, "delay_spread_s": 3e-7},
+    "RateTable": {"sinr_db": [-14, -9, -4, 0, 4], "bits_per_element": [0.05, 0.15, 0.4, 0.8, 1.4]},
     "Bernoulli": {"probability": 0.55},
     "Markov": {"to_sunny": 0.2, "to_dark": 0.15},
     "EnergySeries": {"energy_j": 1.7e-5 * _series(53), "repeat": True},
@@ -90,8 +95,9 @@ SWITCHED_ON = {
     "traffic.limit_bits": {"traffic.limit_bits": 9e3},
 }
 """By optional field: the changes that turn its feature on."""
-NO_FEATURE = {"repeat", "tones", "model", "off_until_s"}
-LIKE_ANOTHER = {"lognormal", "pareto"}
+NO_FEATURE = {"repeat", "tones", "model", "off_until_s", "index", "standard", "modes"}
+NO_FEATURE |= {"blocks", "bandwidth_mhz", "path_loss_db", "sinr_db", "power_w"}
+LIKE_ANOTHER = {"lognormal", "pareto", "Qam256"}
 """Options that take the path of another, with other numbers."""
 PLUG_INS = {"scheduler": Stirred, "policy": ByFill}
 ROUTES = (USUAL, "sweep", "Env", "optimum", "autodiff")
@@ -103,7 +109,8 @@ REFUSED = {
         "scheduler.solver": ["paper"],
         "policy": ["EnergyPrice", "Lyapunov"],
         "battery.reconnect": ["on"],
-    }
+    },
+    ("radio", "Ofdma"): {"scheduler.solver": ["paper"]},
 }
 """The pairs that cannot work."""
 
@@ -119,9 +126,12 @@ def _discover(kind, prefix, needs, found):
         path, levels = prefix + field.name, []
         if family := field.metadata.get("family"):
             built_in = {name: x for name, x in parts.kinds(family).items() if parts.built_in(x)}
+            built_in = {name: x for name, x in built_in.items() if name not in LIKE_ANOTHER}
             for name, inner in built_in.items():
-                _discover(inner, f"{path}.", {path: name} if len(built_in) > 1 else needs, found)
+                _discover(inner, f"{path}.", needs | {path: name} if len(built_in) > 1 else needs, found)
             levels = [*built_in, *["plug-in"] * (path in PLUG_INS)] if len(built_in) > 1 else []
+            if needs:  # only some kinds have this slot, so it must be possible to leave it alone
+                levels = [USUAL if level == field.default_factory.__name__ else level for level in levels]
         elif field.name in NO_FEATURE:
             continue
         elif "options" in field.metadata:

@@ -16,7 +16,7 @@ import jaxsched as js
 from jaxsched.design import env
 from jaxsched.engine import period
 from jaxsched.model.backhaul import Backhaul
-from jaxsched.schedulers import base
+from jaxsched.radio import allocation, base
 from laws import laws
 
 QUICK = {"channel.fading": "Rayleigh", "harvest": "Bernoulli", "scheduler": "ProportionalFair"}
@@ -35,7 +35,7 @@ def blind_to_off_hours():
 def one_user_a_period():
     def fill(solve, weights, queued, alone, in_turn):
         grant = solve(weights)
-        return base.trim(grant, jnp.minimum(queued / (grant.rate + 1e-15), 1))
+        return allocation.trim(grant, jnp.minimum(queued / (grant.rate + 1e-15), 1))
 
     return patch.object(base, "fill", fill)
 

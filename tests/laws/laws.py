@@ -16,9 +16,12 @@ import numpy as np
 
 import jaxsched as js
 from jaxsched.base import backend, parts
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.seeds import run_keys
+from jaxsched.engine.sources import mean_channels
 from jaxsched.model.voice import Calls
 from laws.choices import scenario_of, traffic_at
-from laws.plain_loop import PlainLoop, kind
+from laws.plain_loop import kind, plain_loop
 
 SEEDS, PERIODS, WARMUP = 16, 110, 9
 LONG = 8
@@ -33,7 +36,31 @@ class Trial:
     def __init__(self, case):
         self.case, self.scenario = case, scenario_of(case)
         self.signals = SIGNALS + ["offered_bits", "queue_bits", "ready_bits"] * self.scenario.has_queues
-        self.signals += ["talking"] * self.scenario.has_calls
+        self.signals += ["talking"] * self.scenario.has_calls + ["subband_gain"] * len(
+            self.scenario.radio.subband_shape
+        )
+
+    @functools.cached_property
+    def noise_rise(self):
+        """``[seed, period, user]``."""
+        if not self.scenario.channel.placement.has_neighbours:
+            return np.ones((1, 1, 1))
+        batch = Batch.of([self.scenario], run_keys(self.scenario, 0, SEEDS))
+        return np.asarray(jax.jit(mean_channels)(batch).noise_rise).T[:, None]
+
+    def as_heard(self, seen):
+        """Traces whose gains count the neighbours' interference as a loss."""
+        rises = {"gain": self.noise_rise, "subband_gain": self.noise_rise[..., None]}
+        return seen | {name: seen[name] / rise for name, rise in rises.items() if name in seen}
+
+    def rates_alone(self, seen):
+        """``[user, seed, period]``, in bit/s."""
+        radio, seen = self.scenario.radio, self.as_heard(seen)
+        gains = np.moveaxis(seen.get("subband_gain", seen["gain"])[:, :, :3], (0, 1), (-2, -1))
+        left_w = seen["traffic_w"] - seen["voice_power_w"]
+        calls = Calls(None, None, seen["traffic_w"], left_w, left_w / np.maximum(seen["traffic_w"], 1e-20))
+        band = radio.band(gains / radio.noise_floor_w, calls, self.scenario.power.pilot_w)
+        return np.asarray(band.rate_alone()) * radio.bandwidth_hz
 
     def simulate(self, changes=None, stretches=2, warmup=WARMUP):
         result = js.simulate(self.scenario.set(changes or {}), SEEDS, PERIODS, warmup=warmup, record=self.signals)
@@ -92,8 +119,8 @@ def all_stays_in_range(trial):
 
 
 def a_plain_loop_agrees(trial):
-    seen, periods = trial.run.trace, 2 * PERIODS
-    loops = [PlainLoop(trial.scenario, {name: x[i] for name, x in seen.items()}).run(periods) for i in range(5)]
+    seen, periods = trial.as_heard(trial.run.trace), 2 * PERIODS
+    loops = [plain_loop(trial.scenario, {name: x[i] for name, x in seen.items()}).run(periods) for i in range(5)]
     for name in loops[0]:
         most_seeds_agree(seen[name][:5], np.array([loop[name] for loop in loops], float), name)
 
@@ -107,6 +134,10 @@ def no_resource_idles_while_a_permitted_bit_waits(trial):
     permitted &= capped.get(getattr(s.scheduler, "cap", None), 0) < 0.99 * s.share_bps
     has_power = seen["traffic_w"] - seen["voice_power_w"] > 1e-3 * s.power.max_traffic_w
     idle = seen["codes"].sum(-1) < 0.99 * s.radio.resources
+    if "subband_gain" in seen:  # calls hold blocks too, and under a table some subbands carry nothing
+        idle = seen["power_w"].sum(-1) < 0.99 * (seen["traffic_w"] - seen["voice_power_w"])
+        worst = seen | {"subband_gain": seen["subband_gain"].min(-1, keepdims=True)}
+        permitted &= np.moveaxis(trial.rates_alone(worst), 0, -1) > 0
     assert np.mean(idle & has_power & permitted.any(-1)) < 1e-3
 
 
@@ -134,12 +165,8 @@ def a_stable_load_is_carried_in_full(trial):
         fields = traffic_at(kind(s.traffic), loads_bps)
         return trial.simulate(changes | {f"traffic.{name}": x for name, x in fields.items()}, stretches)
 
-    seen = run(np.full(3, 1e7), 2).trace
-    snr_per_w = np.moveaxis(seen["gain"][..., :3], -1, 0) / s.radio.noise_floor_w
-    left_w = seen["traffic_w"] - seen["voice_power_w"]
-    calls = Calls(None, None, seen["traffic_w"], left_w, None)
-    alone = np.asarray(s.radio.band(snr_per_w, calls, s.power.pilot_w).rate_alone())[..., PERIODS:].mean(-1).min(-1)
-    carried = run(0.6 * np.array([0.9, 0.05, 0.05]) * alone * s.radio.bandwidth_hz, LONG)
+    alone_bps = trial.rates_alone(run(np.full(3, 1e7), 2).trace)[..., PERIODS:].mean(-1).min(-1)
+    carried = run(0.6 * np.array([0.9, 0.05, 0.05]) * alone_bps + 1, LONG)
     waiting_s = carried.trace["queue_bits"][:, -PERIODS:].min(1).mean(0) / carried.offered_bps.mean(0)
     assert waiting_s.max() < (s.backhaul.latency_s or 0) + 0.05 * LONG * PERIODS * s.period_s
 

@@ -7,10 +7,12 @@ Otherwise it takes that one decision from the run, and works out all that follow
 import collections
 
 import numpy as np
+from conftest import reference
 
 from benchmarks.reference import rates_by_pairs
 
 MAINS_W = 1e12
+CQI = reference("radio")["cqi_64qam"]
 DUST = 1e-4
 """Of a queue's bits, the share that counts as rounding."""
 
@@ -21,18 +23,21 @@ def kind(part):
 
 class PlainLoop:
     def __init__(self, scenario, seen):
-        """``seen`` has one seed's traces."""
+        """``seen`` has one seed's traces. Its gains are divided by the rise of the noise that neighbours cause."""
         s = self.s = scenario
         self.seen, self.users = seen, s.channel.data_users
         self.mains, self.finite = kind(s.harvest) == "Grid", kind(s.traffic) != "FullBuffer"
         self.idle_w = s.power.circuit_w + s.power.amplifier_slope * s.power.pilot_w + s.power.other_w
-        self.hz = s.radio.chip_rate_hz * s.radio.codes / s.radio.spreading_factor
         self.share_bps = (s.backhaul.capacity_bps - s.backhaul.voice_bps) / (s.backhaul.overhead * self.users)
         self.charge = s.battery.capacity_j * (1 if self.mains else s.battery.initial)
         self.tripped, self.harvested_j, self.turn = False, 0.0, 0
         self.behind, self.ready = np.zeros(self.users), np.zeros(self.users)
         self.latency = round((s.backhaul.latency_s or 0) / s.period_s)
         self.lam, self.mu, self.average = np.ones(self.users), np.zeros(self.users), np.full(self.users, 1e3)
+
+    @property
+    def hz(self):
+        return self.s.radio.chip_rate_hz * self.s.radio.codes / self.s.radio.spreading_factor
 
     def run(self, periods):
         """The signals, under their names in a trace."""
@@ -56,15 +61,18 @@ class PlainLoop:
         voice_w = min(self.needs(served, traffic_w), traffic_w)
         rate, used = self.send(traffic_w - voice_w, traffic_w)
 
-        unused_w = (traffic_w - voice_w) * (1 - used)
-        if kind(s.policy) != "FixedFraction" and unused_w:  # with less interference the calls need less too
-            unused_w /= 1 - len(served) * s.voice.sinr_target * s.radio.orthogonality
+        unused_w = self.saved_w((traffic_w - voice_w) * (1 - used), served)
         running_w = self.idle_w + s.power.amplifier_slope * (traffic_w - unused_w)
         drawn_j = self.pay(s.period_s * powered * (running_w if up else s.power.sleep_w + s.power.other_w), usable_j)
         if on and s.battery.reconnect is not None:
             self.tripped = not up
         signals = {"up": up, "voice_served": len(served), "rate_bps": rate, "drawn_j": drawn_j, "battery_j": before_j}
         return signals | queues
+
+    def saved_w(self, unused_w, calls):
+        if kind(self.s.policy) != "FixedFraction" and unused_w:  # with less interference the calls need less too
+            return unused_w / (1 - len(calls) * self.s.voice.sinr_target * self.s.radio.orthogonality)
+        return unused_w
 
     def is_off(self):
         power = self.s.power
@@ -107,18 +115,21 @@ class PlainLoop:
         traffic_w, most_w = (
             min((x - self.idle_w) / s.power.amplifier_slope, s.power.max_traffic_w) for x in (allowed_w, available_w)
         )
-        voice = self.now["gain"][self.users :]
-        calls = sorted(voice[self.now.get("talking", np.ones_like(voice)) > 0], reverse=True)
+        voice = self.now.get("subband_gain", self.now["gain"])[self.users :]
+        calls = list(voice[self.now.get("talking", np.ones(len(voice))) > 0])
         calls_first = kind(s.policy) not in ("FixedFraction", "ConstantPower")
         if calls_first:
             traffic_w = min(self.now["traffic_w"], most_w)
         if s.voice.remedy == "lower_sinr":
             return True, traffic_w, calls
         limit_w = most_w if calls_first or s.voice.remedy == "raise_alpha" else traffic_w
+        calls.sort(key=lambda gain: self.needs([gain], limit_w))
         while self.needs(calls, limit_w) > limit_w:
             calls.pop()
-        least_w = self.needs(calls, 0) / (1 - len(calls) * s.voice.sinr_target * s.radio.orthogonality)
-        return True, max(traffic_w, least_w), calls
+        return True, max(traffic_w, self.least_w(calls, limit_w)), calls
+
+    def least_w(self, calls, most_w):
+        return self.needs(calls, 0) / (1 - len(calls) * self.s.voice.sinr_target * self.s.radio.orthogonality)
 
     def allowed_w(self, available_w):
         s = self.s
@@ -132,7 +143,7 @@ class PlainLoop:
             return max(self.harvested_j / on_s if self.t else 0, 1.001 * self.idle_w)
         return available_w
 
-    def send(self, data_w, traffic_w):
+    def allocate(self, data_w, traffic_w):
         """Each user's rate, and the share of the data power that is used."""
         s, gain = self.s, self.now["gain"][: self.users]
         noise_w = s.radio.orthogonality * (traffic_w + s.power.pilot_w) * gain + s.radio.noise_w
@@ -146,9 +157,13 @@ class PlainLoop:
             rate, used = self.share_between_queues(weights, snr)
         else:
             rate, used = self.hz * rates_by_pairs(weights, snr), float(weights.max() > 0)
+        return rate, used
+
+    def send(self, data_w, traffic_w):
+        rate, used = self.allocate(data_w, traffic_w)
         # Schedulers amplify rounding from period to period, so the loop goes on from the rates that the run sent.
         if self.finite:
-            left = self.ready - self.now["rate_bps"] * s.period_s
+            left = self.ready - self.now["rate_bps"] * self.s.period_s
             self.ready = np.where(left > DUST * self.ready, left, np.minimum(left + DUST * self.ready, 0))
         self.learn(self.now["rate_bps"])
         return rate, used
@@ -208,3 +223,53 @@ class PlainLoop:
         kept_j = self.charge * np.exp(-battery.self_discharge_per_s * self.s.period_s)
         self.charge = min(max(kept_j + stored_j, 0), battery.capacity_j)
         return drawn_j
+
+
+class OfdmaLoop(PlainLoop):
+    def rates(self, gains, traffic_w):
+        """In bit/s, with all the blocks at each gain."""
+        radio, rates = self.s.radio, self.s.radio.rates
+        sinr = traffic_w * gains / (10 ** ((-204 + radio.noise_figure_db) / 10) * radio.blocks * 180e3)
+        if kind(rates) == "RateCurve":
+            bits = np.minimum(0.9 * np.log2(1 + sinr / 10**0.1), 5.5547)
+        else:
+            own = kind(rates) == "RateTable"
+            entries = rates.bits_per_element if own else np.array(CQI["Qm"]) * CQI["R_x1024"] / 1024
+            thresholds = 10 ** (rates.sinr_db / 10) if own else 10**0.1 * (2 ** (entries / 0.9) - 1)
+            bits = np.r_[0, entries][np.searchsorted(thresholds, sinr * (1 + 3e-5))]
+        return radio.blocks * 144e3 * (1 - radio.block_error) * bits
+
+    def needs(self, gains, traffic_w):
+        shares = [self.s.voice.codec_bps / (self.rates(gain, traffic_w).mean() + 1e-9) for gain in gains]
+        return sum(shares) * max(traffic_w, 1e-20)
+
+    def least_w(self, calls, most_w):
+        low, high = 0, most_w * bool(calls)
+        for _ in range(30):
+            middle = (low + high) / 2
+            low, high = (low, middle) if self.needs(calls, middle) <= middle else (middle, high)
+        return high
+
+    def saved_w(self, unused_w, calls):
+        return unused_w
+
+    def allocate(self, data_w, traffic_w):
+        weights, free = self.weights(), data_w / max(traffic_w, 1e-20)
+        rates = free * self.rates(self.now["subband_gain"][: self.users], traffic_w)
+        if weights is None:
+            time = self.now["power_w"] / max(data_w, 1e-12)
+            return np.minimum(self.now["rate_bps"], 1.01 * time * rates.max(1)), min(time.sum(), 1)
+        most = self.ready / self.s.period_s if self.finite else np.full(self.users, np.inf)
+        score = weights[:, None] * (rates > 0 if kind(self.s.scheduler) == "RoundRobin" else rates)
+        sent, left, waiting = np.zeros(self.users), np.ones(rates.shape[1]), (weights > 0) & (most > 0)
+        for _ in range(self.users):
+            wins = (score * waiting[:, None] >= (1 - 1e-7) * (score * waiting[:, None]).max(0)) & waiting[:, None]
+            won = wins * (score > 0) * left / np.maximum(wins.sum(0), 1)
+            offered = (won * rates).mean(1)
+            used = np.minimum((most - sent) / np.maximum(offered, 1e-9), 1)
+            sent, left, waiting = sent + used * offered, left - used @ won, waiting & (used == 1)
+        return sent, 1 - left.mean()
+
+
+def plain_loop(scenario, seen):
+    return (OfdmaLoop if kind(scenario.radio) == "Ofdma" else PlainLoop)(scenario, seen)

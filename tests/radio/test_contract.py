@@ -53,6 +53,12 @@ class HalfLinks:
     def best_data_w(self, weights, price):
         return jnp.minimum(((weights * self.slope(1.0)).max(0) / (price + 1e-9)) ** 2, self.most_w)
 
+    def rivals_w(self, weights, best_w):
+        return best_w[None]
+
+    def radiated_w(self, data_w, grant):
+        return data_w
+
 
 @dataclasses.dataclass(frozen=True)
 class Tilted(Blockwise):

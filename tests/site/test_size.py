@@ -85,7 +85,6 @@ def test_the_worst_year_is_reported_and_can_be_the_target():
     ("changes", "options", "message"),
     [
         ({"policy": "EnergyPrice"}, {}, "use FixedFraction"),
-        ({"channel.shadowing_db": 8}, {}, "own path losses"),
         ({"traffic": js.TrafficSeries(np.ones((4, 6)))}, {}, "no daily profile"),
         ({"traffic": js.SteadyRate(5e4)}, {"min_rate_bps": 6e4}, "asks for only 50 kbit/s"),
         ({}, {"tilt_deg": "best"}, "give latitude and longitude"),

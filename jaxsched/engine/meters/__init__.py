@@ -7,11 +7,11 @@ from jaxsched.engine.meters.base import Meter
 from jaxsched.engine.meters.delays import Deadline, Delays, FileThroughput
 from jaxsched.engine.meters.energy import Charge, Efficiency, Energy
 from jaxsched.engine.meters.methods import PlugIns, Settling
-from jaxsched.engine.meters.rates import Drops, Fairness, Rates
+from jaxsched.engine.meters.rates import Drops, Fairness, Geometry, Rates, Subbands
 from jaxsched.engine.meters.service import Blocking, CallLoad, OffHours, Service
 from jaxsched.scenario.scenario import Scenario
 
-LATER_METERS: tuple[Meter, ...] = (Efficiency(), CallLoad(), FileThroughput(), Deadline())
+LATER_METERS: tuple[Meter, ...] = (Efficiency(), CallLoad(), FileThroughput(), Deadline(), Geometry(), Subbands())
 """Those that came after plug-ins could name metrics. A plug-in that took one of their names keeps it."""
 METERS: tuple[Meter, ...] = (
     Fairness(),

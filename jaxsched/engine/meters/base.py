@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsched.engine.meters.kinds import Histogram, Kind, Mean, Percentile
 from jaxsched.engine.meters.waits import Waits
-from jaxsched.engine.state import Outcome, PeriodInputs, State
+from jaxsched.engine.state import MeanChannels, Outcome, PeriodInputs, State
 from jaxsched.scenario.scenario import Scenario
 
 Named = dict[str, Array]
@@ -64,8 +64,8 @@ class RunTotals(NamedTuple):
     backlog_bps: Array | None
     """`Scheduler.backlog_bps` since the warm-up."""
     waits: Waits | None
-    path_loss_db: Array | None
-    """With drops: every user's."""
+    drops: MeanChannels | None
+    """Where each seed has its own."""
 
     def mean(self, name: str) -> Array:
         return self.sums[name] / self.periods

@@ -1,13 +1,22 @@
 """What the data users got, and over which channels."""
 
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
+from jax import Array
 
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.engine.meters.kinds import LeastRate
+from jaxsched.engine.state import MeanChannels, faded
 from jaxsched.scenario.scenario import Scenario
+
+
+def _gains(view: PeriodView) -> Array:
+    """``[user, *subbands, seed]``, with the path loss."""
+    inputs = view.inputs
+    gains = jnp.concatenate([inputs.data_snr_per_w, inputs.voice_snr_per_w]) * view.scenario.radio.noise_floor_w
+    return gains if inputs.noise_rise is None else faded(view.scenario, inputs.noise_rise, gains)
 
 
 class Rates(Meter):
@@ -31,9 +40,9 @@ class Rates(Meter):
 
     def signals(self, view: PeriodView) -> Named:
         radio, grant = view.scenario.radio, view.outcome.grant
-        snr_per_w = jnp.concatenate([view.inputs.data_snr_per_w, view.inputs.voice_snr_per_w])
+        gains = _gains(view)
         return self.count(view) | {
-            "gain": snr_per_w.mean(range(1, snr_per_w.ndim - 1)) * radio.noise_floor_w,
+            "gain": gains.mean(range(1, gains.ndim - 1)),
             "power_w": grant.power * view.outcome.calls.left_w,
             "codes": grant.codes * radio.resources,
         }
@@ -66,5 +75,26 @@ class Drops(Meter):
         return scenario.channel.has_drops
 
     def measure(self, run: RunTotals) -> Named:
-        data_db, voice_db = jnp.split(jnp.asarray(run.path_loss_db), [run.scenario.channel.data_users])
+        data_db, voice_db = jnp.split(cast(MeanChannels, run.drops).path_loss_db, [run.scenario.channel.data_users])
         return {"path_loss_db": data_db, "voice_path_loss_db": voice_db}
+
+
+class Geometry(Meter):
+    metrics = (Metric("geometry_db", "geometry", "dB", by_user=True),)
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.channel.placement.has_neighbours
+
+    def measure(self, run: RunTotals) -> Named:
+        snr_per_w = cast(MeanChannels, run.drops).snr_per_w[: run.scenario.channel.data_users]
+        return {"geometry_db": 10 * jnp.log10(run.scenario.power.max_traffic_w * snr_per_w + 1e-30)}
+
+
+class Subbands(Meter):
+    signal_labels: ClassVar = {"subband_gain": "power gain of each subband"}
+
+    def applies(self, scenario: Scenario) -> bool:
+        return bool(scenario.radio.subband_shape)
+
+    def signals(self, view: PeriodView) -> Named:
+        return {"subband_gain": _gains(view)}

@@ -11,6 +11,8 @@ from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
 from jaxsched.radio.base import Band, Smoothing
 from jaxsched.radio.wcdma import allocate, guided, relaxed, supergradient
 
+_NEARBY = (0.8, 1.0, 1.25)
+
 
 class Codes(Band):
     """With the shares n of the codes and p of the power, a user's rate is ``n log2(1 + snr p / n)``."""
@@ -59,3 +61,10 @@ class Links(NamedTuple):
         root = 2 * surplus / (total * (1 + jnp.sqrt(1 + 4 * share * (1 - share) * surplus)))
         wanted = jnp.minimum(root, self.most_w)
         return best(weights * log1p(self.snr(wanted)) - cost * wanted, wanted)
+
+    def rivals_w(self, weights: Array, best_w: Array) -> Array:
+        """The powers near the best for one user catch what sharing adds."""
+        return jnp.stack([*(jnp.minimum(x * best_w, self.most_w) for x in _NEARBY), self.most_w])
+
+    def radiated_w(self, data_w: Array, grant: Allocation) -> Array:
+        return self.calls_w + self.traffic_per_w * data_w

@@ -20,12 +20,10 @@ from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.users import largest, total
 from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
-from jaxsched.radio.base import KEPT_PRICE, Smoothing
+from jaxsched.radio.base import KEPT_PRICE, RELAXED_FEEDBACK, Smoothing
 
 _MAX_PASSES = 40
 _CONCAVITY = 2.0
-_FEEDBACK = 2.0
-"""The least temperature, over the width and the weighted rate lost by being served. Below 1.2 derivatives blow up."""
 
 
 class _Contenders(NamedTuple):
@@ -110,7 +108,7 @@ def solve(weights: Array, snr: Array, smoothing: Smoothing) -> Allocation:
     """The smoothed optimum."""
     a = jnp.maximum(snr, 1e-9)
     alone = log1p(a)
-    losses = _FEEDBACK * BITS_PER_NAT * smoothing.width * smoothing.feedback * alone * alone
+    losses = RELAXED_FEEDBACK * BITS_PER_NAT * smoothing.width * smoothing.feedback * alone * alone
     w = weights * (1 / (smoothing.temperature(largest(weights * alone), losses) + 1e-15))
     bend = a / (1 + a)
     slope = once(jnp.maximum(w, 0) * bend)
