@@ -4,6 +4,7 @@ import functools
 import json
 import os
 import subprocess
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -26,13 +27,14 @@ def _speeds(cells: dict[str, tuple[js.Scenario, int]], seeds: int = SEEDS) -> di
 
 
 def lte() -> None:
+    warnings.filterwarnings("ignore", "The queue|Data user")  # the runs hold only a few files
     parts: dict[str, dict[str, Any]] = {
         "Ofdma, 4 subbands": {},
         "with Rayleigh": {"channel.fading": "Rayleigh"},
         "with 256QAM": {"radio.rates": "256QAM"},
         "with ProportionalFair(cap='user')": {"scheduler": js.ProportionalFair("user")},
         "with ProportionalFair(cap='sum')": {"scheduler": js.ProportionalFair("sum")},
-        "with Files": {"traffic": js.Files(rate_per_s=0.5, size_bits=4e4)},
+        "with Files": {"traffic": js.Files(rate_per_s=0.1, size_bits=4e4)},
         "with EnergyPrice": {"policy": "EnergyPrice"},
     }
     speeds = _speeds({"WCDMA": (PAPER, 4096)} | {name: (LTE.set(x), 1024) for name, x in parts.items()})

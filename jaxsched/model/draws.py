@@ -15,7 +15,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base import fusion
 from jaxsched.base.checks import whole
+from jaxsched.base.logarithm import log
 from jaxsched.base.numerics import float_type
 from jaxsched.base.parts import Part, number
 from jaxsched.model.gates import Gates
@@ -61,6 +63,12 @@ def uniform(
     keys: Array, block: Array, offset: Array, shape: tuple[int, ...], family: int, stream: int, *, once: bool
 ) -> Array:
     """Numbers in (0, 1), ``[..., *shape, seed]``, for the periods ``offset`` of ``block``, or ``once`` for all."""
+    return _in_unit_interval(jnp.bitwise_xor(*_words(keys, block, offset, shape, family, stream, once=once)))
+
+
+def _words(
+    keys: Array, block: Array, offset: Array, shape: tuple[int, ...], family: int, stream: int, *, once: bool
+) -> tuple[Array, Array]:
     size = whole("the size of a draw", math.prod(shape), 0, 2**20)
     # The counter has room for two families. Each further pair has a key of its own.
     pair, member = divmod(family, 2)
@@ -69,8 +77,25 @@ def uniform(
     period, era = block * BLOCK + (0 if once else offset), (block // _ERA_BLOCKS) << 28
     place = jnp.arange(size, dtype=jnp.uint32).reshape(*shape, 1)
     key = (keys[0] ^ np.uint32(pair * _GOLDEN % 2**32), keys[1])
-    bits = jnp.bitwise_xor(*threefry(key, period, era | (stream << 20) | place))
+    return threefry(key, period, era | (stream << 20) | place)
+
+
+def _in_unit_interval(bits: Array) -> Array:
     return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
+
+
+def _box_muller(first: Array, second: Array) -> Array:
+    """A CPU's own sine is slow, so this takes the series of a quarter of the angle, and doubles it twice."""
+    angle, radius = (
+        fusion.once(np.pi / 2 * (_in_unit_interval(second) - 0.5)),
+        fusion.once(jnp.sqrt(-log(_in_unit_interval(first)))),
+    )
+    square = angle * angle
+    sin = angle * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040))))
+    cos = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720 - square * (1 / 40320))))
+    for _ in range(2):
+        cos, sin = cos * cos - sin * sin, 2 * sin * cos
+    return fusion.once(jnp.stack([radius * cos, radius * sin]))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +134,12 @@ class Draws:
         """``[period, *shape, seed]`` in (0, 1). Each ``stream`` gives independent numbers."""
         offset = jnp.arange(BLOCK, dtype=jnp.uint32).reshape(-1, *[1] * len(shape), 1)
         return uniform(self.keys, self.block, offset, shape, self.family, stream, once=False)
+
+    def complex_normal(self, count: int) -> Array:
+        """``[real or imaginary, count, period, seed]``, of mean power 1. Each takes one call of the generator."""
+        offset = jnp.arange(BLOCK, dtype=jnp.uint32)[:, None]
+        words = _words(self.keys, self.block, offset, (count, 1), self.family, stream=0, once=False)
+        return _box_muller(*words)
 
     def uniform_once(self, *shape: int, stream: int = 0) -> Array:
         """``[*shape, seed]`` in (0, 1): the same numbers in every block."""

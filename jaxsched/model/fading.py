@@ -81,7 +81,7 @@ class Rayleigh(Scattered):
         return -jnp.log(draws.uniform(draws.users)), state
 
     def amplitudes(self, fixed: None, draws: Draws) -> Array:
-        return once(jax.lax.erf_inv(2 * draws.uniform(draws.users, 2) - 1).transpose(2, 1, 0, 3))
+        return draws.complex_normal(draws.users)
 
 
 class NoFading(Fading):

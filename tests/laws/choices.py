@@ -155,7 +155,8 @@ def all_choices():
     _discover(js.Scenario, "", {}, found)
     for choice, refused in REFUSED.items():
         for factor, levels in refused.items():
-            found[choice][factor] = {other.level for other in found if other.factor == factor} - set(levels)
+            for allowed in (x for x in found.values() if x.get(choice[0]) == {choice[1]}):
+                allowed[factor] = {other.level for other in found if other.factor == factor} - set(levels)
     return found
 
 

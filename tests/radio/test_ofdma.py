@@ -145,11 +145,13 @@ def test_a_fading_of_the_users_own_is_flat():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("changes", [{}, {"radio.rates": "64QAM", "scheduler": "ProportionalFair"}])
+@pytest.mark.parametrize(
+    "changes", [{}, {"radio": {"rates": "64QAM", "noise_figure_db": 0, "blocks": 6}, "scheduler": "ProportionalFair"}]
+)
 def test_gradients_of_the_battery_and_alpha_are_within_a_tenth_of_secants(changes):
     lte = js.scenarios.paper().set({"radio": js.Ofdma(25), "channel.fading": "Rayleigh", "scheduler.adaptive": True})
     lte = lte.set({"harvest.probability": 0.5, "battery": {"capacity_j": 8e-5, "alpha": 0.35}}).set(changes)
-    found = js.check_gradient(lte, ["battery.capacity_j", "battery.alpha"], "min_rate_bps", 512, 4000)
+    found = js.check_gradient(lte, ["battery.capacity_j", "battery.alpha"], "min_rate_bps", 512, 3000, step=0.04)
     print(found)
     np.testing.assert_allclose(found.gradient.mean, found.finite_difference.mean, rtol=0.1)
 

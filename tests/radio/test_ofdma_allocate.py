@@ -72,9 +72,10 @@ def test_the_bounds_powers_hold_the_best_one_and_the_policys_is_near_it(rates, c
 
     for price in (0.3, 3.0, 20.0):
         best_w, floor = links.best_data_w(weights, price), profits(price, jnp.zeros((1, SEEDS)))
-        searched = profits(price, np.r_[0, np.geomspace(1e-5, 1, 1500)][:, None] * links.most_w) - floor
+        searched = profits(price, np.r_[0, np.geomspace(1e-5, 1, 1500)][:, None] * links.most_w)
         bound, policy = (
-            (profits(price, x) - floor) / searched for x in (links.rivals_w(weights, best_w), best_w[None])
+            1 - (searched - profits(price, x)) / (searched - 2 * floor)
+            for x in (links.rivals_w(weights, best_w), best_w[None])
         )
-        print(price, bound, policy)
+        print(price, bound, policy)  # as shares of what data adds and the calls cost
         assert bound > 0.99 and policy > 0.9

@@ -94,22 +94,16 @@ class _Round(NamedTuple):
 
 
 def limited(
-    choose: Choose,
-    weights: Array,
-    rates: Array,
-    most: Array,
-    *,
-    most_sum: Array | None = None,
-    fixed_rounds: bool = False,
+    choose: Choose, weights: Array, rates: Array, most: Array, most_sum: Array | None, *, all_rounds: bool
 ) -> Shares:
-    """With no rate above ``most``. A user who reaches it uses a share of all that it won, and passes on the rest.
+    """With no rate above ``most``. A user who wins more uses the same share of each subband, and passes on the rest.
 
-    Each round stops a user or fills the band, so there are no more rounds than users. Reverse mode needs all of them.
+    Each round stops a user or fills the band, so there are no more rounds than users. Reverse mode needs them all.
     """
 
     def offer(last: _Round) -> _Round:
-        won = once(choose(last.weights, rates) * last.free)
-        offered, wanted = once(band_mean(won * rates)), most - last.sent.rate
+        won, wanted = once(choose(last.weights, rates) * last.free), most - last.sent.rate
+        offered = once(band_mean(won * rates))
         stopped = offered >= wanted
         used = jnp.where(stopped, jnp.maximum(wanted, 0) / jnp.where(stopped, offered + _TINY, 1), 1)
         if most_sum is not None:
@@ -126,7 +120,7 @@ def limited(
 
     none = jnp.zeros_like(weights)
     first = _Round(Shares(none, none), jnp.where(most > 0, weights, 0), free=jnp.ones_like(rates[0]))
-    if fixed_rounds:
+    if all_rounds:
         return jax.lax.scan(lambda last, _: (offer(last), None), first, length=len(weights))[0].sent
     return fusion.search(unfinished, offer, first).sent
 

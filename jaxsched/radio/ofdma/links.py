@@ -25,7 +25,8 @@ _HALVINGS, _LOWEST_SHARE = 16, 1e-9
 """The calls' least power is sought down to this share of the most, in so many steps."""
 _ROUNDING = 1e-3
 """That search may leave this share of the band. It is none for data."""
-_OCTAVES = 10
+_FAR_APART = (0, *(0.6**k for k in range(15)))
+"""Shares of the most data power."""
 _NEARBY = (0.8, 1.0, 1.3, 1.8, 3.0)
 """Factors on the power that is best for one user alone. Calls make more power worth while, as they then free blocks."""
 _SLOPE_WIDTH = 1.0
@@ -125,17 +126,15 @@ class Subbands(Band):
         if options.keys() & {"user_cap", "sum_cap"}:
             weights, rates = no_gradient((weights, rates), f"{NO_CAPPED_GRADIENT} Difference it.")
         limits = [options[name] for name in ("queued", "user_cap") if name in options]
-        choose = allocate.smoothed(smoothing) if smoothing else allocate.highest
+        choose = allocate.next_in_turn if in_turn else allocate.smoothed(smoothing) if smoothing else allocate.highest
 
         def solve(weights: Array) -> allocate.Shares:
             if not limits:
                 return allocate.unlimited(choose, weights, rates)
-            most, is_smooth = functools.reduce(jnp.minimum, limits), smoothing is not None
-            if in_turn:
-                return allocate.limited(
-                    allocate.next_in_turn, weights, rates, most, most_sum=sum_cap, fixed_rounds=is_smooth
-                )
-            return allocate.limited(choose, weights, rates, most, fixed_rounds=is_smooth)
+            most = functools.reduce(jnp.minimum, limits)
+            return allocate.limited(
+                choose, weights, rates, most, sum_cap if in_turn else None, all_rounds=bool(smoothing)
+            )
 
         if sum_cap is None or in_turn:
             shares, converged = solve(weights), jnp.ones(weights.shape[1:], bool)
@@ -222,7 +221,7 @@ class Links(NamedTuple):
         return jax.lax.map(lowered, choices_w)
 
     def rivals_w(self, weights: Array, best_w: Array) -> Array:
-        far = jnp.array([0, *(0.5**octave for octave in range(_OCTAVES))])[:, None] * self.most_w
+        far = jnp.array(_FAR_APART)[:, None] * self.most_w
         near = self._around(self.calls_w + best_w, self.link.rates.rivals)
         return self._without_waste(weights, jnp.concatenate([near, far]))
 

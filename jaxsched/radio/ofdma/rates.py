@@ -20,11 +20,8 @@ _EFFICIENCY, _GAP_DB = 0.9, 1.0
 _MOST_ENTRIES = 128
 _REACHED = 1 - 2e-5
 """An SINR reaches a threshold at this share of it, so that rounding decides nothing."""
-_RAMP_IN_WIDTHS = 3.0
-"""In a smooth model a step is spread over this many relaxation widths of ln(SINR) on either side, at most.
-
-The first has only one, as users at the edge of coverage reach it in the steep tail of their fading.
-"""
+_RAMP_IN_WIDTHS = 1.5
+"""In a smooth model a step is spread over this many relaxation widths of ln(SINR) on either side, at most."""
 
 
 class Rates(Part, abc.ABC):
@@ -110,8 +107,8 @@ class _Ramps(NamedTuple):
         places, here = jnp.log(thresholds), once(log(sinr + 1e-15))
         gaps = jnp.gradient(places, axis=0) if len(places) > 1 else jnp.full_like(places, jnp.inf)
         steps, bits = jnp.diff(entries, axis=0, prepend=0 * entries[:1]), jnp.zeros_like(sinr)
-        for i, (place, gap, step) in enumerate(zip(places, gaps, steps, strict=True)):
-            climbed = (here - place) * (1 / jnp.minimum(gap, 2 * (_RAMP_IN_WIDTHS if i else 1) * self.width)) + 0.5
+        for place, gap, step in zip(places, gaps, steps, strict=True):
+            climbed = (here - place) * (1 / jnp.minimum(gap, 2 * _RAMP_IN_WIDTHS * self.width)) + 0.5
             bits += step * jnp.where(climbed < 1, jnp.where(climbed > 0, climbed, 0), 1)
         return bits
 
