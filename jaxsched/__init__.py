@@ -21,6 +21,7 @@ from jaxsched.model.measured import Measured
 from jaxsched.model.placement import Listed, Ring
 from jaxsched.model.power import Power
 from jaxsched.model.rural_macro import RuralMacro
+from jaxsched.model.sleep import Sleep
 from jaxsched.model.traffic import Files, FullBuffer, SteadyRate, Traffic, TrafficSeries
 from jaxsched.policies.base import Policy, Supply
 from jaxsched.policies.constant_power import ConstantPower
@@ -102,6 +103,7 @@ __all__ = [
     "Scenario",
     "Scheduler",
     "Sizing",
+    "Sleep",
     "SteadyRate",
     "Supply",
     "Sweep",

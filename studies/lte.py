@@ -9,11 +9,11 @@ from jaxsched import plots
 from studies.common import Study
 
 CELL = js.scenarios.rural_macro()
-PACKET_J = 1.2 * CELL.power.drawn_w(1, CELL.power.max_traffic_w) * CELL.period_s
+PACKET_J = 1.2 * CELL.power.full_w * CELL.period_s
 SOLAR = CELL.set(
     {
         "harvest": js.Bernoulli(probability=0.7, packet_j=PACKET_J),
-        "battery": {"capacity_j": 14 * PACKET_J, "alpha": 0.3, "floor": 0},
+        "battery": {"capacity_j": 14 * PACKET_J, "alpha": 0.1, "floor": 0},
     }
 )
 """The paper's harvest and battery, in the same proportions to the full draw."""

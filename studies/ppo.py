@@ -21,7 +21,7 @@ CLOUDY = CELL.set({SUN: 0.5})
 DOWN_PRICE_BPS, CALL_PRICE_BPS = 4e5, 2e5
 CALLS_NEED = 2
 """Its place in the observation."""
-IDLE_SHARE = CELL.power.idle_w / CELL.power.drawn_w(1.0, CELL.power.max_traffic_w)
+IDLE_SHARE = CELL.power.idle_w / CELL.power.full_w
 SEEDS = 32
 
 

@@ -120,6 +120,8 @@ class Range:
     low: float = -math.inf
     high: float = math.inf
     ndim: tuple[int, ...] = (0,)
+    as_list: bool = False
+    """Whether one number stands for a list of one."""
 
     def __str__(self) -> str:
         if self.high == math.inf:
@@ -129,14 +131,14 @@ class Range:
     def read(self, name: str, value: Any) -> Any:
         """``value`` as a float or a read-only float64 array. A tracer stays a tracer."""
         if is_traced(value):
-            traced = jnp.asarray(value, float)
+            traced = jnp.array(value, float, ndmin=int(self.as_list))
             self._check_shape(name, value, traced.ndim)
             known = concrete(traced)
             if known is not None:  # under jax.grad, though not under jit
                 self.check_bounds(name, np.asarray(known))
             return traced
         try:
-            array = np.array(self._numbers(value), dtype=np.float64)
+            array = np.array(self._numbers(value), dtype=np.float64, ndmin=int(self.as_list))
         except RecursionError:
             raise ValueError(f"{name} is nested too deeply: give a number or a list of them.") from None
         except (ValueError, TypeError, OverflowError) as error:

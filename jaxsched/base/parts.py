@@ -41,6 +41,12 @@ def number(
     return dataclasses.field(default=default, metadata=metadata | {"replaces": replaces})
 
 
+def by_level(default: Any, unit: str, high: float, doc: str, label: str) -> Any:
+    """Declare a list with an entry for each level of sleep. One number stands for a list of one."""
+    metadata = {"range": Range(unit, 0, high, ndim=(1,), as_list=True), "doc": doc, "label": label, "by_level": True}
+    return dataclasses.field(default=default, metadata=metadata)
+
+
 def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
     """Declare a static field that takes one of ``options``. Changing it recompiles."""
     return dataclasses.field(default=default, metadata={"options": options, "doc": doc})

@@ -1,8 +1,8 @@
 """The dual of the long-run max-min problem, on a sample of channels.
 
-Each period has its own choice: to be down, or to be up, serve some of the calls, and spend some power on data. Three
-averages tie the periods together: the energy, the downtime and the lost calls. With a price on each, and a weight on
-each user, every period is solved by itself.
+Each period has its own choice: to be down, to sleep, or to serve some of the calls and spend some power on data.
+Three averages tie the periods together: the energy, the downtime and the lost calls. With a price on each, and a
+weight on each user, every period is solved by itself.
 """
 
 import functools
@@ -106,7 +106,9 @@ def at_share(scenario: Scenario, sample: Sample, share: Array) -> tuple[Array, A
     return links.calls_w + share * links.most_w * links.traffic_per_w, links.band(share * links.most_w).rate_alone()
 
 
-def _best_choice(scenario: Scenario, tile: Sample, weights: Array, price: Usage, paid: Usage) -> tuple[Array, Array]:
+def _best_choice(
+    scenario: Scenario, tile: Sample, weights: Array, price: Usage, paid: Usage, asleep_w: Any
+) -> tuple[Array, Array]:
     """Each period's rates, in bit/s/Hz, with its `Usage` below them, and its profit. ``paid`` says what has a price."""
 
     def data_w(links: Links) -> Array:
@@ -131,22 +133,27 @@ def _best_choice(scenario: Scenario, tile: Sample, weights: Array, price: Usage,
     answers, profits = jax.lax.map(
         spend, links.rivals_w(weights, data_w(links)) if paid.traffic_w else links.most_w[None]
     )
+    resting = []
     if paid.down:  # an empty battery gives nothing, so the least that a site draws while down is 0
-        down = answer(0 * weights, -scenario.power.idle_w / scenario.power.amplifier_slope, 1, tile.talking)
-        answers, profits = jnp.concatenate([answers, down[0][None]]), jnp.concatenate([profits, down[1][None]])
+        resting.append(answer(0 * weights, -scenario.power.idle_w / scenario.power.amplifier_slope, 1, tile.talking))
+    if asleep_w is not None:
+        asleep, profit = answer(0 * weights, asleep_w, 0, tile.talking)
+        resting.append((asleep, jnp.where(paid.lost_calls | (tile.talking == 0), profit, -jnp.inf)))
+    for other, profit in resting:
+        answers, profits = jnp.concatenate([answers, other[None]]), jnp.concatenate([profits, profit[None]])
     return best(profits, answers), profits.max(0)
 
 
 @functools.partial(jax.jit, static_argnames="paid")
 def _answers(
-    scenario: Scenario, weights: Array, price: Usage, tiles: Sample, samples: Array, *, paid: Usage
+    scenario: Scenario, weights: Array, price: Usage, tiles: Sample, samples: Array, asleep_w: Any, *, paid: Usage
 ) -> tuple[Array, Array]:
     """For the first ``samples``: each tile's sum of `_best_choice`, and each sample's profit."""
     number, users, *_, lanes = tiles.snr_per_w.shape
 
     def solve(i: Array, found: tuple[Array, Array]) -> tuple[Array, Array]:
         each = jnp.broadcast_to(weights[:, None], (users, lanes))
-        answer, profit = _best_choice(scenario, jax.tree.map(lambda x: x[i], tiles), each, price, paid)
+        answer, profit = _best_choice(scenario, jax.tree.map(lambda x: x[i], tiles), each, price, paid, asleep_w)
         real = i * lanes + jnp.arange(lanes) < samples
         return found[0].at[i].set((answer * real).sum(1)), found[1].at[i].set(profit)
 
@@ -167,18 +174,26 @@ def relative_interval(by_seed: np.ndarray) -> float:
     return float(ci95 / mean) if np.isfinite(ci95) and mean > 0 else 0.0
 
 
-def solve(scenario: Scenario, sample: Sample, allowed: Usage, gap: float) -> tuple[cutting_planes.Bound, np.ndarray]:
-    """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz. ``allowed`` is by seed."""
+def solve(
+    scenario: Scenario, sample: Sample, allowed: Usage, gap: float, asleep_w: float | None
+) -> tuple[cutting_planes.Bound, np.ndarray]:
+    """The bound, and each seed's part in it, whose mean is the bound in bit/s/Hz. ``allowed`` is by seed.
+
+    ``asleep_w`` is what a period of sleep counts as in `Usage.traffic_w`.
+    """
     users, *_, periods, seeds = sample.snr_per_w.shape
     most, may_drop_calls = Usage(*map(np.mean, allowed)), len(sample.calls.served) > 1
     calls_w, full_w = (np.mean(jax.device_get(at_share(scenario, sample, x)[0]), dtype=float) for x in (0.0, 1.0))
     saved_w = most.down * (scenario.power.idle_w / scenario.power.amplifier_slope + calls_w)
-    spare_w = max(most.traffic_w + saved_w - (not may_drop_calls) * calls_w, 0)
+    sleep_saves_w = -(asleep_w or 0) * (1.0 if may_drop_calls else np.mean(sample.talking == 0))
+    spare_w = max(sleep_saves_w + most.traffic_w + saved_w - (not may_drop_calls) * calls_w, 0)
     paid = Usage(bool(most.traffic_w < full_w), bool(most.down > 0), may_drop_calls)
     share = min(spare_w / (full_w - calls_w + 1e-300), 1.0) if paid.traffic_w else 1.0
     alone = np.asarray(at_share(scenario, sample, float(share))[1]).mean((1, 2), dtype=float)
     if may_drop_calls:  # a call may leave a user no power at all
         alone = np.maximum(alone, _LEAST_SCALE * alone.max())
+    if sleep_saves_w:
+        alone *= min(spare_w / sleep_saves_w, 1)  # about the share of time that it can be awake
     unit = 1 / np.sum(1 / np.maximum(alone, 1e-300))  # what all would get by taking turns
     if unit < 1e-15:  # a user who can never be served
         return cutting_planes.Bound(np.eye(users)[alone.argmin()], 0.0, 0.0), np.zeros(seeds)
@@ -193,7 +208,7 @@ def solve(scenario: Scenario, sample: Sample, allowed: Usage, gap: float) -> tup
         price = np.zeros(len(paid))
         price[priced] = prices[users:] * unit / scale
         weights, each = as_floats((prices[:users], Usage(*price)))
-        return jax.device_get(_answers(scenario, weights, each, tiles, samples, paid=paid))
+        return jax.device_get(_answers(scenario, weights, each, tiles, samples, asleep_w, paid=paid))
 
     def oracle(prices: np.ndarray, samples: int = count) -> np.ndarray:
         means = answers(prices, samples)[0].sum(0, dtype=float) / samples

@@ -5,7 +5,7 @@ import functools
 import importlib.util
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,13 @@ from jaxsched.engine.state import MeanChannels, PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
+from jaxsched.model.station import Repose
 from jaxsched.policies.base import AfterCalls
 from jaxsched.runner.plan import check_duration, make_plan
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import DAY_S
 
-_ACTIONS = ("power", "weights", "both")
+_ACTIONS = {"power": ["power"], "weights": ["weights"], "both": ["power", "weights"], "sleep": ["sleep"]}
 _MOST_PERIODS = 2**31 - 1
 _ROUNDING = 1 + 1e-6
 
@@ -85,8 +86,9 @@ class Env:
     observation and the action.
 
     Args:
-        scenario: the cell. Whichever of its policy and its scheduler the agent does not replace stays in charge.
-        action: "power", "weights" or "both".
+        scenario: the cell. Whichever of its policy, its scheduler and its rule of sleep the agent does not
+            replace stays in charge.
+        action: "power", "weights", "both" or "sleep", or a list of them.
         periods: the length of an episode, after its warm-up.
         reward: by default the growth of the least-served user's data, in Mbit, so that an episode's return is its
             minimum rate times its length. That ignores downtime and calls. "priced" charges ``prices`` for both.
@@ -103,7 +105,7 @@ class Env:
     def __init__(
         self,
         scenario: Scenario,
-        action: str = "power",
+        action: str | Sequence[str] = "power",
         periods: int = 10_000,
         reward: Callable[[dict[str, Array]], Array] | str | None = None,
         *,
@@ -112,16 +114,21 @@ class Env:
         warmup: int = 0,
     ) -> None:
         self._spec = make_plan(scenario, 1, 1).spec
-        one_of("action", action, _ACTIONS)
+        names = action if isinstance(action, list | tuple) and action else [action]
+        decided = {part for name in names for part in _ACTIONS[one_of("action", name, _ACTIONS)]}
+        self._sets_power, self._sets_weights, self._sets_sleep = (x in decided for x in ("power", "weights", "sleep"))
+        if not self._sets_sleep:
+            scenario.warn_if_never_idle()
+        elif not scenario.has_sleep:
+            raise ValueError("action = 'sleep' has no level to choose: give the scenario a Sleep with its power_w.")
         periods = whole("periods", periods, 1, _MOST_PERIODS)
         self._hold, self._warmup = whole("hold", hold, 1, periods), whole("warmup", warmup, 0, _MOST_PERIODS - periods)
         if periods % self._hold:
             raise ValueError(f"hold = {hold} does not divide periods = {periods:,}: give a whole number of steps.")
         check_duration(scenario, self._warmup + periods)
         self.default_params = Params(as_arrays(scenario), periods // self._hold)
-        self._sets_power, self._sets_weights = action != "weights", action != "power"
         self._reward = _read_reward(scenario, reward, prices)
-        self.num_actions = self._sets_power + self._sets_weights * scenario.channel.data_users
+        self.num_actions = self._sets_power + self._sets_weights * scenario.channel.data_users + self._sets_sleep
 
     def action_space(self, params: Params | None = None) -> Any:
         return box(0.0, 1.0, self.num_actions)
@@ -161,8 +168,12 @@ class Env:
         if action.shape != (self.num_actions,):
             raise ValueError(f"action has {action.size} numbers: give {self.num_actions}, as action_space says.")
         state, action = varying_alike((state, action))
-        power_w = action[:1] * scenario.power.drawn_w(1.0, scenario.power.max_traffic_w) if self._sets_power else None
-        chosen = Action(power_w, weights=action[self._sets_power :, None] if self._sets_weights else None)
+        power_w = action[:1] * scenario.power.full_w if self._sets_power else None
+        chosen = Action(
+            power_w,
+            weights=action[self._sets_power : len(action) - self._sets_sleep, None] if self._sets_weights else None,
+            sleep_level=action[-1:] * scenario.sleep.level_count if self._sets_sleep else None,
+        )
         state, info = self._run(scenario, state, chosen, self._hold)
         info["least_served_mbit"] = state.sent_bits.min() / 1e6
         state = state._replace(sent_bits=state.sent_bits - state.sent_bits.min())
@@ -203,7 +214,7 @@ class Env:
     @functools.partial(jax.jit, static_argnums=0)
     @numpy_promotion
     def own_action(self, state: EnvState, params: Params | None = None) -> Array:
-        """The action that the scenario's own policy and scheduler would take: a baseline, or a teacher."""
+        """The action that the scenario's own parts would take: a baseline, or a teacher."""
         scenario = self._scenario(params)
         period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
         request = scenario.policy.step(state.cell.policy, period.supply)[0]
@@ -211,7 +222,10 @@ class Env:
             budget = period.budget(request)
             request = budget.up * _ROUNDING * scenario.power.drawn_w(1.0, budget.traffic_w)
         parts = [jnp.clip(jnp.ravel(request / period.supply.full_w), 0, 1)] * self._sets_power
-        return jnp.concatenate(parts + [_relative(period.supply.weights)[:, 0]] * self._sets_weights)
+        parts += [_relative(period.supply.weights)[:, 0]] * self._sets_weights
+        if self._sets_sleep:
+            parts.append(jnp.clip(cast(Repose, period.status.repose).wanted / scenario.sleep.level_count, 0, 1))
+        return jnp.concatenate(parts)
 
     def _scenario(self, params: Params | None) -> Scenario:
         return as_arrays(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
@@ -238,7 +252,8 @@ class Env:
         return state._replace(drawn=drawn, processes=processes)
 
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
-        supply = Period(scenario, state.cell, _inputs(scenario, state), self._spec).supply
+        period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
+        supply, rest = period.supply, _of_sleep(period) if scenario.has_sleep else []
         queues = (
             []
             if supply.queue_bits is None
@@ -251,8 +266,14 @@ class Env:
         )
         rates = supply.links.band(scenario.power.max_traffic_w).rate_alone()
         return jnp.concatenate(
-            [jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights), *queues)]
+            [jnp.ravel(x) for x in (supply.fill, *powers, day, rates, _relative(supply.weights), *queues, *rest)]
         )
+
+
+def _of_sleep(period: Period) -> list[Array]:
+    cell = period.activity
+    times = (jnp.log1p(x / cell.moment.period_s) for x in (cell.idle_s, cell.waited_s))
+    return [cell.level / period.scenario.sleep.level_count, 1.0 * cell.waking, *times, cell.calls]
 
 
 def _read_reward(scenario: Scenario, reward: Any, prices: Sequence[Any] | None) -> Callable[[Named], Array]:

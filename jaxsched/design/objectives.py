@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsched.base.checks import Range
 from jaxsched.engine.meters.base import Metric
+from jaxsched.engine.meters.kinds import Percentile
 from jaxsched.engine.metrics import metric_named
 from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
@@ -31,10 +32,16 @@ def _mean(result: Result, metric: str) -> Any:
     return result.pooled(metric).samples.mean()
 
 
+def _mean_draw_w(result: Result, scenario: Scenario) -> Any:
+    return result.drawn_j.mean() / ((result.settings.periods - result.settings.warmup) * scenario.period_s)
+
+
+LEAST_ENERGY = "least_energy"
 OBJECTIVES: dict[str, tuple[Objective, Caption]] = {
     "min_rate": (lambda result, scenario: -_mean(result, "min_rate_bps"), Caption("minimum rate", "bit/s", sign=-1)),
     "sum_rate": (lambda result, scenario: -result.sum_rate_bps.mean(), Caption("sum rate", "bit/s", sign=-1)),
     "smallest_battery": (lambda result, scenario: scenario.battery.capacity_j, Caption("battery capacity", "J")),
+    LEAST_ENERGY: (_mean_draw_w, Caption("mean draw", "W")),
 }
 
 
@@ -63,7 +70,30 @@ class Constraint(NamedTuple):
         worst = (self.sign * found.samples.mean(-1)).argmax()
         return Pooled(*(x[worst] if np.ndim(x) else x for x in found))
 
-    def violation(self, mean: Any) -> Any:
-        """Positive where the limit is broken. The logarithm keeps its slope useful far from the limit."""
-        floor = 0.3 * self.limit or 1e-6
-        return self.sign * jnp.log((jnp.maximum(mean, 0) + floor) / (self.limit + floor))
+    def measured(self, result: Result) -> list[Pooled]:
+        """`pooled`, and for a percentile also the share of the worst user's values that lie beyond the limit.
+
+        That share says the same, and has a slope where the percentile rests on a value that many have in common,
+        such as the time that waking takes.
+        """
+        if not isinstance(kind := self.metric.kind, Percentile):
+            return [self.pooled(result)]
+        counts, above = result.histograms[kind.histogram.name], kind.histogram.part_above(self.limit)
+        beyond, everything = (counts * (above if self.sign > 0 else 1 - above)).sum(-1), counts.sum(-1)
+        usual = jnp.maximum(everything.mean(0), 1e-30)
+        share = beyond.mean(0) / usual
+        samples = share + (beyond - share * everything) / usual  # by the delta method
+        return [self.pooled(result), Pooled(samples[:, share.argmax()])]
+
+    def violation(self, mean: Any, beyond: Any = None) -> Any:
+        """Positive where the limit is broken, from the means of `measured`."""
+        own = self.sign * _log_ratio(mean, self.limit)
+        if beyond is None or not isinstance(kind := self.metric.kind, Percentile):
+            return own
+        return (own + _log_ratio(beyond, (100 - kind.percent if self.sign > 0 else kind.percent) / 100)) / 2
+
+
+def _log_ratio(value: Any, limit: float) -> Any:
+    """The logarithm keeps the slope useful far from the limit."""
+    floor = 0.3 * limit or 1e-6
+    return jnp.log((jnp.maximum(value, 0) + floor) / (limit + floor))

@@ -18,6 +18,7 @@ from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.harvest import Grid
+from jaxsched.model.sleep import Sleep
 from jaxsched.model.traffic import FullBuffer
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.results.estimate import Estimate, estimate
@@ -38,6 +39,7 @@ _IRRELEVANT = {
     "harvest": Grid(),
     "battery": Battery(),
     "backhaul": Backhaul(),
+    "sleep": Sleep(),
 }
 """In place of the parts that the sample of channels does not depend on, so that changing them compiles nothing."""
 _LEEWAY = 1e-4
@@ -91,7 +93,8 @@ def optimum(
     """The best minimum rate of a scenario, whatever its scheduler and its policy.
 
     The battery is taken to be endless and lossless, and the site draws no more than the mean harvest. Traffic is
-    left out: every user is taken to want all that it can get. Where seeds may differ for good, as with shadowing or
+    left out: every user is taken to want all that it can get. A cell that can sleep may do so in any period without a
+    call, and wakes for nothing. Where seeds may differ for good, as with shadowing or
     a fading of your own, each is bounded by itself, and the answer is their mean.
 
     Args:
@@ -156,15 +159,16 @@ def _terms_of(run: Result) -> list[Any]:
 
 def _bound(scenario: Scenario, batch: Batch, sample: dual.Sample, allowed: dual.Usage) -> Optimum:
     bandwidth_hz = scenario.radio.bandwidth_hz * scenario.power.share_on
+    asleep_w = -float(scenario.station.most_saved_w()) / scenario.power.amplifier_slope if scenario.has_sleep else None
     if _by_drop(scenario):
         drops = (jax.tree.map(operator.itemgetter((..., [i])), (sample, allowed)) for i in range(batch.seeds))
         bounds, by_seed = zip(
-            *(dual.solve(batch.scenario, its, limits, _DROP_GAP) for its, limits in drops), strict=True
+            *(dual.solve(batch.scenario, its, limits, _DROP_GAP, asleep_w) for its, limits in drops), strict=True
         )
         radio_bps = bandwidth_hz * np.concatenate(by_seed)
         highest, ci95 = estimate(np.minimum(radio_bps, scenario.share_bps))
     else:
-        bound, rates = dual.solve(batch.scenario, sample, allowed, cutting_planes.GAP)
+        bound, rates = dual.solve(batch.scenario, sample, allowed, cutting_planes.GAP, asleep_w)
         bounds, radio_bps = (bound,), bandwidth_hz * rates
         radio, is_whole = estimate(radio_bps), batch.seeds == 1 and hasattr(scenario.channel.fading, "gain")
         highest = min(radio.mean, scenario.share_bps)

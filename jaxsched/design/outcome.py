@@ -61,6 +61,7 @@ class Tuning(Tabular):
         limited = {
             c.metric.name: c.metric.label for c in self._constraints if c.metric.name not in self.after.headline()
         }
+        limited |= {"drawn_j": "energy drawn"} if self.scenario.has_sleep else {}
         for name, label in (self.after.headline() | limited).items():
             found = [run.estimate(name, over_users=True) for run in (self.before, self.after)]
             found.append(self.after.difference(name, self.before, over_users=True))

@@ -8,10 +8,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.checks import Range, is_traced
 from jaxsched.base.numerics import float_type
-from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.scenario.scenario import Scenario, lookup, numeric_range
 
+_TIMERS = "sleep.after_s"
 _LOG_RATIO = 5
 """Bounds that span this factor get a log scale."""
 
@@ -60,6 +61,25 @@ class Bounds(NamedTuple):
         return value if self.free else np.arcsin(np.clip(2 * self.share(value) - 1, -0.98, 0.98))
 
 
+def with_start(scenario: Scenario, bounds: Mapping[str, Any]) -> Scenario:
+    """``scenario``, with a number to start from at each optional path that has none."""
+    for path in (path for path in bounds if scenario.get(path) is None):
+        start = bounds[path].value(0.5)
+        if path == _TIMERS:
+            start = np.clip([level.after_s for level in scenario.station.levels], *bounds[path])
+        elif lookup(scenario, path)[0].metadata.get("by_level"):
+            start = np.full(scenario.sleep.level_count, start)
+        scenario = scenario.set(in_order({path: start}))
+    return scenario
+
+
+def in_order(values: dict[str, Any]) -> dict[str, Any]:
+    """A deeper level's timer may pass below a lighter one's. Lowering that one to it changes nothing."""
+    if _TIMERS not in values or is_traced(values):
+        return values
+    return values | {_TIMERS: np.minimum.accumulate(values[_TIMERS][::-1])[::-1]}
+
+
 def read_bounds(scenario: Scenario, parameters: Mapping[str, Any] | Sequence[str] | str) -> dict[str, Bounds]:
     """The checked bounds of each path. One that is given none keeps only to its own range."""
     if isinstance(parameters, str | list | tuple):
@@ -78,8 +98,11 @@ def _read_pair(scenario: Scenario, path: str, pair: Any) -> Bounds:
     ends = Range(allowed.unit, allowed.low, allowed.high, (1,)).read(f"The bounds of {path}", pair)
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"The bounds of {path} = {pair!r} are not a range: give (low, high), with low < high.")
-    if not isinstance(scenario.get(path), int | float | np.ndarray):
+    if not isinstance(scenario.get(path), int | float | np.ndarray | None):
         raise ValueError(f"{path} is a tree of arrays, which takes no bounds: give None.")
-    for end in ends:  # joint checks, such as a backhaul below what voice needs
-        scenario.set({path: np.full(np.shape(scenario.get(path)), end, float)})
+    for end in (*ends, ends[0] + np.ptp(ends) / math.e):  # joint checks, and numbers that take only some values
+        by_level = lookup(scenario, path)[0].metadata.get("by_level")
+        scenario.set(
+            {path: np.full(scenario.sleep.level_count if by_level else np.shape(scenario.get(path)), end, float)}
+        )
     return Bounds(*ends.tolist())

@@ -12,7 +12,9 @@ from jax import Array
 from jaxsched.base.checks import warn
 from jaxsched.base.numerics import as_floats
 from jaxsched.design.objectives import Constraint, Objective
+from jaxsched.design.parameters import in_order
 from jaxsched.engine.meters.kinds import Mean
+from jaxsched.results.estimate import Estimate
 from jaxsched.results.health import GradientWarning
 from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
@@ -78,17 +80,18 @@ class Problem:
 
     def simulate(self, values: Values, turn: int) -> Result:
         """The design on the set of seeds number ``turn``."""
-        return simulate(self.scenario.set(values), **self.run | {"seed": (self.run["seed"] + turn) % 2**64})
+        return simulate(self.scenario.set(in_order(values)), **self.run | {"seed": (self.run["seed"] + turn) % 2**64})
 
-    def terms(self, values: Values, turn: int) -> tuple[Array, list[Pooled]]:
+    def terms(self, values: Values, turn: int) -> tuple[Array, list[list[Pooled]]]:
         """The terms, with no margin, and each constrained metric's samples."""
         result = self.simulate(values, turn)
-        value, samples = jnp.asarray(self.objective(result, result.scenario)), [c.pooled(result) for c in self.limits]
+        value, samples = jnp.asarray(self.objective(result, result.scenario)), [c.measured(result) for c in self.limits]
         if value.ndim:
             raise ValueError(f"objective gives shape {value.shape}: return one number, such as a mean over seeds.")
-        return jnp.stack(
-            [value, *(c.violation(x.samples.mean()) for c, x in zip(self.limits, samples, strict=True))]
-        ), samples
+        violations = [
+            c.violation(*(x.samples.mean() for x in its)) for c, its in zip(self.limits, samples, strict=True)
+        ]
+        return jnp.stack([value, *violations]), samples
 
     def visit(self, values: Values, turn: int, *, check: bool = False) -> Visit:
         """Measure a point. With ``check``, autodiff is compared with the exact model, and replaced if it fails."""
@@ -110,18 +113,23 @@ class Problem:
             raise ValueError(
                 f"The objective or its gradient is not finite at step {len(self.visits)}: guard its logs and divisions."
             )
-        found = [  # a search that kept the margin for rare events would stop far inside a limit on the downtime
-            (x._replace(skewed=False) if isinstance(c.metric.kind, Mean) else x).seen
-            for c, x in zip(self.limits, jax.device_get(samples), strict=True)
-        ]
-        worst = [
-            x.mean + c.sign * (x.ci95 if np.isfinite(x.ci95) else 0) for c, x in zip(self.limits, found, strict=True)
-        ]
-        violations = np.array([float(c.violation(x)) for c, x in zip(self.limits, worst, strict=True)]) + self.caution
-        self.visits.append(Visit(values, np.r_[float(terms[0]), violations], slopes, np.array([x.mean for x in found])))
+        found = [_with_margin(c, *its) for c, its in zip(self.limits, jax.device_get(samples), strict=True)]
+        means, violations = np.reshape(found, (-1, 2)).T
+        self.visits.append(Visit(values, np.r_[float(terms[0]), violations + self.caution], slopes, means))
         self.progress.update()
         return self.visits[-1]
 
     def fall_back(self, reason: str) -> None:
         self.run["gradient"] = "differences"
         warn(f"tune uses differences of the exact model in place of autodiff. {reason}")
+
+
+def _with_margin(limit: Constraint, own: Pooled, *beyond: Pooled) -> tuple[float, float]:
+    """A constrained metric's mean, and its violation at the worse end of its interval."""
+
+    def worst(found: Estimate, sign: int = 1) -> Any:
+        return found.mean + sign * (found.ci95 if np.isfinite(found.ci95) else 0)
+
+    # A search that kept the margin for rare events would stop far inside a limit on the downtime.
+    found = (own._replace(skewed=False) if isinstance(limit.metric.kind, Mean) else own).seen
+    return found.mean, float(limit.violation(worst(found, limit.sign), *(worst(x.seen) for x in beyond)))

@@ -11,9 +11,9 @@ from jaxsched.base.checks import suggest, warn, whole
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
-from jaxsched.design.objectives import OBJECTIVES, Caption, Constraint, Objective
+from jaxsched.design.objectives import LEAST_ENERGY, OBJECTIVES, Caption, Constraint, Objective
 from jaxsched.design.outcome import Tuning
-from jaxsched.design.parameters import Bounds, read_bounds
+from jaxsched.design.parameters import Bounds, in_order, read_bounds, with_start
 from jaxsched.design.problem import Problem, Visit
 from jaxsched.engine.seeds import read_seed
 from jaxsched.gradients.autodiff import why_not
@@ -55,8 +55,8 @@ def tune(
     Args:
         scenario: the starting point.
         objective: a function of the result and the scenario, or "min_rate" or "sum_rate" (both
-            maximised) or "smallest_battery". These named ones start each run with an empty battery and
-            warm up for half of it, so that a large battery gains nothing from its first charge.
+            maximised) or "smallest_battery" or "least_energy". These warm up for half of each run. All but the
+            last start it with an empty battery, so that a large one gains nothing from its first charge.
         parameters: ``{path: (low, high)}``. A list is tuned entry by entry. Give None, or a list of paths, for
             parameters that need no bounds, such as a network's weights.
         seeds: for each step.
@@ -83,6 +83,7 @@ def tune(
     skipped = (whole("periods", periods, 1, MAX_PERIODS) // 2 if named else 0) if warmup is None else warmup
     make_plan(scenario, seeds, periods, skipped, keep_state=True)
     bounds = read_bounds(scenario, parameters)
+    scenario = with_start(scenario, bounds)
     texts = [constraints] if isinstance(constraints, str) else constraints
     limits = tuple(Constraint.parse(text, scenario) for text in texts)
     run: dict[str, Any] = {
@@ -95,7 +96,8 @@ def tune(
     run |= {"gradient": gradient, "gradient_step": gradient_step}
 
     with bar(steps, "steps", progress) as shown, unsettled_allowed():
-        problem = Problem(scenario.set({"battery.initial": 0}) if named else scenario, goal, limits, run, shown)
+        emptied = named and objective != LEAST_ENERGY
+        problem = Problem(scenario.set({"battery.initial": 0}) if emptied else scenario, goal, limits, run, shown)
         peaks = [f"{c.metric.name} has no sound gradient by autodiff." for c in limits if not c.metric.smooth]
         if gradient == "autodiff" and (reason := why_not(scenario, list(bounds)) or next(iter(peaks), None)):
             problem.fall_back(reason)
@@ -103,7 +105,7 @@ def tune(
             best, after, converged = _search(problem, bounds, steps, optimizer)
         before = problem.simulate({}, _UNSEEN)
 
-    tuned, visits = scenario.set(best.values), problem.visits
+    tuned, visits = scenario.set(in_order(best.values)), problem.visits
     history = {"objective": np.array([visit.objective for visit in visits])}
     history |= trees.unwrapped(jax.tree.map(lambda *xs: np.array(xs), *(visit.values for visit in visits)))
     history |= {c.metric.name: np.array([visit.means[i] for visit in visits]) for i, c in enumerate(limits)}
@@ -156,6 +158,11 @@ def _broken(result: Result, limits: tuple[Constraint, ...]) -> np.ndarray:
 
 def _warn_if_spoilt(tuning: Tuning) -> None:
     after, limits = tuning.after, tuning._constraints
+    if np.all(after.downtime == 1):
+        warn(
+            "The cell was down throughout, so tune had nothing to follow. Most named objectives start with an empty "
+            "battery. For a large one, give a function as the objective, or set harvest to Grid()."
+        )
     if not tuning.feasible:
         broken = [c for c, excess in zip(limits, _broken(after, limits), strict=True) if excess]
         texts = [f"{c.text} (reached {c.pooled(after).estimate.show(c.metric.unit)})" for c in broken]

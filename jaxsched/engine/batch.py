@@ -128,13 +128,20 @@ class Batch:
     def lanewise(self) -> Scenario:
         """The scenario as a period sees it, with an array ``[lane]`` for each number that differs between points.
 
-        A list that differs, such as a daily profile, reaches the period through its `Source`.
+        A list that differs, such as a daily profile, reaches the period through its `Source`. Those of the
+        levels of sleep are ``[level, lane]``.
         """
         leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
+        listed = {path for path, field, _ in walk(self.scenario) if field.metadata.get("by_level")}
+
+        def by_lane(values: Array) -> Array:
+            each = jnp.broadcast_to(values.T[..., None], (*values.T.shape, self.seeds))
+            return each.reshape(*values.shape[1:], self.lanes)
+
         spread = {
-            path: jnp.broadcast_to(leaves[path][:, None], (self.points, self.seeds)).reshape(self.lanes)
+            path: by_lane(leaves[path])
             for path in self.varied
-            if leaves[path].ndim == 1 and not is_under(path, *kept)
+            if (leaves[path].ndim == 1 or path in listed) and not is_under(path, *kept)
         }
         return with_leaves(self.first, spread)
 

@@ -12,9 +12,11 @@ from jaxsched.base.numerics import Sum
 from jaxsched.base.users import total
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.engine.state import EnergyHistory, Outcome, PeriodInputs, State
+from jaxsched.model.activity import Activity
 from jaxsched.model.draws import Family
 from jaxsched.model.power import Budget
 from jaxsched.model.queues import Flow, Queues
+from jaxsched.model.station import Rest, Status
 from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls, Supply
@@ -22,24 +24,26 @@ from jaxsched.radio.allocation import Allocation
 from jaxsched.radio.base import Band, Links
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
+from jaxsched.units import DAY_S
 
 _LAST_CHARGE = 3.0
 """The `Gates.steadied` feedback of a decision to empty the battery, which also decides the next few periods."""
 
 
 class Action(NamedTuple):
-    """What an agent decides in place of the policy, and of the scheduler."""
+    """What an agent decides in place of the policy, of the scheduler, and of the rule of sleep."""
 
     power_w: Array | None = None
     weights: Array | None = None
+    sleep_level: Array | None = None
 
 
 def step(
     scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec, action: Action = Action()
 ) -> tuple[State, Outcome]:
     """The steps of `docs/model.md`."""
-    # 0. Arrivals, and the backhaul
-    period = Period(scenario, state, inputs, spec)
+    # 0. Arrivals, the backhaul, and whether to sleep or to wake
+    period = Period(scenario, state, inputs, spec, action.sleep_level)
 
     # 1. Budget
     request, policy = scenario.policy.step(state.policy, period.supply)
@@ -48,37 +52,48 @@ def step(
     status = period.status._replace(up=budget.up)
 
     # 2. Voice
-    calls = period.admit_calls(budget, first=isinstance(request, AfterCalls))
+    calls = period.admit_calls(status.while_awake(budget), first=isinstance(request, AfterCalls))
 
     # 3. Data, and 4. the multipliers
     band = period.radio.band(inputs.data_snr_per_w, calls, scenario.power.pilot_w)
-    cell = period.cell(band, up=status.up, imposed_weights=action.weights)
+    cell = period.cell(band, up=status.awake, imposed_weights=action.weights)
     grant, scheduler = spec.oversight.schedule(scenario.scheduler, state.scheduler, cell)
     queues, flow = period.send(grant)
 
     # 5. Battery
     demand_j = once(scenario.station.drawn_w(status, period.radiated_w(calls, grant)) * scenario.period_s)
-    charge, ledger = scenario.station.pay(state.charge, demand_j, inputs.harvest_j, scenario.period_s)
+    charge, ledger = scenario.station.pay(state.charge, demand_j + status.waking_j, inputs.harvest_j, scenario.period_s)
 
-    history = state.history and EnergyHistory(state.history.harvested_j.add(inputs.harvest_j), ledger.drawn_j)
+    history = state.history and state.history.after(status, inputs.harvest_j, ledger.drawn_j)
     was_up = scenario.station.was_up_after(status, state.was_up)
-    after = State(charge, scheduler, policy, history, was_up, queues)
+    after = State(charge, scheduler, policy, history, was_up, queues, period.rest_after(status, queues))
     return after, Outcome(request, status, calls, band, grant, ledger, flow)
 
 
 class Period:
-    """A period whose bits have arrived, and in which nothing has been decided yet."""
+    """A period whose bits have arrived, and in which nothing has been decided but whether to sleep."""
 
-    def __init__(self, scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        state: State,
+        inputs: PeriodInputs,
+        spec: ProgramSpec,
+        sleep_level: Array | None = None,
+    ) -> None:
         self.scenario, self.state, self.inputs, self.spec = scenario, state, inputs, spec
         self._latency = scenario.backhaul.latency_periods(scenario.period_s)
         self.gates, self.radio = spec.decisions.gates(scenario), spec.decisions.radio(scenario)
         self.status = scenario.station.status(inputs.on, state.was_up, state.charge.value, self.gates)
-        self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
         self.queues: Queues | None = None
         if state.queues:
             self.landed = cast(Arrivals, inputs.delayed or inputs.offered)
             self.queues, self.admitted_bits = self._arrive(state.queues)
+        if state.rest:
+            wanted, self._rule = scenario.sleep.step(state.rest.rule, self.activity)
+            wanted = jnp.broadcast_to(wanted if sleep_level is None else sleep_level, state.rest.level.shape)
+            self.status = self.status._replace(repose=scenario.station.repose(state.rest, wanted, inputs.moment))
+        self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
 
     def _arrive(self, queues: Queues) -> tuple[Queues, Array]:
         """The queues with the period's arrivals and with what crosses the backhaul, and the bits that were admitted."""
@@ -90,16 +105,47 @@ class Period:
         return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), admitted_bits
 
     @functools.cached_property
+    def activity(self) -> Activity:
+        """What the rule of sleep sees."""
+        scenario, rest, charge_j = self.scenario, cast(Rest, self.state.rest), self.state.charge.value
+        calls = total(self.inputs.talking) if scenario.has_calls else scenario.channel.voice_users
+        return Activity(
+            level=rest.level,
+            waking=rest.waking > 0,
+            queue_bits=self.queues and self.queues.bits.value,
+            calls=calls + jnp.zeros_like(charge_j),
+            charge_j=charge_j,
+            fill=scenario.battery.fill(charge_j),
+            timers_s=[level.after_s for level in scenario.station.levels],
+            day_s=scenario.power.day_s,
+            idle_periods=rest.idle,
+            waited_periods=rest.waited,
+            moment=dataclasses.replace(self.inputs.moment, family=Family.SLEEP),
+        )
+
+    def rest_after(self, status: Status, left: Queues | None) -> Rest | None:
+        if self.state.rest is None:
+            return None
+
+        def has_work(queues: Queues | None) -> Array:
+            return (self.activity.calls > 0) | (queues is None or once(total(queues.bits.value)) > 0)
+
+        rest = self.scenario.station.rest_after(
+            status, self.state.rest, had_work=has_work(self.queues), has_work=has_work(left)
+        )
+        return rest._replace(calls=self.activity.calls, rule=self._rule)
+
+    @functools.cached_property
     def supply(self) -> Supply:
         """What the policy sees. The channels and the weights cost nothing unless it looks at them."""
         battery, power, charge_j = self.scenario.battery, self.scenario.power, self.state.charge.value
-        harvested_j, last_drawn_j = self.state.history or (Sum.of(0 * charge_j), 0 * charge_j)
+        harvested_j, last_drawn_j, _ = self.state.history or EnergyHistory(Sum.of(0 * charge_j), 0 * charge_j)
         return Supply(
             charge_j=charge_j,
-            fill=battery.usable_j(charge_j) * (1 / battery.usable_j(battery.capacity_j)),
+            fill=battery.fill(charge_j),
             available_w=self.available_w,
             idle_w=power.idle_w,
-            full_w=power.drawn_w(1.0, power.max_traffic_w),
+            full_w=power.full_w,
             radiated_per_w=1 / power.amplifier_slope,
             alpha=jnp.asarray(1.0) if self.scenario.station.mains else self.inputs.alpha,
             harvested_j=harvested_j.value,
@@ -111,7 +157,26 @@ class Period:
             on=self.status.on,
             share_on=power.share_on,
             down_w=power.down_w,
+            **self._of_sleep(),
         )
+
+    def _of_sleep(self) -> dict[str, Any]:
+        if self.status.repose is None:
+            return {}
+        scenario, past = self.scenario, self.state.history and self.state.history.rest
+        found = {"awake": self.status._replace(up=1.0).awake}
+        if scenario.has_queues:
+            found["sleep_saves_w"] = jnp.where(
+                self.activity.calls > 0, 0, scenario.station.most_saved_w(within_s=DAY_S)
+            )
+        if past:
+            periods = past.periods_on.value + 1
+            found["share_awake"] = 1 - past.periods_asleep.value / periods
+            found |= {
+                "resting_w": past.resting_j.value / (periods * scenario.period_s),
+                "was_awake": 1 - past.was_asleep,
+            }
+        return found
 
     def _links(self) -> Links:
         calls = self.admit_calls(self._whole_budget(), first=True)

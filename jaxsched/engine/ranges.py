@@ -23,6 +23,7 @@ def _numbers(scenario: Scenario) -> Iterator[tuple[str, Range, Any]]:
 
 def conflicts(scenario: Scenario) -> Iterator[tuple[str, Any]]:
     """Each rule between numbers, and where it is broken."""
+    yield from scenario.conflicts().items()
     for path, _, part in walk(scenario):
         if isinstance(part, Part):
             yield from ((f"{path}.{rule}", broken) for rule, broken in part.conflicts().items())

@@ -9,7 +9,7 @@ from jaxsched.base.numerics import Sum
 from jaxsched.model.battery import Ledger
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow, Queues
-from jaxsched.model.station import Status
+from jaxsched.model.station import Rest, Status
 from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls
@@ -19,11 +19,40 @@ from jaxsched.radio.base import Band
 from jaxsched.scenario.scenario import Scenario
 
 
+class RestHistory(NamedTuple):
+    """Sums so far, for a station that can sleep."""
+
+    periods_on: Sum
+    periods_asleep: Sum
+    resting_j: Sum
+    """What sleep and waking have drawn."""
+    was_asleep: Array
+
+
 class EnergyHistory(NamedTuple):
     """The harvest so far, and the last period's draw. Policies see them."""
 
     harvested_j: Sum
     last_drawn_j: Array
+    rest: RestHistory | None = None
+
+    @staticmethod
+    def empty(seeds: int, *, sleeps: bool) -> "EnergyHistory":
+        zeros = jnp.zeros(seeds)
+        none = Sum.of(zeros)
+        return EnergyHistory(none, zeros, RestHistory(none, none, none, zeros) if sleeps else None)
+
+    def after(self, status: Status, harvest_j: Array, drawn_j: Array) -> "EnergyHistory":
+        if self.rest is None:
+            return EnergyHistory(self.harvested_j.add(harvest_j), drawn_j)
+        running_j = jnp.maximum(drawn_j - status.waking_j, 0)
+        rest = RestHistory(
+            periods_on=self.rest.periods_on.add(status.on),
+            periods_asleep=self.rest.periods_asleep.add(status.asleep),
+            resting_j=self.rest.resting_j.add(status.asleep * running_j + status.waking_j),
+            was_asleep=status.asleep,
+        )
+        return EnergyHistory(self.harvested_j.add(harvest_j), running_j, rest)
 
 
 class State(NamedTuple):
@@ -35,6 +64,7 @@ class State(NamedTuple):
     history: EnergyHistory | None = None
     was_up: Array | None = None
     queues: Queues | None = None
+    rest: Rest | None = None
 
 
 class MeanChannels(NamedTuple):
@@ -80,15 +110,18 @@ class Outcome(NamedTuple):
 
 def start(scenario: Scenario, seeds: int) -> State:
     """The state before the first period."""
-    users, zeros = scenario.channel.data_users, jnp.zeros(seeds)
+    users = scenario.channel.data_users
     scheduler, (charge, was_up) = scenario.scheduler, scenario.station.start(seeds)
     return State(
         charge=charge,
         scheduler=(scheduler.init_with_queues if scenario.has_queues else scheduler.init)(users, seeds),
         policy=scenario.policy.init(users, seeds),
-        history=None if type(scenario.policy) is FixedFraction else EnergyHistory(Sum.of(zeros), zeros),
+        history=None
+        if type(scenario.policy) is FixedFraction
+        else EnergyHistory.empty(seeds, sleeps=scenario.has_sleep),
         was_up=was_up,
         queues=Queues.empty(users, seeds, latency=scenario.has_latency) if scenario.has_queues else None,
+        rest=scenario.station.first_rest(seeds),
     )
 
 

@@ -34,6 +34,8 @@ def why_not(scenario: Scenario, paths: list[str]) -> str | None:
     refused = (f"{path} has no sound gradient by autodiff." for path in paths if is_under(path, *rough))
     if not scenario.policy.differentiable:
         return f"policy = {type(scenario.policy).__name__} is not marked `differentiable`, as its step may jump."
+    if scenario.has_sleep:
+        return "sleep starts and ends in jumps, which autodiff does not see."
     if scenario.battery.reconnect is not None:
         return "battery.reconnect adds hysteresis, which has no sound gradient by autodiff."
     return scenario.scheduler.why_no_gradient() or next(refused, None)

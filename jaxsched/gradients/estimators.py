@@ -7,15 +7,17 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
-from jaxsched.base.checks import Range, is_traced, one_of
+from jaxsched.base.checks import Range, is_traced, one_of, warn
 from jaxsched.base.numerics import no_gradient, numpy_for
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
 from jaxsched.gradients import differences
 from jaxsched.gradients.autodiff import check_differentiable
 from jaxsched.gradients.computation import SLOPES, Computation
-from jaxsched.scenario.leaves import Leaves
+from jaxsched.results.health import GradientWarning
+from jaxsched.scenario.leaves import Leaves, is_under
 
 NO_SECOND_DERIVATIVE = "A simulation has no sound second derivative: difference the gradient."
 MOST_NUMBERS = 1024
@@ -55,9 +57,26 @@ class Differences(Estimator):
         batch, xp = batch.varying(tangents), numpy_for(batch.scenario)
         sizes = {path: self.step * differences.scale(batch, path, periods) for path in tangents}
         found = differences.take(lambda points: perform(values, points, {}), batch, differences.basis(sizes))
+        _warn_if_flat([path for path, x in tangents.items() for _ in range(x[0].size)], found)
         width = (found.up - found.down) * xp.concatenate([x.reshape(batch.points, -1) for x in sizes.values()], 1).T
         flat = jnp.concatenate([x.reshape(batch.points, -1) for x in tangents.values()], axis=1)
         return _combine(found.above, found.below, flat * xp.where(width > 0, 1 / xp.where(width > 0, width, 1), 0).T)
+
+
+def _warn_if_flat(paths: list[str], found: differences.Difference) -> None:
+    """A number of `Sleep` acts only through the idle spells and the queues that reach it, and there may be none."""
+    if is_traced(found):
+        return
+    pairs = [(np.asarray(x), np.asarray(found.below["metrics"][name])) for name, x in found.above["metrics"].items()]
+    for path in dict.fromkeys(path for path in paths if is_under(path, "sleep")):
+        entries = [i for i, its in enumerate(paths) if its == path]
+        if flat := [i - entries[0] for i in entries if all(np.array_equal(a[i], b[i]) for a, b in pairs)]:
+            warn(
+                f"The slope against {path}{flat if len(entries) > 1 else ''} is 0, as no seed ran otherwise within "
+                "gradient_step of it. A timer may be longer than any idle spell, or a threshold may lie between two "
+                "files. Try another value, a larger gradient_step or a longer run.",
+                GradientWarning,
+            )
 
 
 @jax.jit

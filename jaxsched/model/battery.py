@@ -74,6 +74,10 @@ class Battery(Part):
         above = charge_j - self.floor * self.capacity_j
         return jnp.where(above >= 0, above, 0) * self.discharge_efficiency
 
+    def fill(self, charge_j: Array) -> Array:
+        """The usable charge, as a share of a full battery's."""
+        return self.usable_j(charge_j) * (1 / self.usable_j(self.capacity_j))
+
     def stored(self, surplus: Array) -> Array:
         """What a surplus adds to the charge, or a shortfall takes from it."""
         return surplus * jnp.where(surplus > 0, self.charge_efficiency, 1 / self.discharge_efficiency)

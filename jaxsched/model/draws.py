@@ -42,6 +42,7 @@ class Family(enum.IntEnum):
     CALLS = 5
     DROPS = 6
     WAITS = 7
+    SLEEP = 8
 
 
 def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:

@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.checks import is_stored, is_traced, one_of
+from jaxsched.base.checks import Range, is_stored, is_traced, one_of
 from jaxsched.base.parts import Number, Part, number
+from jaxsched.model import tr38864
 from jaxsched.model.draws import Draws, day_field
 from jaxsched.model.gates import Gates
 from jaxsched.units import HOUR_S, from_db
@@ -73,6 +74,24 @@ class Power(Part):
         radiated *= count
         return cls((1 - pilot_share) * radiated, pilot_share * radiated, count * circuit, slope, count * sleep)
 
+    @classmethod
+    def tr38864(cls, category: int, full_w: Any, max_traffic_w: Any) -> "Power":
+        """The model of 3GPP TR 38.864 for a cell that draws ``full_w`` while it radiates ``max_traffic_w``.
+
+        An idle cell draws as one that sends with no load, and a cell that is down as in deep sleep.
+        `Sleep.tr38864` gives the levels that go with it.
+        """
+        units, unit_w = tr38864.scaled(category, full_w)
+        max_traffic_w, (micro, _, deep) = Range("W", 1e-12, 1e6).read("max_traffic_w", max_traffic_w), units.power
+        dynamic_w = (1 - tr38864.STATIC_SHARE) * (units.full - micro) * unit_w
+        if not is_traced((dynamic_w, max_traffic_w)) and not 1 <= dynamic_w / max_traffic_w <= 1e3:
+            raise ValueError(
+                f"max_traffic_w = {max_traffic_w:g} does not fit full_w = {full_w}, of which {dynamic_w:.4g} W follow "
+                "the load: give from a thousandth of that up to all of it."
+            )
+        circuit_w = units.full * unit_w - dynamic_w
+        return cls(max_traffic_w, 0.0, circuit_w, amplifier_slope=dynamic_w / max_traffic_w, sleep_w=deep * unit_w)
+
     def check(self) -> None:
         if (self.off_from_s is None) != (self.off_until_s is None):
             raise ValueError(
@@ -81,9 +100,9 @@ class Power(Part):
             )
         if is_traced(self):
             return
-        if self.sleep_w > self._cell_idle_w:
+        if self.sleep_w > self.cell_idle_w:
             raise ValueError(
-                f"power.sleep_w = {self.sleep_w:g} is more than the {self._cell_idle_w:g} W that the cell draws "
+                f"power.sleep_w = {self.sleep_w:g} is more than the {self.cell_idle_w:g} W that the cell draws "
                 "while it is up and idle: lower it, or raise power.circuit_w."
             )
         if self.has_off_hours and self.off_until_s - self.off_from_s == self.day_s and not is_stored():
@@ -98,16 +117,22 @@ class Power(Part):
                 raise ValueError(f"power.{name} = {time_s:g} is in seconds: for that hour, write '{time_s:g} h'.")
 
     def conflicts(self) -> dict[str, Any]:
-        return {"sleep_w must not exceed the draw of an idle cell": self.sleep_w > self._cell_idle_w * (1 + 1e-6)}
+        return {"sleep_w must not exceed the draw of an idle cell": self.sleep_w > self.cell_idle_w * (1 + 1e-6)}
 
     @property
-    def _cell_idle_w(self) -> Number:
+    def cell_idle_w(self) -> Number:
+        """What the cell alone draws while it runs with no traffic."""
         return self.circuit_w + self.amplifier_slope * self.pilot_w
+
+    @property
+    def full_w(self) -> Number:
+        """What the site draws at the most traffic power."""
+        return self.drawn_w(1.0, self.max_traffic_w)
 
     @property
     def idle_w(self) -> Number:
         """What the site draws while the cell runs with no traffic."""
-        return self._cell_idle_w + self.other_w
+        return self.cell_idle_w + self.other_w
 
     @property
     def down_w(self) -> Number:

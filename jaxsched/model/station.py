@@ -4,20 +4,60 @@ State          When                                                       Draw
 off            in the off hours                                           nothing
 disconnected   from going down until the charge reaches `reconnect_j`     nothing
 down           while the policy allows less than an idle cell draws       `Power.down_w`
-up             otherwise                                                  `Power.idle_w` and the amplifier's
+asleep         otherwise, at the level that `Sleep.step` has chosen       the level's, and `Power.other_w`
+waking         for the level's `wake_s`, once that rule has chosen 0      the same, and `wake_j` once
+awake          otherwise                                                  `Power.idle_w` and the amplifier's
+
+The last three count as up. In the first three, sleep stands still.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+import functools
+import math
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.numerics import Sum
+from jaxsched.base.users import select
+from jaxsched.model.activity import LONGEST_PERIODS, whole_periods
 from jaxsched.model.battery import Battery, Ledger
 from jaxsched.model.gates import Gates
 from jaxsched.model.harvest import MAINS_W
+from jaxsched.model.moment import Moment
 from jaxsched.model.power import Budget, Power
+from jaxsched.model.sleep import Level, Sleep
+
+
+class Rest(NamedTuple):
+    """What a station that can sleep remembers. Each is ``[seed]``, and times are in periods."""
+
+    level: Array
+    waking: Array
+    """The time that is left of waking."""
+    idle: Array
+    waited: Array
+    calls: Array
+    """How many the last period had."""
+    rule: Any
+    """The state of `Sleep.step`."""
+
+
+class Repose(NamedTuple):
+    """How a station rests in one period, if it is up."""
+
+    wanted: Array
+    """The answer of the rule."""
+    level: Array
+    """It is 0 only if the cell is awake."""
+    wakes: Array
+    """Whether waking begins."""
+    waking: Array
+    """The periods of waking that are left, with this one."""
+    cell_w: Array
+    """The draw of the cell if it is not awake."""
+    wake_j: Array
 
 
 class Status(NamedTuple):
@@ -26,6 +66,26 @@ class Status(NamedTuple):
     on: Any
     connected: Any
     up: Any
+    repose: Repose | None = None
+    """None for a station that cannot sleep."""
+
+    @property
+    def awake(self) -> Any:
+        return self.up if self.repose is None else jnp.where(self.repose.level > 0, 0, self.up)
+
+    @property
+    def asleep(self) -> Any:
+        """Asleep or waking."""
+        return self.up - self.awake
+
+    def while_awake(self, budget: Budget) -> Budget:
+        """``budget``, or none for a cell that is asleep or waking."""
+        return budget if self.repose is None else Budget(*(jnp.where(self.repose.level > 0, 0, x) for x in budget))
+
+    @property
+    def waking_j(self) -> Any:
+        """The energy that is paid once, as waking begins."""
+        return 0.0 if self.repose is None else self.up * self.repose.wake_j
 
     @property
     def down(self) -> Any:
@@ -39,13 +99,25 @@ UP = Status(on=1.0, connected=1.0, up=1.0)
 
 @dataclasses.dataclass(frozen=True)
 class Station:
-    """The rules by which a station changes its state. Only a charge controller remembers anything: ``was_up``."""
+    """The rules by which a station changes its state. A charge controller remembers ``was_up``, and sleep a `Rest`."""
 
     power: Power
     battery: Battery
     capacity_j: Any
     mains: bool = False
     """On mains power the battery stays full, and limits nothing."""
+    sleep: Sleep | None = None
+
+    @functools.cached_property
+    def levels(self) -> list[Level]:
+        return [] if self.sleep is None else self.sleep.levels(self.power.cell_idle_w)
+
+    def most_saved_w(self, within_s: float = math.inf) -> Any:
+        """What the best level saves against an idle cell, of those whose timer is no longer than ``within_s``."""
+        savings = (
+            jnp.where(x.usable & (x.after_s <= within_s), self.power.cell_idle_w - x.asleep_w, 0) for x in self.levels
+        )
+        return functools.reduce(jnp.maximum, savings, jnp.zeros(()))
 
     @property
     def floor_j(self) -> Any:
@@ -65,14 +137,60 @@ class Station:
         charge_j = jnp.zeros(seeds) + self.capacity_j * (1.0 if self.mains else self.battery.initial)
         return Sum.of(charge_j), None if self.battery.reconnect is None else jnp.ones(seeds)
 
+    def first_rest(self, seeds: int) -> Rest | None:
+        """A run starts awake."""
+        zeros = jnp.zeros(seeds, jnp.int32)
+        return (
+            None
+            if self.sleep is None
+            else Rest(zeros, zeros, zeros - 1, zeros, calls=jnp.zeros(seeds), rule=self.sleep.init(seeds))
+        )
+
     def status(self, on: Any, was_up: Any, charge_j: Array, gates: Gates) -> Status:
         """The state with which a period opens, before its budget brings the cell up."""
         connected = 1.0 if was_up is None else jnp.maximum(was_up, gates.covers(charge_j, self.reconnect_j))
         return Status(on, on * connected, up=0.0)
 
+    def repose(self, rest: Rest, wanted: Array, moment: Moment) -> Repose:
+        """What follows from the level that is ``wanted``. One that beacons rule out stands for the next lighter one."""
+        reachable = jnp.zeros_like(rest.level)
+        for number, level in enumerate(self.levels, 1):
+            reachable = jnp.where((wanted >= number - 0.5) & level.usable, number, reachable)
+        wakes = (rest.level > 0) & (rest.waking == 0) & (reachable == 0)
+        depth = jnp.where(rest.waking > 0, rest.level, jnp.maximum(rest.level, reachable))
+        its = functools.reduce(
+            lambda found, x: select(depth == x[0], x[1], found), enumerate(self.levels[1:], 2), self.levels[0]
+        )
+        waking = jnp.where(wakes, whole_periods(its.wake_s, moment), rest.waking)
+        return Repose(
+            wanted,
+            level=jnp.where(wakes & (waking == 0), 0, depth),
+            wakes=wakes,
+            waking=waking,
+            cell_w=jnp.where(waking > 0, its.waking_w, its.asleep_w),
+            wake_j=jnp.where(wakes, its.wake_j, 0),
+        )
+
+    def rest_after(self, status: Status, rest: Rest, *, had_work: Array, has_work: Array) -> Rest:
+        """``had_work`` tells whether the period began with bits or calls, and ``has_work`` whether it left any."""
+        now, most = cast(Repose, status.repose), LONGEST_PERIODS - 1
+        sleeps = (now.level > 0) & (now.waking == 0)
+        idle = jnp.where(
+            had_work, jnp.where(sleeps, rest.idle, jnp.where(has_work, -1, 0)), jnp.clip(rest.idle + 1, 1, most)
+        )
+        after = rest._replace(
+            level=jnp.where(now.waking == 1, 0, now.level),
+            waking=jnp.maximum(now.waking - 1, 0),
+            idle=jnp.where(now.waking > 0, -1, idle),
+            waited=jnp.where(had_work & (now.level > 0), jnp.minimum(rest.waited + 1, most), 0),
+        )
+        return select(status.up > 0.5, after, rest)
+
     def available_w(self, status: Status, charge_j: Array, period_s: Array) -> Array:
-        """The most that it could draw in this period."""
-        from_battery_w = self.battery.usable_j(charge_j) * (1 / period_s)
+        """The most that it could draw in this period. So a cell that cannot pay for waking is down until it can."""
+        usable_j = self.battery.usable_j(charge_j)
+        usable_j = usable_j if status.repose is None else jnp.maximum(usable_j - status.repose.wake_j, 0)
+        from_battery_w = usable_j * (1 / period_s)
         return status.connected * (jnp.full_like(from_battery_w, MAINS_W) if self.mains else from_battery_w)
 
     def budget(self, status: Status, allowed_w: Array, available_w: Array, gates: Gates) -> Budget:
@@ -81,7 +199,12 @@ class Station:
         return budget._replace(up=budget.up * status.on)
 
     def drawn_w(self, status: Status, traffic_w: Any = 0.0) -> Array:
-        return status.connected * self.power.drawn_w(status.up, traffic_w)
+        """Without `Status.waking_j`."""
+        drawn_w = self.power.drawn_w(status.up, traffic_w)
+        if status.repose is not None:
+            resting_w = status.up * (status.repose.cell_w + self.power.other_w) + (1 - status.up) * self.power.down_w
+            drawn_w = jnp.where(status.repose.level > 0, resting_w, drawn_w)
+        return status.connected * drawn_w
 
     def was_up_after(self, status: Status, was_up: Array | None) -> Array | None:
         """Being switched off does not trip the controller."""

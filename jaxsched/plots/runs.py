@@ -59,8 +59,10 @@ def trace(
     kept = slice(None, None, -(-len(count) // _MOST_POINTS) if running or seed is None else 1)
     time_s = (count[kept] - 1) * result.settings.stride * result.scenario.period_s
     series = {label: values}
-    if values.ndim == 3:
-        series = {f"{label} user {k}".strip(): values[..., k] for k in users or range(min(values.shape[2], 6))}
+    if values.ndim >= 3:
+        series = {f"{label} user {k}".strip(): values[:, :, k] for k in users or range(min(values.shape[2], 6))}
+    if values.ndim == 4:
+        series = {f"{text}, subband {s}": x[..., s] for text, x in series.items() for s in range(x.shape[-1])}
     for text, samples in series.items():
         band(time_s, (samples.cumsum(1, dtype=float) / count if running else samples)[:, kept], ax, label=text)
     unit = named_by(name)

@@ -32,6 +32,8 @@ MEANINGS = {
     "scheduler:state": "held NaN or infinity in its state",
     "policy:values": "asked for a power that is NaN or infinite",
     "policy:state": "held NaN or infinity in its state",
+    "sleep:values": "asked for a level that is NaN or infinite",
+    "sleep:state": "held NaN or infinity in its state",
 }
 """What each fault means. Its name starts with the path of the part at fault."""
 
@@ -82,6 +84,8 @@ class Audit(Oversight):
             "scheduler:state": after.scheduler,
             "policy:values": outcome.request,
             "policy:state": after.policy,
+            "sleep:values": outcome.status.repose and outcome.status.repose.wanted,
+            "sleep:state": after.rest and after.rest.rule,
         }
         found = {fault: _any_not_finite(tree) for fault, tree in outputs.items() if fault in self.faults}
         return found | ({"scheduler:limits": _breaks_limits(outcome)} if "scheduler:limits" in self.faults else {})

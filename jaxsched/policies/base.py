@@ -6,6 +6,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.parts import Part
@@ -39,7 +40,7 @@ class Supply(SeesMoment):
     harvested_j: Array
     """In all the periods before this one. On the grid it grows by 10¹² W."""
     last_drawn_w: Array
-    """In the period before this one."""
+    """In the period before this one, apart from the energy of waking."""
     queue_bits: Any
     """``[user, seed]``: what waits, or None with full buffers."""
     moment: Moment
@@ -51,6 +52,16 @@ class Supply(SeesMoment):
     """The share of the day outside the off hours."""
     down_w: Any = 0.0
     """The draw of a site whose cell is down."""
+    awake: Any = 1.0
+    """0 while the cell is asleep or waking, when it sends nothing whatever the policy asks. Otherwise 1."""
+    was_awake: Any = 1.0
+    """The same for the period before this one."""
+    share_awake: Any = 1.0
+    """So far, of the time outside the off hours."""
+    resting_w: Any = 0.0
+    """What sleep and waking have drawn so far, spread over that time."""
+    sleep_saves_w: Any = None
+    """What the cell could save by sleeping once its queues are empty. It is None without sleep or queues."""
 
     @property
     def mean_harvest_w(self) -> Array:
@@ -59,8 +70,10 @@ class Supply(SeesMoment):
 
     @property
     def affordable_w(self) -> Array:
-        """The steady draw, outside the off hours, that would use up the mean harvest."""
-        return self.mean_harvest_w / self.share_on
+        """The steady draw, while awake and outside the off hours, that would use up the mean harvest."""
+        return jnp.maximum(self.mean_harvest_w / self.share_on - self.resting_w, 0) / jnp.maximum(
+            self.share_awake, 1e-6
+        )
 
     @functools.cached_property
     def links(self) -> Links:

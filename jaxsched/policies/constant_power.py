@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.policies.base import Policy, Supply
+from jaxsched.policies.pricing import highest_price
 
 _ABOVE_IDLE = 1.001
 
@@ -14,13 +15,18 @@ class ConstantPower(Policy):
     """Spreads the mean of the harvest so far evenly over the hours when the site is on, while the battery lasts.
 
     That is optimal for an endless battery and a channel that does not fade. Where the harvest is too weak for it, the
-    cell draws just enough to be up.
+    cell draws just enough to be up. A cell that can sleep never sends so slowly that a bit costs more energy.
     """
 
     differentiable: ClassVar[bool] = True
 
     def step(self, state: None, supply: Supply) -> tuple[Array, None]:
-        return steady_w(supply.affordable_w, supply.idle_w), state
+        allowed_w = steady_w(supply.affordable_w, supply.idle_w)
+        if supply.sleep_saves_w is None:
+            return allowed_w, state
+        price = highest_price(supply)
+        thrifty_w = jnp.where(price < jnp.inf, supply.links.best_data_w(supply.weights, jnp.minimum(price, 1e20)), 0)
+        return jnp.maximum(allowed_w, supply.idle_w + thrifty_w / supply.radiated_per_w), state
 
 
 def steady_w(affordable_w: Array, idle_w: Array) -> Array:

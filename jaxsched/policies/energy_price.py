@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsched.base.logarithm import log
 from jaxsched.policies.base import AfterCalls, Policy, Supply
-from jaxsched.policies.pricing import track_unit
+from jaxsched.policies.pricing import at_price, track_unit
 
 _STEEPNESS = 0.2
 """The price goes as the battery's odds of empty to full, to this power."""
@@ -35,7 +35,7 @@ class EnergyPrice(Policy):
     """Serves the calls that fit, then picks the power that maximises ``Σ w r − price × power``.
 
     The price rises as the battery drains. Its level adapts: it rises while the cell draws more than the
-    harvest affords, or goes down, and falls while it draws less. In the off hours it stands still.
+    harvest affords, or goes down, and falls while it draws less. In the off hours and in sleep it stands still.
     """
 
     def init(self, users: int, seeds: int) -> _PriceState:
@@ -45,7 +45,7 @@ class EnergyPrice(Policy):
         state = _PriceState(track_unit(state.unit, supply), _next_level(state.level, supply))
         scarcity = log((1 + _EDGE - jnp.minimum(supply.fill, 1)) / (supply.fill + _EDGE))
         price = state.unit * jnp.exp(state.level + _STEEPNESS * scarcity)
-        return supply.after_calls(supply.links.best_data_w(supply.weights, price)), state
+        return at_price(price, supply), state
 
 
 def _next_level(level: Array, supply: Supply) -> Array:
@@ -55,5 +55,9 @@ def _next_level(level: Array, supply: Supply) -> Array:
     afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
     overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)
     down = supply.available_w < supply.idle_w
-    rate = supply.on * jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
+    rate = (
+        supply.on
+        * supply.was_awake
+        * jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
+    )
     return jnp.clip(level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + jnp.where(down, _OUTAGE, 0)), *_LEVELS)

@@ -5,7 +5,7 @@ from jax import Array
 
 from jaxsched.base.parts import Number, number
 from jaxsched.policies.base import AfterCalls, Policy, Supply
-from jaxsched.policies.pricing import track_unit
+from jaxsched.policies.pricing import at_price, track_unit
 
 
 class Lyapunov(Policy):
@@ -23,4 +23,4 @@ class Lyapunov(Policy):
     def step(self, unit: Array, supply: Supply) -> tuple[AfterCalls, Array]:
         unit = track_unit(unit, supply)
         price = unit * self.empty_price * jnp.maximum(1 - supply.fill / self.free_fill, 0)
-        return supply.after_calls(supply.links.best_data_w(supply.weights, price)), unit
+        return at_price(price, supply), unit

@@ -29,8 +29,10 @@ def _columns(axes: Axes, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
     columns: dict[str, np.ndarray] = {}
     for name, array in arrays.items():
         values = np.asarray(array)
-        by_user = {f"{name}_{k}": values[..., k] for k in range(values.shape[-1])} if values.ndim > len(axes) else {}
-        columns |= by_user or {name: values}
+        if values.ndim > len(axes):
+            columns |= {f"{name}_{k}": values[..., k] for k in range(values.shape[-1])}
+        else:
+            columns[name] = values
     return {name: values.ravel() for name, values in columns.items()}
 
 

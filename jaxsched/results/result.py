@@ -37,6 +37,7 @@ _OF_QUEUES = (
     "file_throughput_bps",
     "dropped",
     "late",
+    "sleep_wait_s",
 )
 _NOISE_WITH_QUEUES = ("min_rate_bps", "jain")
 """With finite traffic these tell how unevenly the bits happened to arrive, so tables leave them out."""
@@ -151,6 +152,7 @@ class _Report(Tabular, Metrics):
             some_full = np.isnan(self.metrics["delay_s"]).all(-1).any()
             names = ["sum_rate_bps", "delay_s", "delay_p95_s", *["min_rate_bps"] * bool(some_full)]
             names += [name for name in ("dropped", "late") if np.nansum(self.metrics.get(name, 0))]
+        names += ["asleep", "energy_per_bit_j"] * ("wake_ups_per_s" in self.metrics)
         labels = {name: METRICS[name].label for name in [*names, "downtime", "voice_outage"]}
         return labels | ({"sum_rate_bps": "carried load"} if finite else {})
 
@@ -207,6 +209,7 @@ class Result(_Report):
         metrics, over = described(self.metrics), self.over_backhaul()
         found, labels = {name: self.estimate(name) for name in metrics}, {}
         hidden = [name for name in ("voice_degraded", "lost_j", "unconverged") if not found[name].mean]
+        hidden += ["call_count", "in_call", *["asleep"] * (not self.scenario.has_sleep)]
         if "delay_s" in metrics:
             labels = {
                 name: label for name, label in self.headline().items() if name not in ("downtime", "voice_outage")
@@ -217,6 +220,8 @@ class Result(_Report):
         overall = [
             [label, _cell(self.estimate(name, over_users=True), metrics[name], over)] for name, label in labels.items()
         ]
+        if (levels := found.get("asleep_by_level")) and len(levels.mean) > 1:
+            overall += [[f"asleep at level {i + 1}", levels.at(i).show("%")] for i in range(len(levels.mean))]
         names = ["rate_bps", "backhaul_excess_bps", "buffer_bits"]
         if "delay_s" in metrics:
             names = [name for name in _OF_QUEUES if name in metrics and (name != "dropped" or name in labels)]
@@ -301,7 +306,9 @@ def read_axes(scenario: Scenario, axes: Mapping[str, list[Any]]) -> dict[str, li
 
     def stored(path: str, value: Any) -> Any:
         outer = {other: x for other, x in first.items() if not other.startswith(f"{path}.")}
-        return scenario.set({**outer, path: value}).get(path)
+        found = scenario.set({**outer, path: value}).get(path)
+        is_lone = isinstance(found, np.ndarray) and found.shape == (1,) and not np.ndim(value)
+        return float(found[0]) if is_lone else found  # one number for a list of one stays a number
 
     return {path: [stored(path, value) for value in along] for path, along in axes.items()}
 

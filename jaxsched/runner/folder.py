@@ -5,7 +5,6 @@ chunk. Every file appears atomically and chunks are deterministic, so two runs c
 is stamped with the code that made it, so the numbers of two models never meet in one result.
 """
 
-import collections
 import contextlib
 import hashlib
 import json
@@ -105,9 +104,12 @@ class Folder:
         header, groups = _try_reading(file)
         if header.get("stamp") == self._stamp and header.get("chunk") == number:
             # Releases before 0.3 padded each metric by user to the most users of any point.
-            users = collections.defaultdict(lambda: channel.data_users, voice_path_loss_db=channel.voice_users)
+            others = {"voice_path_loss_db": channel.voice_users, "asleep_by_level": None}
             return {
-                group: {name: x[:, :, : users[name]] if x.ndim == 3 else x for name, x in arrays.items()}
+                group: {
+                    name: x[:, :, : others.get(name, channel.data_users)] if x.ndim == 3 else x
+                    for name, x in arrays.items()
+                }
                 for group, arrays in groups.items()
             }
         warn(f"{file} is damaged or comes from another model, so it is run again.")

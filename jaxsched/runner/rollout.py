@@ -35,6 +35,7 @@ def rollout(
     A `vmap` over keys or parameters runs as one batch, laid out as `simulate`'s is.
     """
     plan = make_plan(scenario, 1, periods, warmup, record, stride, relaxed)
+    scenario.warn_if_never_idle()
     estimator = read_estimator(gradient, gradient_step)
     found = operation.run(Batch.of([scenario], read_key(key)[:, None]), plan, host.HostOptions(), estimator)
     return Metrics(

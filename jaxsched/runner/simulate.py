@@ -72,6 +72,7 @@ def simulate(
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     on_host, most = not is_traced((scenario, seed)), _most_seeds(seeds, precision, max_seeds)
     plan = make_plan(scenario, most, periods, warmup, record, stride, relaxed, keep_state=on_host)
+    scenario.warn_if_never_idle()
     settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
     if on_host:
         targets, checks = [] if precision is None else read_targets(precision, scenario), []

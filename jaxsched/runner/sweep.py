@@ -64,6 +64,7 @@ def sweep(
 
     jobs = []
     for group, its in zip(groups, plans, strict=True):
+        points[group[0]].warn_if_never_idle()
         if out is not None:
             its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
         keys = run_keys(points[group[0]], settings.seed, seeds)

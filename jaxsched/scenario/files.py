@@ -22,6 +22,7 @@ from jaxsched.scenario.scenario import Scenario
 
 FORMAT = 1
 MAX_BYTES = 64 * 10**6
+_MOST_SHOWN = 8
 
 
 def to_plain(value: Any, *, brief: bool = False) -> Any:
@@ -61,6 +62,8 @@ def label(value: Any, digits: int = 12) -> str:
     if trees.is_tree(value):
         size = sum(map(np.size, jax.tree.leaves(trees.read("", value))))
         return f"<{size} numbers, {zlib.crc32(plain.encode()):08x}>"
+    if np.ndim(value) > 1 and np.size(value) > _MOST_SHOWN and digits < 12:
+        return f"<{' x '.join(map(str, np.shape(value)))} numbers, {zlib.crc32(str(plain).encode()):08x}>"
     if isinstance(plain, list) and digits < 12:
         return f"[{', '.join(label(x, digits) for x in plain)}]"
     return f"{plain:.{digits}g}" if isinstance(plain, float) else str(plain)

@@ -12,6 +12,15 @@ from jaxsched.site.cost import Lifetime
 from jaxsched.site.year import Year
 from jaxsched.units import HOUR_S, show
 
+_OF_TRAFFIC = {
+    "delay_s": ("mean delay, without outages", "s"),
+    "delay_p95_s": ("95th percentile of that delay", "s"),
+    "asleep": ("asleep or waking", "%"),
+    "saved_w": ("draw that sleep saves", "W"),
+    "sleep_delay_s": ("mean delay that sleep adds", "s"),
+    "call_wait_s": ("wait of a call for waking", "s"),
+}
+
 
 class Remarks(NamedTuple):
     """What a sizing rests on, in words."""
@@ -60,6 +69,14 @@ class Sizing(Tabular):
     lifetime: Lifetime | None = None
     meets_targets: bool = True
     """It can be false only if both the panel and the battery were given."""
+    delay_s: float | None = None
+    delay_p95_s: float | None = None
+    """With finite traffic: of all users' bits, at full power. They count the off hours, but not the outages."""
+    asleep: float | None = None
+    saved_w: float | None = None
+    sleep_delay_s: float | None = None
+    call_wait_s: float | None = None
+    """With sleep, on the same terms: its share of the time, what it saves, and what it adds to the delays."""
 
     @property
     def worst_year(self) -> str:
@@ -141,4 +158,9 @@ class Sizing(Tabular):
             ["minimum rate", show(self.min_rate_bps, "bit/s")],
             ["sum rate", show(self.sum_rate_bps, "bit/s")],
             ["voice outage", show(self.voice_outage, "%")],
+            *(
+                [label, show(value, unit)]
+                for name, (label, unit) in _OF_TRAFFIC.items()
+                if (value := getattr(self, name)) is not None
+            ),
         ]

@@ -5,16 +5,19 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsched.engine.meters.waits import DELAYS
 from jaxsched.model.harvest import Grid
 from jaxsched.model.measured import Measured
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.results.health import unsettled_allowed, warn_if_unsettled
+from jaxsched.results.result import Sweep
 from jaxsched.runner.sweep import sweep
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.alpha_fair import AlphaFair
 from jaxsched.schedulers.max_min import MaxMin
 
 LEVELS = 24
+LOAD, BUDGET = "traffic.profile", "power.max_traffic_w"
 _LOADS = np.r_[0, 1.5 * 0.5 ** np.arange(6, -1, -1)]
 """As shares of the most that the cell could carry."""
 _MOST_BITS_PER_HZ = 3.0
@@ -22,17 +25,40 @@ _FEWER_SEEDS = 4
 """With traffic, each point gets this many times fewer seeds, as there are more of them."""
 
 
+class Service(NamedTuple):
+    """``[load]``: what the users get at full power. The last four are for a cell that sleeps."""
+
+    delay_s: np.ndarray
+    delays: np.ndarray
+    """``[load, bin]``: the share of the bits in each bin of `DELAYS`."""
+    sleep_delay_s: Any = None
+    """How much of ``delay_s`` a cell that never sleeps would not have."""
+    saved_w: Any = None
+    asleep: Any = None
+    call_wait_s: Any = None
+
+    @staticmethod
+    def of(found: Sweep, at: Any = ...) -> "Service":
+        """``at`` picks the points at full power."""
+        counts = found.histograms[DELAYS.name][at].sum((-3, -2), dtype=float)
+        delay_s = found.estimate("delay_s", over_users=True).mean[at]
+        return Service(delay_s, delays=counts / np.maximum(counts.sum(-1, keepdims=True), 1e-30))
+
+
 class Curve(NamedTuple):
-    """Long-run means, ``[load, level]``, at budgets of ``max_traffic_w × (level / (LEVELS − 1))⁴``."""
+    """Long-run means, ``[load, level]``, at the budgets `budgets_w`."""
 
     rate_bps: Any
     """``[load, level, user]``."""
     voice_outage: Any
     drawn_w: Any
     loads: Any = None
-    """Factors on the traffic. With full buffers there is one load, and this is None."""
+    """Factors on the traffic. With full buffers there is one load, and this is None, as are the next two."""
     offered_bps: Any = None
     """``[user]``, at a factor of 1."""
+    service: Service | None = None
+    radio_load: Any = None
+    """With sleep: ``[level]``, the highest load that the radio alone could carry."""
 
 
 def with_adaptive_step(scenario: Scenario) -> Scenario:
@@ -41,38 +67,68 @@ def with_adaptive_step(scenario: Scenario) -> Scenario:
     return scenario.set({"scheduler.adaptive": True}) if tunable else scenario
 
 
+def always_on(scenario: Scenario) -> Scenario:
+    """The cell whose budget is all that limits it."""
+    changes: dict[str, Any] = {
+        "harvest": Grid(),
+        "battery.reconnect": None,
+        "power.off_from_s": None,
+        "power.off_until_s": None,
+    }
+    if isinstance(placement := scenario.channel.placement, Measured) and placement.power_w is None:
+        changes["channel.placement.power_w"] = max(scenario.power.max_traffic_w, 1e-12)
+    return with_adaptive_step(scenario).set(changes)
+
+
+def budgets_w(scenario: Scenario) -> np.ndarray:
+    return scenario.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4
+
+
+def loads_of(scenario: Scenario, traffic: DailyTraffic) -> tuple[np.ndarray, np.ndarray]:
+    """Factors on the traffic, of which the last is more than the cell can carry; and each user's rate at 1."""
+    offered_bps = np.broadcast_to(traffic.mean_offered_bps(), scenario.channel.data_users)
+    most_bps = min(scenario.share_bps * len(offered_bps), _MOST_BITS_PER_HZ * scenario.radio.bandwidth_hz)
+    return _LOADS * np.clip(most_bps / max(offered_bps.sum(), 1e-9), 1e-6, 1e5), offered_bps
+
+
+def quiet_sweep(cell: Scenario, axes: dict[str, Any], seeds: int, periods: int, **options: Any) -> Sweep:
+    with unsettled_allowed():  # the tiny rates of the lowest budgets settle slowly and count for little
+        warnings.filterwarnings("ignore", "The queue of data user|Data user")  # some loads are meant to be too much
+        return sweep(cell, axes, seeds, periods, **options)
+
+
+def drawn_w(found: Sweep) -> np.ndarray:
+    """By seed."""
+    return found.drawn_j.astype(float) / ((found.settings.periods - found.settings.warmup) * found.scenario.period_s)
+
+
+def carried(found: Sweep) -> np.ndarray:
+    """The share of each user's load that was carried. It is far less noisy than the rate."""
+    rate_bps, offered_bps = (found.estimate(name).mean for name in ("rate_bps", "offered_bps"))
+    return np.where(offered_bps > 0, np.minimum(rate_bps / np.maximum(offered_bps, 1e-9), 1), 1)
+
+
 def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, progress: bool | None = None) -> Curve:
     """Run the full simulator at every level and load, with half of ``periods`` as warm-up.
 
     Drops stand for users who move from hour to hour, so the curve is their mean.
     """
-    always_on = {"harvest": Grid(), "battery.reconnect": None, "power.off_from_s": None, "power.off_until_s": None}
-    cell, warmup = with_adaptive_step(scenario).set(always_on), periods // 2
-    if isinstance(placement := cell.channel.placement, Measured) and placement.power_w is None:
-        cell = cell.set({"channel.placement.power_w": max(cell.power.max_traffic_w, 1e-12)})
-    axes: dict[str, Any] = {"power.max_traffic_w": cell.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4}
-    loads = offered_bps = None
-    if isinstance(cell.traffic, DailyTraffic):
-        offered_bps = np.broadcast_to(cell.traffic.mean_offered_bps(), cell.channel.data_users)
-        most_bps = min(cell.share_bps * len(offered_bps), _MOST_BITS_PER_HZ * cell.radio.bandwidth_hz)
-        loads = _LOADS * np.clip(most_bps / max(offered_bps.sum(), 1e-9), 1e-6, 1e5)
-        axes, seeds = {"traffic.profile": loads[:, None], **axes}, -(-seeds // _FEWER_SEEDS)
-
-    with unsettled_allowed():  # the tiny rates of the lowest budgets settle slowly and count for little
-        warnings.filterwarnings("ignore", "The queue of data user|Data user")  # some loads are meant to be too much
-        found = sweep(cell, axes, seeds, periods, warmup=warmup, progress=progress)
-
-    def mean(metric: str) -> np.ndarray:
-        by_point = found.estimate(metric).mean
-        return np.asarray(by_point[None] if loads is None else by_point, float)
-
-    rate_bps = mean("rate_bps")
-    if loads is None:
-        if cell.channel.has_drops:  # the weakest user is another one in each drop
-            rate_bps = np.sort(found.rate_bps).mean(-2, dtype=float)[None]
+    cell, options = always_on(scenario), {"warmup": periods // 2, "progress": progress}
+    if not isinstance(cell.traffic, DailyTraffic):
+        found = quiet_sweep(cell, {BUDGET: budgets_w(cell)}, seeds, periods, **options)
         warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
-    else:  # the share that was carried is far less noisy than the rate
-        carried = np.minimum(rate_bps / np.maximum(mean("offered_bps"), 1e-9), 1)
-        rate_bps = np.where(mean("offered_bps") > 0, carried, 1) * loads[:, None, None] * offered_bps
-    drawn_w = mean("drawn_j") / ((periods - warmup) * cell.period_s)
-    return Curve(rate_bps, voice_outage=mean("voice_outage"), drawn_w=drawn_w, loads=loads, offered_bps=offered_bps)
+        rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps  # each has its own weakest
+        means = rate_bps.mean(-2, dtype=float), found.estimate("voice_outage").mean, drawn_w(found).mean(-1)
+        return Curve(*(x[None] for x in means))
+    loads, offered_bps = loads_of(cell, cell.traffic)
+    found = quiet_sweep(
+        cell, {LOAD: loads[:, None], BUDGET: budgets_w(cell)}, -(-seeds // _FEWER_SEEDS), periods, **options
+    )
+    return Curve(
+        rate_bps=carried(found) * loads[:, None, None] * offered_bps,
+        voice_outage=found.estimate("voice_outage").mean,
+        drawn_w=drawn_w(found).mean(-1),
+        loads=loads,
+        offered_bps=offered_bps,
+        service=Service.of(found, at=(slice(None), -1)),
+    )

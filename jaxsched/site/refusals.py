@@ -3,9 +3,11 @@
 import numpy as np
 
 from jaxsched.model.traffic import DailyTraffic
+from jaxsched.policies.constant_power import ConstantPower
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.curve import Curve
 from jaxsched.site.search import Goal
+from jaxsched.site.sleeping import sleeps
 from jaxsched.site.step import POLICIES, Site, System
 from jaxsched.site.year import operate
 from jaxsched.units import DAY_S, show
@@ -26,6 +28,15 @@ def check_scenario(scenario: Scenario) -> None:
         raise ValueError(
             f"traffic = {type(scenario.traffic).__name__} cannot be sized, as it has no daily profile: use Files, "
             "SteadyRate or FullBuffer."
+        )
+    if scenario.sleep.has_own_rule:
+        raise ValueError(
+            f"sleep = {type(scenario.sleep).__name__} cannot be sized, as the year's shortcut does not know how its "
+            "rule follows the charge and the time: use the timers of Sleep."
+        )
+    if sleeps(scenario) and type(scenario.policy) is ConstantPower:
+        raise ValueError(
+            "policy = ConstantPower cannot be sized with sleep, which changes its budget: use FixedFraction()."
         )
     if scenario.voice.remedy == "raise_alpha":
         raise ValueError("voice.remedy = 'raise_alpha' has no steady budget to size on: use 'drop' or 'lower_sinr'.")

@@ -11,7 +11,7 @@ from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.runner.plan import make_plan
 from jaxsched.scenario.presets import village
 from jaxsched.scenario.scenario import Scenario
-from jaxsched.site import refusals, search
+from jaxsched.site import delays, refusals, search, sleeping
 from jaxsched.site.answer import Remarks, Sizing
 from jaxsched.site.calendar import Calendar
 from jaxsched.site.cost import Lifetime, Prices
@@ -63,7 +63,7 @@ def size(
         battery_price: for each watt-hour of capacity. The default is an example too.
         tilt_deg: as in `Weather.panel_yield`, or "best" to choose it too.
         seeds: for measuring the cell with the 2 ms simulator.
-        periods: likewise; half are warm-up.
+        periods: likewise. Half are warm-up, or with sleep a quarter.
         progress: as in `simulate`.
         lifetime: minimise the cost over this `Lifetime` in place of the first cost, and meet the targets
             with the battery worn.
@@ -93,7 +93,7 @@ def size(
         goal = goal._replace(spans=list(calendar.years().values()))
     sun = np.stack([calendar.resample(weather.panel_yield(tilt), weather.step_s) for tilt in tilts_deg], axis=1)
 
-    curve = measure_curve(scenario, seeds, periods, progress)
+    curve = (sleeping.measure_curve if sleeping.sleeps(scenario) else measure_curve)(scenario, seeds, periods, progress)
     refusals.check_coverage(scenario, curve, needed_bps)
     site = make_site(scenario, curve, calendar, sun, kept=1 - lifetime.battery_fade if lifetime else 1.0)
     if goal.holds_both:
@@ -126,6 +126,7 @@ def size(
         downtime_by_year={name: year.downtime(span) for name, span in calendar.years().items()},
         lifetime=lifetime,
         meets_targets=goal.met_in(year),
+        **delays.over_the_day(scenario, curve),
     )
 
 

@@ -17,6 +17,7 @@ from jaxsched.policies.constant_power import ConstantPower, steady_w
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.curve import LEVELS, Curve
+from jaxsched.site.demand import Backlog, demand_of
 from jaxsched.units import HOUR_S
 
 _TINY_W = _TINY_S = 1e-9
@@ -63,8 +64,7 @@ class State(NamedTuple):
     charge_j: Array
     tripped: Array
     """Whether the cell ended the step down. Only a charge controller minds."""
-    backlog_bits: Array | None
-    """With traffic: ``[..., user]``."""
+    backlog: Backlog | None
 
 
 class Outcome(NamedTuple):
@@ -108,19 +108,17 @@ POLICIES: dict[type, Callable[[Site, System], _Spending]] = {
 def empty(site: Site, system: System) -> State:
     """A battery at its floor."""
     charge_j = site.station(system).floor_j
-    queues = site.curve.offered_bps
-    backlog_bits = None if queues is None else jnp.zeros((*charge_j.shape, len(queues)))
-    return State(charge_j, tripped=jnp.ones_like(charge_j, bool), backlog_bits=backlog_bits)
+    return State(charge_j, tripped=jnp.ones_like(charge_j, bool), backlog=Backlog.empty(site.curve, charge_j.shape))
 
 
 def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[State, Outcome]:
-    station, battery, curve = site.station(system), site.scenario.battery, site.curve
+    station, battery = site.station(system), site.scenario.battery
     spending = POLICIES[type(site.scenario.policy)](site, system)
     floor_j, cut_off_j, capacity_j = station.floor_j, station.cut_off_j(spending.reserve_j), station.capacity_j
     gap_j = jnp.maximum(station.reconnect_j - cut_off_j, 0)
     down_w = station.drawn_w(station.status(on=1.0, was_up=0.0, charge_j=cut_off_j, gates=Gates()))
     harvest_w, leak_w = system.panel_w * now.sun[system.tilt], battery.self_discharge_per_s * state.charge_j
-    asked_bps, load = _demand(site, state, now)
+    demand = demand_of(site.scenario, site.curve, state.backlog, now.load, now.on, site.step_s)
 
     def gain_w(drawn_w: Array | float) -> Array:
         return battery.stored(harvest_w - drawn_w) - leak_w
@@ -138,9 +136,9 @@ def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[Sta
 
     # The charge half-way through the run sets its budget.
     awake_j, left_s = jnp.maximum(start_j, wake_j), on_s - wait_s
-    guess_j = awake_j + gain_w(_read(curve.drawn_w, load, level_at(awake_j))) * left_s
+    guess_j = awake_j + gain_w(demand.drawn_w(level_at(awake_j))) * left_s
     level = level_at((awake_j + jnp.clip(guess_j, cut_off_j, capacity_j)) / 2)
-    up_w = _read(curve.drawn_w, load, level)
+    up_w = demand.drawn_w(level)
     fall_w = -gain_w(up_w)
     run_s = jnp.where(fall_w > 0, jnp.minimum((awake_j - cut_off_j) / jnp.maximum(fall_w, _TINY_W), left_s), left_s)
     again_s, ends_down = _cycle(left_s - run_s, gap_j, rise_w, fall_w)
@@ -153,13 +151,13 @@ def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[Sta
     tripped = jnp.where(left_s > 0, ends_down, state.tripped | (wait_s > 0))
 
     up, down = up_s / site.step_s, down_s / site.step_s
-    rate_bps, backlog_bits = _carry(site, asked_bps, up[..., None] * _read(curve.rate_bps, load, level))
+    rate_bps, backlog = demand.carry(level, up, powered=up + down if battery.reconnect is None else up)
     stored_j = charge_j - state.charge_j + leak_w * site.step_s
     unpaid_j = jnp.maximum(charge_j - unbounded_j, 0) * battery.discharge_efficiency
-    return State(charge_j, tripped, backlog_bits), Outcome(
+    return State(charge_j, tripped, backlog), Outcome(
         down=down,
         rate_bps=rate_bps,
-        calls_lost=down + up * _read(curve.voice_outage, load, level),
+        calls_lost=down + up * demand.voice_outage(level),
         drawn_w=up * up_w + jnp.maximum(down * down_w - unpaid_j / site.step_s, 0),
         cycled_j=jnp.maximum(stored_j / battery.charge_efficiency, -stored_j * battery.discharge_efficiency),
     )
@@ -173,36 +171,3 @@ def _cycle(time_s: Array, gap_j: Array, rise_w: Array, fall_w: Array) -> tuple[A
     last_s = jnp.where(gap_j > 0, jnp.maximum(time_s - jnp.floor(time_s / cycle_s) * cycle_s, 0), 0)  # of a part cycle
     up_s = (time_s - last_s) * rise_w / (rise_w + fall_w) + jnp.maximum(last_s - recharge_s, 0)
     return up_s, (time_s > 0) & (last_s <= recharge_s)
-
-
-def _demand(site: Site, state: State, now: StepInputs) -> tuple[Array | None, Array | None]:
-    """With traffic: the rates that would clear the queues in this step, and their place among the curve's loads."""
-    if state.backlog_bits is None:
-        return None, None
-    offered_bps, loads = site.curve.offered_bps, site.curve.loads
-    asked_bps = now.load * offered_bps + state.backlog_bits / site.step_s
-    factors = jnp.minimum(asked_bps / (offered_bps * now.on + 1e-9), loads[-1])
-    factor = (factors * offered_bps).sum(-1) / (offered_bps.sum() + 1e-9)
-    return asked_bps, jnp.clip((factor[..., None] - loads[:-1]) / jnp.diff(loads), 0, 1).sum(-1)
-
-
-def _carry(site: Site, asked_bps: Array | None, most_bps: Array) -> tuple[Array, Array | None]:
-    """The rates, and what is left in the queues."""
-    if asked_bps is None:
-        return most_bps, None
-    rate_bps, limit_bits = jnp.minimum(asked_bps, most_bps), site.scenario.traffic.queue_terms().limit_bits
-    return rate_bps, jnp.minimum((asked_bps - rate_bps) * site.step_s, jnp.inf if limit_bits is None else limit_bits)
-
-
-def _read(table: Array, load: Array | None, level: Array) -> Array:
-    """``table``, ``[load, level, ...]``, between its entries."""
-
-    def between(entry: Callable[[Array], Array], place: Array, size: int) -> Array:
-        below = jnp.clip(jnp.floor(place), 0, size - 2).astype(jnp.int32)
-        beyond, low = (place - below).reshape(*place.shape, *[1] * (table.ndim - 2)), entry(below)
-        return low + beyond * (entry(below + 1) - low)
-
-    def at_load(row: Array | int) -> Array:
-        return between(lambda column: table.at[row, column].get(mode="promise_in_bounds"), level, LEVELS)
-
-    return at_load(0) if load is None else between(at_load, load, len(table))

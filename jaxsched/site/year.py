@@ -81,7 +81,9 @@ def make_site(scenario: Scenario, curve: Curve, calendar: Calendar, sun: np.ndar
     if isinstance(traffic := scenario.traffic, DailyTraffic):
         load = calendar.daily(traffic.profile, np.linspace(0, traffic.day_s, len(traffic.profile) + 1))
     steps = StepInputs(sun=sun, on=calendar.switched_on(scenario.power), load=load)
-    return as_floats(Site(scenario, curve, steps, step_s=calendar.step_s, mean_sun=sun.mean(0), kept=kept))
+    return as_floats(
+        Site(scenario, curve._replace(service=None), steps, step_s=calendar.step_s, mean_sun=sun.mean(0), kept=kept)
+    )
 
 
 def cycles_per_year(cycled_j: Any, battery_wh: Any, duration_s: float) -> Any:
@@ -92,7 +94,7 @@ def cycles_per_year(cycled_j: Any, battery_wh: Any, duration_s: float) -> Any:
 def _run(site: Site, system: System, state: State, steps: StepInputs) -> State:
     """The battery after ``steps``, with empty queues."""
     after = jax.lax.scan(lambda before, now: (step(site, system, before, now)[0], None), state, steps)[0]
-    return after._replace(backlog_bits=state.backlog_bits)
+    return after._replace(backlog=state.backlog)
 
 
 class _Sums(NamedTuple):

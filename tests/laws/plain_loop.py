@@ -69,6 +69,9 @@ class PlainLoop:
         signals = {"up": up, "voice_served": len(served), "rate_bps": rate, "drawn_j": drawn_j, "battery_j": before_j}
         return signals | queues
 
+    def reaches(self, gain, traffic_w):
+        return True
+
     def saved_w(self, unused_w, calls):
         if kind(self.s.policy) != "FixedFraction" and unused_w:  # with less interference the calls need less too
             return unused_w / (1 - len(calls) * self.s.voice.sinr_target * self.s.radio.orthogonality)
@@ -120,9 +123,9 @@ class PlainLoop:
         calls_first = kind(s.policy) not in ("FixedFraction", "ConstantPower")
         if calls_first:
             traffic_w = min(self.now["traffic_w"], most_w)
-        if s.voice.remedy == "lower_sinr":
-            return True, traffic_w, calls
         limit_w = most_w if calls_first or s.voice.remedy == "raise_alpha" else traffic_w
+        if s.voice.remedy == "lower_sinr":
+            return True, traffic_w, [gain for gain in calls if self.reaches(gain, limit_w)]
         calls.sort(key=lambda gain: self.needs([gain], limit_w))
         while self.needs(calls, limit_w) > limit_w:
             calls.pop()
@@ -249,6 +252,9 @@ class OfdmaLoop(PlainLoop):
             middle = (low + high) / 2
             low, high = (low, middle) if self.needs(calls, middle) <= middle else (middle, high)
         return high
+
+    def reaches(self, gain, traffic_w):
+        return self.rates(gain, traffic_w).any()
 
     def saved_w(self, unused_w, calls):
         return unused_w

@@ -26,6 +26,7 @@ def test_the_geometry_is_that_of_3gpps_calibration_and_of_a_plain_model():
         *(np.percentile(x, PERCENTS) for x in (dense, plain(*CONFIGURATION_A.values(), 20_000))), atol=0.4
     )
 
+    assert run.to_pandas(pooled=True).filter(like="path_loss").shape == (1, 20)  # it has no voice user
     bits = np.minimum(0.9 * np.log2(1 + 10 ** ((run.geometry_db - 1) / 10)), 5.5547)
     np.testing.assert_allclose(run.rate_bps, 50 * 144e3 * 0.9 * bits / 10, rtol=1e-4)
     quiet = js.simulate(LAYOUT.set({"channel.placement.load": 0}), 4096, 10)

@@ -114,5 +114,5 @@ def test_path_losses_match_published_values():
 
 def test_earth_presets_draw_their_published_power():
     micro = js.Power.earth("micro")
-    assert micro.drawn_w(1, micro.max_traffic_w) == pytest.approx(2 * (56 + 2.6 * 6.3))
+    assert micro.full_w == pytest.approx(2 * (56 + 2.6 * 6.3))
     assert micro.drawn_w(0, 0) == 78

@@ -62,6 +62,6 @@ def test_a_cell_that_needs_no_power_is_still_off_in_its_off_hours():
 
 def test_one_sector_of_a_macro_site_has_two_of_its_six_transceivers():
     site, sector = (js.Power.earth("macro", one_sector=x) for x in (False, True))
-    assert sector.drawn_w(1, sector.max_traffic_w) == pytest.approx(2 * (130 + 4.7 * 20))
+    assert sector.full_w == pytest.approx(2 * (130 + 4.7 * 20))
     assert (site.max_traffic_w, site.sleep_w) == pytest.approx((3 * sector.max_traffic_w, 3 * sector.sleep_w))
     assert js.Power.earth("pico", one_sector=True) == js.Power.earth("pico")

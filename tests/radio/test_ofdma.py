@@ -140,7 +140,9 @@ def test_a_fading_of_the_users_own_is_flat():
         def step(self, fixed, state, draws):
             return super().step(fixed, state, draws)[0] / 2, state
 
-    gains = js.simulate(cell([0], {"channel.fading": Halved()}), 2, 32, record="subband_gain").trace["subband_gain"]
+    run = js.simulate(cell([0], {"channel.fading": Halved()}), 2, 32, record="subband_gain")
+    gains = run.trace["subband_gain"]
+    assert len(js.plots.trace(run, "subband_gain").lines) == 4
     assert np.ptp(gains, axis=-1).max() == 0 < np.ptp(gains)
 
 
@@ -182,6 +184,11 @@ def test_the_smooth_model_has_a_curve_through_a_table():
 def test_bad_input_names_its_mend(changes, message):
     with pytest.raises(ValueError, match=message):
         cell([0], changes)
+
+
+def test_tune_refuses_the_bandwidth_before_it_starts():
+    with pytest.raises(ValueError, match="give radio.blocks"):
+        js.tune(cell([0], {"radio.bandwidth_mhz": 10}), "sum_rate", {"radio.bandwidth_mhz": (5, 20)}, periods=10**9)
 
 
 def test_vehicles_and_too_few_modes_warn():

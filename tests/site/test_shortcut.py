@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxsched as js
+from jaxsched.site import sleeping
 from jaxsched.site.calendar import Calendar
 from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.step import System
@@ -36,13 +37,31 @@ CASES = {
         System(900, 400, 0.5),
     ),
 }
+EVENINGS = js.Files(1.5, 4e4, profile=DAY)
+CALLS = {"voice": {"load_erlangs": 0.3, "call_s": 0.3}}
+SLEEPING = {
+    "one level": (CALLS | {"traffic": EVENINGS, "sleep": js.Sleep(3, 0.02, 0.03, 0.2)}, System(120, 220, 0.5)),
+    "LTE, TR 38.864, controller": (
+        CONTROLLER
+        | CALLS
+        | {"radio": js.Ofdma(25), "power": js.Power.tr38864(1, 14.3, 0.26), "sleep": js.Sleep.tr38864(1, 14.3)}
+        | {"traffic": EVENINGS, "backhaul.capacity_bps": 1e7},
+        System(55, 80, 0.5),
+    ),
+    "a wait, off hours": (
+        NIGHTS
+        | {"channel.voice_path_loss_db": [], "traffic": EVENINGS, "sleep": js.Sleep(2, 0, 0.02, wake_after_s=0.2)},
+        System(60, 120, 0.5),
+    ),
+}
 IN_CI = ("plain", "controller", "profile", "all together")
 
 
-def both_scales(changes, system):
+def both_scales(changes, system, seeds=1):
     cell, weather = VILLAGE.set(changes), js.Weather(js.read_weather().ghi_w_m2[:HOURS], 3600)
     calendar, sun = Calendar.of(weather), weather.panel_yield()
-    curve, limit_bits = measure_curve(cell, periods=16_000), getattr(cell.traffic, "limit_bits", None)
+    curve = sleeping.measure_curve(cell) if cell.has_sleep else measure_curve(cell, periods=16_000)
+    limit_bits = getattr(cell.traffic, "limit_bits", None)
     # A queue is a store like the battery: in the real days it holds as many hours of traffic as in the shrunk ones.
     real = cell.set({"traffic.limit_bits": limit_bits * SHRINK} if limit_bits else {})
     site = make_site(real, curve, calendar, calendar.resample(sun, 3600)[:, None])
@@ -60,7 +79,7 @@ def both_scales(changes, system):
     periods = HOURS * 3600 * 500 // SHRINK
     # A first round teaches ConstantPower the mean harvest.
     warmup = periods * isinstance(cell.policy, js.ConstantPower)
-    return year, js.simulate(with_adaptive_step(cell).set(shrunk), 1, warmup + periods, warmup=warmup)
+    return year, js.simulate(with_adaptive_step(cell).set(shrunk), seeds, warmup + periods, warmup=warmup)
 
 
 @pytest.mark.slow
@@ -75,3 +94,16 @@ def test_the_shortcut_matches_the_2_ms_simulator(case):
     assert full.voice_outage[0] == pytest.approx(year.voice_outage.sum() / year.on.sum(), abs=0.01)
     assert full.min_rate_bps[0] == pytest.approx(rate, rel=0.03)
     np.testing.assert_allclose(full.drawn_j[0], drawn_j, rtol=0.02)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue of data user")
+@pytest.mark.parametrize("case", [x if x == "one level" else pytest.param(x, marks=pytest.mark.long) for x in SLEEPING])
+def test_it_does_so_with_sleep(case):
+    year, full = both_scales(*SLEEPING[case], seeds=32)
+    energy = year.drawn_w.mean() * HOURS * 3600 / SHRINK / full.drawn_j.mean()
+    print(
+        f"{case}: {full.estimate('downtime').show('%')}, {year.downtime():.2%} | {energy:.4f}, {full.asleep.mean():.2f}"
+    )
+    assert 0.03 < full.downtime.mean() == pytest.approx(year.downtime(), abs=0.003)
+    assert energy == pytest.approx(1, abs=0.03)

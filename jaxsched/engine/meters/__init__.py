@@ -9,9 +9,21 @@ from jaxsched.engine.meters.energy import Charge, Efficiency, Energy
 from jaxsched.engine.meters.methods import PlugIns, Settling
 from jaxsched.engine.meters.rates import Drops, Fairness, Geometry, Rates, Subbands
 from jaxsched.engine.meters.service import Blocking, CallLoad, OffHours, Service
+from jaxsched.engine.meters.sleep import Asleep, BitsWait, CallsWait, Levels
 from jaxsched.scenario.scenario import Scenario
 
-LATER_METERS: tuple[Meter, ...] = (Efficiency(), CallLoad(), FileThroughput(), Deadline(), Geometry(), Subbands())
+LATER_METERS: tuple[Meter, ...] = (
+    Efficiency(),
+    CallLoad(),
+    FileThroughput(),
+    Deadline(),
+    Geometry(),
+    Subbands(),
+    Asleep(),
+    Levels(),
+    BitsWait(),
+    CallsWait(),
+)
 """Those that came after plug-ins could name metrics. A plug-in that took one of their names keeps it."""
 METERS: tuple[Meter, ...] = (
     Fairness(),

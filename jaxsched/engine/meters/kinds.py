@@ -47,6 +47,11 @@ class Histogram:
             xp.round(BINS_PER_DOUBLING * xp.log2(values / self.lowest + 0.5**BINS_PER_DOUBLING)), 0, BINS - 1
         )
 
+    def part_above(self, value: float) -> np.ndarray:
+        """``[bin]``: the share of each that lies above ``value``."""
+        place = BINS_PER_DOUBLING * np.log2(max(value / self.lowest, 1))
+        return np.clip(np.arange(BINS) + 0.5 - place, 0, 1)
+
     def percentile(self, counts: Any, percent: float, xp: Any = np) -> Any:
         """Of ``counts``, whose last axis is the bins. It is 0 where they are empty, or in the first bin."""
 

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, built_in, choice, count, number, slot
-from jaxsched.base.users import ahead, total
+from jaxsched.base.users import ahead, largest, total
 from jaxsched.model.draws import Blockwise
 from jaxsched.model.fading import Fading, Jakes, Scattered
 from jaxsched.model.gates import Gates
@@ -176,8 +176,9 @@ class Ofdma(Radio):
         limit_w = (budget.ceiling_w if first or raises else power_w) + (1 - budget.up) * (pilot_w + budget.ceiling_w)
         needs, degraded = once(calls.needs(link, limit_w)), none
         if voice.remedy == "lower_sinr":
-            served = budget.up * talking
-            degraded = total(served) * (1 - gates.covers(none + 1, total(talking * needs)))
+            reached = jnp.where(largest(link.rate(limit_w * snr_per_w).swapaxes(0, 1)) > 0, talking, 0)
+            served = budget.up * reached
+            degraded = total(served) * (1 - gates.covers(none + 1, total(reached * needs)))
         else:
             queued = jnp.where(talking > 0, needs, UNSERVABLE)
             served = once(budget.up * gates.covers(none + 1, once(ahead(queued, queued) + queued)))

@@ -1,0 +1,84 @@
+"""How much the cell slept, and how long bits and calls waited for it."""
+
+from typing import ClassVar, cast
+
+import jax.numpy as jnp
+
+from jaxsched.base.users import total
+from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
+from jaxsched.engine.meters.kinds import Ratio
+from jaxsched.model.queues import Flow
+from jaxsched.model.station import Repose, Rest
+from jaxsched.scenario.scenario import Scenario
+
+
+class Asleep(Meter):
+    metrics = (Metric("asleep", "asleep or waking", "%"),)
+
+    def measure(self, run: RunTotals) -> Named:
+        return {"asleep": run.mean("by_level").sum(0) if run.scenario.has_sleep else 0 * run.sums["down"]}
+
+
+class Levels(Meter):
+    metrics = (
+        Metric("asleep_by_level", "asleep at each level", "%", by_user=True),
+        Metric("wake_ups_per_s", "wake-ups a second", ""),
+    )
+    signal_labels: ClassVar = {"sleep_level": "level of sleep", "waking": "waking"}
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_sleep
+
+    def count(self, view: PeriodView) -> Named:
+        up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
+        numbers = jnp.arange(1, view.scenario.sleep.level_count + 1)[:, None]
+        return {"by_level": jnp.where(repose.level == numbers, up, 0), "wake_ups": jnp.where(repose.wakes, up, 0)}
+
+    def measure(self, run: RunTotals) -> Named:
+        return {"asleep_by_level": run.mean("by_level"), "wake_ups_per_s": run.mean("wake_ups") / run.scenario.period_s}
+
+    def signals(self, view: PeriodView) -> Named:
+        up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
+        return {"sleep_level": up * repose.level, "waking": jnp.where(repose.waking > 0, up, 0)}
+
+
+class BitsWait(Meter):
+    metrics = (
+        Metric("sleep_wait_s", "wait of a bit for waking", "s", by_user=True, kind=Ratio(lambda x: x["rate_bps"])),
+    )
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_sleep and scenario.has_queues
+
+    def count(self, view: PeriodView) -> Named:
+        return {"bits_asleep": view.outcome.status.asleep * cast(Flow, view.outcome.flow).left}
+
+    def measure(self, run: RunTotals) -> Named:
+        """By Little's law. Where nothing was sent, it is the wait of bits that have been there for the whole run."""
+        sent = run.sums["sent_bits"]
+        bits = jnp.where(sent > 0, sent, jnp.maximum(run.mean("waiting_bits"), 1))
+        return {"sleep_wait_s": run.sums["bits_asleep"] / bits * run.scenario.period_s}
+
+
+class CallsWait(Meter):
+    metrics = (
+        Metric("call_wait_s", "wait of a call for waking", "s", kind=Ratio(lambda metrics: metrics["call_count"])),
+        Metric("call_count", "calls begun", ""),
+        Metric("in_call", "time with a call", "%"),
+    )
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_sleep and scenario.has_calls
+
+    def count(self, view: PeriodView) -> Named:
+        calls, status = total(view.inputs.talking), view.outcome.status
+        return {
+            "calls_asleep": status.asleep * calls,
+            "calls_begun": status.on * jnp.maximum(calls - cast(Rest, view.before.rest).calls, 0),
+            "in_call": jnp.minimum(calls, 1),
+        }
+
+    def measure(self, run: RunTotals) -> Named:
+        begun = run.sums["calls_begun"]
+        wait_s = run.sums["calls_asleep"] * run.scenario.period_s / jnp.maximum(begun, 1)
+        return {"call_wait_s": wait_s, "call_count": begun, "in_call": run.mean("in_call")}

@@ -1,0 +1,116 @@
+"""The `Curve` of a cell that sleeps.
+
+Its draw is far from linear in the load, and is noisy where files and calls are rare. So it is measured at the
+profile's own loads, on many seeds at full power and on a few at the lower budgets.
+"""
+
+import dataclasses
+from typing import Any, cast
+
+import numpy as np
+
+from jaxsched.base.checks import warn
+from jaxsched.model.sleep import Sleep
+from jaxsched.model.traffic import DailyTraffic, FullBuffer
+from jaxsched.results.result import Sweep
+from jaxsched.scenario.scenario import Scenario
+from jaxsched.schedulers.proportional_fair import ProportionalFair
+from jaxsched.schedulers.round_robin import RoundRobin
+from jaxsched.site import curve
+from jaxsched.site.calendar import STEP_S
+from jaxsched.site.curve import BUDGET, LEVELS, LOAD, Curve, Service
+from jaxsched.units import DAY_S, show
+
+_MOST_LOADS = 12
+_LOWER_LEVELS = np.array([0, 2, 5, 9, 15, LEVELS - 1])
+_MORE_SEEDS, _FEWER_SEEDS, _PAIRED_SEEDS = 2, 8, 2
+"""Factors on the seeds: at full power, at the lower budgets, and for the cell that never sleeps."""
+_SHORTER = 10
+_WARMUP_SHARE, _SPELLS_OF_WARMUP = 1 / 4, 2
+
+
+def sleeps(scenario: Scenario) -> bool:
+    return scenario.has_sleep and scenario.has_queues
+
+
+def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, progress: bool | None = None) -> Curve:
+    cell = curve.always_on(scenario)
+    traffic, warmup = cast(DailyTraffic, cell.traffic), int(_WARMUP_SHARE * periods)
+    (*_, too_much), offered_bps = curve.loads_of(cell, traffic)
+    own = np.quantile(np.unique(np.r_[0, traffic.profile]), np.linspace(0, 1, _MOST_LOADS + 1), method="nearest")
+    loads = np.unique(np.r_[own, max(too_much, min(2 * own[-1], 1e6))])
+    cell = cell.set({"period_s": max(cell.period_s, _SPELLS_OF_WARMUP * _longest_spell_s(cell) / max(warmup, 1))})
+
+    def run(cell: Scenario, seeds: int, **axes: Any) -> Sweep:
+        return curve.quiet_sweep(cell, {LOAD: loads[:, None], **axes}, seeds, periods, warmup=warmup, progress=progress)
+
+    full = run(cell, _MORE_SEEDS * seeds)
+    lower = run(cell, -(-seeds // _FEWER_SEEDS), **{BUDGET: curve.budgets_w(cell)[_LOWER_LEVELS]})
+    awake = run(cell.set({"sleep": Sleep()}), -(-seeds // _PAIRED_SEEDS))
+    expected_bps = loads * offered_bps.sum()
+    full_w = _controlled(curve.drawn_w(full), full, expected_bps)
+
+    def at_all_levels(at_full: np.ndarray, at_lower: np.ndarray) -> np.ndarray:
+        """The lower budgets share their seeds, so their differences from the full one have little noise."""
+        values = at_full[:, None] + at_lower - at_lower[:, -1:]
+        return np.apply_along_axis(lambda x: np.interp(np.arange(LEVELS), _LOWER_LEVELS, x), 1, values).clip(0)
+
+    paired = dataclasses.replace(
+        awake, metrics={name: x[:, : awake.settings.seeds] for name, x in full.metrics.items()}
+    )
+    with_sleep_s, without_s = (x.estimate("delay_s", over_users=True).mean for x in (paired, awake))
+    return Curve(
+        rate_bps=at_all_levels(curve.carried(full), curve.carried(lower)).clip(max=1)
+        * loads[:, None, None]
+        * offered_bps,
+        voice_outage=at_all_levels(*(x.estimate("voice_outage").mean for x in (full, lower))).clip(max=1),
+        drawn_w=at_all_levels(full_w, curve.drawn_w(lower).mean(-1)),
+        loads=loads,
+        offered_bps=offered_bps,
+        radio_load=_radio_load(cell, offered_bps, seeds, periods),
+        service=Service.of(full)._replace(
+            sleep_delay_s=with_sleep_s - without_s,
+            saved_w=curve.drawn_w(awake).mean(-1) - full_w,
+            asleep=_controlled(full.asleep, full, expected_bps).clip(0, 1),
+            call_wait_s=full.estimate("call_wait_s").mean if cell.has_calls else None,
+        ),
+    )
+
+
+def _radio_load(cell: Scenario, offered_bps: np.ndarray, seeds: int, periods: int) -> np.ndarray:
+    """Users who get equal time tell how long a bit of each takes."""
+    cap = getattr(cell.scheduler, "cap", None)
+    fair = RoundRobin if isinstance(cell.scheduler, RoundRobin) else ProportionalFair
+    busy = cell.set({"traffic": FullBuffer(), "sleep": Sleep(), "scheduler": fair(None if cap == "average" else cap)})
+    periods = -(-periods // _SHORTER)
+    found = curve.quiet_sweep(
+        busy, {BUDGET: curve.budgets_w(cell)}, seeds, periods, warmup=periods // 4, progress=False
+    )
+    rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps
+    return 1 / np.mean((offered_bps + 1e-3) / (rate_bps.mean(-2, dtype=float) + 1e-9), axis=-1)
+
+
+def _longest_spell_s(cell: Scenario) -> float:
+    """How long a cell takes to go through its levels and back. The warm-up must outlast that."""
+    spells_s = [float(x.after_s + x.wake_s) for x in cell.station.levels if x.after_s < DAY_S]
+    spell_s = max(spells_s) + (cell.sleep.wake_after_s or 0) if spells_s else 0
+    if spell_s > STEP_S:
+        warn(
+            f"The timers and waits of sleep take up to {show(spell_s, 's')}, and sizing takes the cell to settle "
+            f"within {show(STEP_S, 's')}. So its draw after a change of the load is only rough."
+        )
+    return spell_s
+
+
+def _controlled(by_seed: np.ndarray, found: Sweep, expected_bps: np.ndarray) -> np.ndarray:
+    """``[load]``: the mean over seeds, less what it owes to their luck with files and calls (control variates)."""
+    luck = [found.offered_bps.sum(-1) / np.maximum(expected_bps, 1e-9)[:, None] - (expected_bps > 0)[:, None]]
+    if (cell := found.scenario).has_calls:
+        terms = np.cumprod(cell.voice.load_erlangs / np.arange(1, cell.channel.voice_users + 1))
+        luck.append(found.in_call - (1 - 1 / (1 + terms.sum())))  # by Erlang's law
+    means = []
+    for values, controls in zip(by_seed.astype(float), np.stack(luck, -1).astype(float), strict=True):
+        spread = np.where(controls.std(0) > 1e-5, controls - controls.mean(0), 0)
+        slopes = np.linalg.lstsq(spread, values - values.mean())[0] * (len(values) > 4 * len(luck))
+        means.append(values.mean() - slopes @ controls.mean(0))
+    return np.array(means)
