@@ -1,6 +1,8 @@
 """The fast time scale: what the cell delivers and draws at each steady power budget and load."""
 
+import contextlib
 import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,9 +93,15 @@ def loads_of(scenario: Scenario, traffic: DailyTraffic) -> tuple[np.ndarray, np.
     return _LOADS * np.clip(most_bps / max(offered_bps.sum(), 1e-9), 1e-6, 1e5), offered_bps
 
 
-def quiet_sweep(cell: Scenario, axes: dict[str, Any], seeds: int, periods: int, **options: Any) -> Sweep:
+@contextlib.contextmanager
+def overload_allowed() -> Iterator[None]:
     with unsettled_allowed():  # the tiny rates of the lowest budgets settle slowly and count for little
         warnings.filterwarnings("ignore", "The queue of data user|Data user")  # some loads are meant to be too much
+        yield
+
+
+def quiet_sweep(cell: Scenario, axes: dict[str, Any], seeds: int, periods: int, **options: Any) -> Sweep:
+    with overload_allowed():
         return sweep(cell, axes, seeds, periods, **options)
 
 

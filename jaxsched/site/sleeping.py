@@ -11,11 +11,11 @@ import numpy as np
 
 from jaxsched.base.checks import warn
 from jaxsched.model.sleep import Sleep
-from jaxsched.model.traffic import DailyTraffic, FullBuffer
+from jaxsched.model.traffic import DailyTraffic, FullBuffer, TrafficSeries
 from jaxsched.results.result import Sweep
+from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.proportional_fair import ProportionalFair
-from jaxsched.schedulers.round_robin import RoundRobin
 from jaxsched.site import curve
 from jaxsched.site.calendar import STEP_S
 from jaxsched.site.curve import BUDGET, LEVELS, LOAD, Curve, Service
@@ -78,16 +78,21 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
 
 
 def _radio_load(cell: Scenario, offered_bps: np.ndarray, seeds: int, periods: int) -> np.ndarray:
-    """Users who get equal time tell how long a bit of each takes."""
-    cap = getattr(cell.scheduler, "cap", None)
-    fair = RoundRobin if isinstance(cell.scheduler, RoundRobin) else ProportionalFair
-    busy = cell.set({"traffic": FullBuffer(), "sleep": Sleep(), "scheduler": fair(None if cap == "average" else cap)})
-    periods = -(-periods // _SHORTER)
-    found = curve.quiet_sweep(
-        busy, {BUDGET: curve.budgets_w(cell)}, seeds, periods, warmup=periods // 4, progress=False
-    )
+    """Users who get equal time tell how it follows the budget. The time to clear a real backlog then sets its scale."""
+    cap = cap if (cap := getattr(cell.scheduler, "cap", None)) in ("user", "sum") else None
+    offered_bps, cell = offered_bps + 1e-3, cell.set({"sleep": Sleep()})
+    busy, short = cell.set({"traffic": FullBuffer(), "scheduler": ProportionalFair(cap)}), -(-periods // _SHORTER)
+    found = curve.quiet_sweep(busy, {BUDGET: curve.budgets_w(cell)}, seeds, short, warmup=short // 4, progress=False)
     rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps
-    return 1 / np.mean((offered_bps + 1e-3) / (rate_bps.mean(-2, dtype=float) + 1e-9), axis=-1)
+    loads = 1 / np.mean(offered_bps / (rate_bps.mean(-2, dtype=float) + 1e-9), axis=-1)
+
+    bits = np.zeros((4 * short, len(offered_bps)))
+    bits[0] = loads[-1] * offered_bps * 2 * short * cell.period_s
+    burst = cell.set({"traffic": TrafficSeries(bits)} | ({} if cap else {"backhaul.capacity_bps": 1e13}))
+    with curve.overload_allowed():
+        run = simulate(burst, seeds, len(bits), record="ready_bits", stride=-(-short // 500), progress=False)
+    busy_share = run.trace["ready_bits"].any(-1).mean()
+    return loads * (run.sum_rate_bps.mean() / (busy_share * offered_bps.sum() * loads[-1] + 1e-30))
 
 
 def _longest_spell_s(cell: Scenario) -> float:

@@ -84,6 +84,7 @@ VALUES = {
     **{kind: traffic_at(kind, LOADS_BPS) for kind in ("Files", "SteadyRate", "TrafficSeries")},
 }
 """By class: the fields that it needs, or whose defaults are too slow for a short run."""
+CELL_IDLE_W = BASE.power.cell_idle_w
 SWITCHED_ON = {
     "channel.shadowing_db": {"channel.shadowing_db": 1.5},
     "voice.load_erlangs": {"voice.load_erlangs": 1.5, "voice.call_s": 0.06},
@@ -91,12 +92,19 @@ SWITCHED_ON = {
     "power.off_from_s": {"power.off_from_s": 0.088, "power.off_until_s": 0.12},
     "battery.reconnect": {"battery.reconnect": 0.6},
     "battery.alpha": {"battery.alpha": [0.2, 0.45]},
+    "sleep.power_w": {
+        "sleep": {"power_w": [CELL_IDLE_W - 2e-3, CELL_IDLE_W - 4e-3], "wake_s": [2e-3, 6e-3], "wake_j": [4e-6, 1.2e-5]}
+    },
+    "sleep.after_s": {"sleep.after_s": [0, 6e-3]},
+    "sleep.wake_bits": {"sleep.wake_bits": 4.1e3, "sleep.wake_after_s": 0.012},
+    "sleep.beacon_every_s": {"sleep.beacon_every_s": 0.02, "sleep.after_s": [2e-3, 8e-3]},
     "traffic.deadline_s": {"traffic.deadline_s": 0.09},
     "traffic.limit_bits": {"traffic.limit_bits": 9e3},
 }
 """By optional field: the changes that turn its feature on."""
 NO_FEATURE = {"repeat", "tones", "model", "off_until_s", "index", "standard", "modes"}
-NO_FEATURE |= {"blocks", "bandwidth_mhz", "path_loss_db", "sinr_db", "power_w"}
+NO_FEATURE |= {"blocks", "bandwidth_mhz", "path_loss_db", "sinr_db", "wake_s", "wake_j", "wake_after_s"}
+NO_FEATURE |= {"channel.placement.power_w"}
 LIKE_ANOTHER = {"lognormal", "pareto", "Qam256"}
 """Options that take the path of another, with other numbers."""
 PLUG_INS = {"scheduler": Stirred, "policy": ByFill}
@@ -109,6 +117,7 @@ REFUSED = {
         "scheduler.solver": ["paper"],
         "policy": ["EnergyPrice", "Lyapunov"],
         "battery.reconnect": ["on"],
+        "sleep.power_w": ["on"],
     },
     ("radio", "Ofdma"): {"scheduler.solver": ["paper"]},
 }
@@ -132,7 +141,7 @@ def _discover(kind, prefix, needs, found):
             levels = [*built_in, *["plug-in"] * (path in PLUG_INS)] if len(built_in) > 1 else []
             if needs:  # only some kinds have this slot, so it must be possible to leave it alone
                 levels = [USUAL if level == field.default_factory.__name__ else level for level in levels]
-        elif field.name in NO_FEATURE:
+        elif {field.name, path} & NO_FEATURE:
             continue
         elif "options" in field.metadata:
             levels = [
@@ -142,6 +151,8 @@ def _discover(kind, prefix, needs, found):
         elif field.default is None or path in SWITCHED_ON:
             assert path in SWITCHED_ON, f"{path} is optional: say in SWITCHED_ON what turns it on."
             levels = [USUAL, "on"]
+        if path.startswith("sleep.") and path != "sleep.power_w":
+            needs = {"sleep.power_w": "on"}
         for level in levels:
             allowed = found.setdefault(Choice(path, level), {path: {level}})
             for factor, owner in needs.items() if level != USUAL else ():
@@ -209,7 +220,8 @@ def _pruned(cases):
     for case in cases:
         for choice in sorted(case, key=lambda choice: choice.factor != "route"):
             pairs = [frozenset((choice, other)) for other in case if other != choice]
-            if Choice(choice.factor, USUAL) in all_choices() and all(held[pair] > 1 for pair in pairs):
+            needed = any(choice.factor in all_choices()[other] for other in case if other != choice)
+            if Choice(choice.factor, USUAL) in all_choices() and not needed and all(held[pair] > 1 for pair in pairs):
                 held.subtract(pairs)
                 case.remove(choice)
     return cases
@@ -224,12 +236,15 @@ def scenario_of(case):
             changes |= SWITCHED_ON[factor]
         elif factor != "route":
             changes[factor] = {"kind": level, **VALUES[level]} if level in VALUES else level
+    if "sleep.power_w" in case and "voice.load_erlangs" in case:
+        changes["voice.load_erlangs"] = 0.3  # so that it is often idle
     return BASE.set(changes)
 
 
 def name_of(case):
     def word(factor, level):
         leaf = factor.rpartition(".")[2]
+        leaf = "sleep" if factor == "sleep.power_w" else leaf
         return leaf if level in ("on", True) else level if str(level)[0].isupper() else f"{leaf}={level}"
 
     return ",".join(str(word(*choice)) for choice in case.items())

@@ -36,6 +36,7 @@ class Trial:
     def __init__(self, case):
         self.case, self.scenario = case, scenario_of(case)
         self.signals = SIGNALS + ["offered_bits", "queue_bits", "ready_bits"] * self.scenario.has_queues
+        self.signals += ["sleep_level"] * self.scenario.has_sleep
         self.signals += ["talking"] * self.scenario.has_calls + ["subband_gain"] * len(
             self.scenario.radio.subband_shape
         )
@@ -227,7 +228,7 @@ def env_agrees(trial):
     """Its own actions replay the run, a weight of 0 gets nothing, and the priced reward counts what the run counts."""
     s, run, prices = trial.scenario, trial.run, (3e5, 2e5)
     plain = isinstance(s.scheduler, js.ProportionalFair | js.MaxWeight | js.MLWDF) or kind(s.scheduler) == "Stirred"
-    env = js.Env(s, "both" if plain else "power", 1000, "priced", prices=prices)
+    env = js.Env(s, ["both" if plain else "power", *["sleep"] * s.has_sleep], 1000, "priced", prices=prices)
 
     @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
     @functools.partial(jax.vmap, in_axes=(0, None))
@@ -255,7 +256,7 @@ def env_agrees(trial):
     if s.power.has_off_hours:
         assert abs(found["day"][0, 15] - 16 * s.period_s / s.power.day_s) < 1e-3
     if plain:
-        assert not episode(jnp.arange(SEEDS), np.array([1.0, 1, 0, 1]))["rate_bps"][..., 1].any()
+        assert not episode(jnp.arange(SEEDS), 1.0 * (np.arange(env.num_actions) != 2))["rate_bps"][..., 1].any()
 
 
 def the_bound_is_not_beaten(trial):

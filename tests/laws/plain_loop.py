@@ -10,6 +10,7 @@ import numpy as np
 from conftest import reference
 
 from benchmarks.reference import rates_by_pairs
+from laws.plain_sleep import AWAKE, PlainSleep
 
 MAINS_W = 1e12
 CQI = reference("radio")["cqi_64qam"]
@@ -30,6 +31,7 @@ class PlainLoop:
         self.idle_w = s.power.circuit_w + s.power.amplifier_slope * s.power.pilot_w + s.power.other_w
         self.share_bps = (s.backhaul.capacity_bps - s.backhaul.voice_bps) / (s.backhaul.overhead * self.users)
         self.charge = s.battery.capacity_j * (1 if self.mains else s.battery.initial)
+        self.sleep = PlainSleep(s, self.idle_w - s.power.other_w) if len(s.sleep.power_w) else None
         self.tripped, self.harvested_j, self.turn = False, 0.0, 0
         self.behind, self.ready = np.zeros(self.users), np.zeros(self.users)
         self.latency = round((s.backhaul.latency_s or 0) / s.period_s)
@@ -57,17 +59,28 @@ class PlainLoop:
 
         usable_j = max(self.charge - s.battery.floor * s.battery.capacity_j, 0) * s.battery.discharge_efficiency
         available_w = powered * (MAINS_W if self.mains else usable_j / s.period_s)
+        rest = self.sleep.plan(*self.work()) if self.sleep else AWAKE
+        available_w = available_w if self.mains else max(available_w - rest.wake_j / s.period_s, 0)
         up, traffic_w, served = self.budget(available_w)
+        traffic_w, served = (0.0, []) if rest.level else (traffic_w, served)
         voice_w = min(self.needs(served, traffic_w), traffic_w)
         rate, used = self.send(traffic_w - voice_w, traffic_w)
 
         unused_w = self.saved_w((traffic_w - voice_w) * (1 - used), served)
         running_w = self.idle_w + s.power.amplifier_slope * (traffic_w - unused_w)
+        running_w = (rest.cell_w + s.power.other_w if rest.level else running_w) + rest.wake_j / s.period_s
         drawn_j = self.pay(s.period_s * powered * (running_w if up else s.power.sleep_w + s.power.other_w), usable_j)
+        if self.sleep and up:
+            self.sleep.follow(rest, *self.work())
         if on and s.battery.reconnect is not None:
             self.tripped = not up
         signals = {"up": up, "voice_served": len(served), "rate_bps": rate, "drawn_j": drawn_j, "battery_j": before_j}
-        return signals | queues
+        return signals | queues | ({"sleep_level": up * rest.level} if self.sleep else {})
+
+    def work(self):
+        """The bits at the site, and the calls."""
+        calls = self.now["talking"].sum() if "talking" in self.now else self.s.channel.voice_users
+        return (self.behind + self.ready).clip(0).sum() if self.finite else np.inf, calls
 
     def reaches(self, gain, traffic_w):
         return True
@@ -121,7 +134,7 @@ class PlainLoop:
         voice = self.now.get("subband_gain", self.now["gain"])[self.users :]
         calls = list(voice[self.now.get("talking", np.ones(len(voice))) > 0])
         calls_first = kind(s.policy) not in ("FixedFraction", "ConstantPower")
-        if calls_first:
+        if calls_first or (self.sleep and kind(s.policy) == "ConstantPower"):
             traffic_w = min(self.now["traffic_w"], most_w)
         limit_w = most_w if calls_first or s.voice.remedy == "raise_alpha" else traffic_w
         if s.voice.remedy == "lower_sinr":

@@ -10,7 +10,9 @@ from conftest import python
 import jaxsched as js
 from laws import choices, laws
 
-pytestmark = pytest.mark.filterwarnings("ignore:The queue", "ignore::jaxsched.GradientWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:The queue", "ignore:.*never idle", "ignore:.*vehicle", "ignore::jaxsched.GradientWarning"
+)
 CASES = choices.covering_cases()
 QUICK = [
     {"scheduler": "RoundRobin", "policy": "ConstantPower", "traffic": "Files", "harvest": "Markov"}
@@ -29,6 +31,7 @@ def test_every_law_holds(case):
 def test_the_cases_hold_every_pair_of_every_built_in_part():
     held = {frozenset(pair) for case in CASES for pair in itertools.combinations(case.items(), 2)}
     assert held >= set(map(frozenset, choices.all_pairs()))
+    assert sum({"sleep.power_w", "voice.load_erlangs"} <= x.keys() and x["traffic"] != "FullBuffer" for x in CASES) > 3
     families = js.Scheduler, js.Policy, js.Harvest, js.Fading, js.Traffic
     exported = {name for name, x in vars(js).items() if isinstance(x, type) and issubclass(x, families)}
     levels = {level for case in CASES for level in case.values()}
@@ -45,7 +48,10 @@ def test_a_pair_that_cannot_work_is_refused_by_name(factor, level):
     def rate(alpha):
         return js.simulate(scenario.set({"battery.alpha": alpha}), 2, 10).min_rate_bps.mean()
 
-    with pytest.raises(ValueError, match=f"({level if level[0].isupper() else factor}).*gradient='differences'"):
+    with pytest.raises(
+        ValueError,
+        match=f"({level if level[0].isupper() else factor.removesuffix('.power_w')}).*gradient='differences'",
+    ):
         jax.grad(rate)(0.3)
 
 
@@ -60,6 +66,7 @@ def test_neutral_settings_and_the_order_of_users_change_nothing(scheduler, polic
         "power": {"off_from_s": 0.05, "off_until_s": 0.05},
         "battery": {"reconnect": 0, "alpha": [0.3, 0.3]},
         "traffic.limit_bits": 1e12,
+        "sleep": js.Sleep(1e-3, after_s=1e9, wake_s=1, wake_j=1),
     }
     shuffled = {
         "channel.data_path_loss_db": cell.channel.data_path_loss_db[data],
