@@ -15,7 +15,7 @@ PARTS = {
         *(speed.speed, routes.routes, speed.command, speed.schedulers, stages.stages, passes.passes),
         *(gradients.cost, survey.survey, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
-        *(lte.lte, lte.sionna),
+        *(lte.lte, lte.sionna, lte.sleep),
         adaptive.adaptive,
         accelerators.accelerators,
     )

@@ -1,4 +1,4 @@
-"""The LTE cell beside WCDMA and beside Sionna SYS, and the cost of its parts."""
+"""The LTE cell beside WCDMA and beside Sionna SYS, and the cost of its parts and of sleep."""
 
 import functools
 import json
@@ -42,6 +42,15 @@ def lte() -> None:
         print(f"{name}: {speeds[name] / 1e6:.3g} M periods/s, {speeds['WCDMA'] / speeds[name]:.1f} x WCDMA a period")
     short, long = (in_fresh_process(f"js.simulate(js.scenarios.rural_macro(), 512, {n})")[1] for n in (4096, 40_960))
     print(f"rural_macro, 512 seeds: {short:.0f} MB at most, and {long:.0f} MB with 10 x the periods")
+
+
+def sleep() -> None:
+    warnings.filterwarnings("ignore", "The queue|Data user")
+    files = {"traffic": js.Files(rate_per_s=0.5, size_bits=4e3), "voice.load_erlangs": 0.2, "harvest": js.Grid()}
+    levels = {"sleep": js.Sleep.tr38864(1, PAPER.power.full_w)}
+    for name, cell in {"WCDMA": PAPER.set(files), "Ofdma": LTE.set(files)}.items():
+        speeds = _speeds({"awake": (cell, 2048), "asleep": (cell.set(levels), 2048)}, seeds=1024)
+        print(f"{name} with files and calls: sleep makes a period {speeds['awake'] / speeds['asleep']:.2f} x as long")
 
 
 def sionna() -> None:

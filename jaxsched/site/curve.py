@@ -86,7 +86,7 @@ def budgets_w(scenario: Scenario) -> np.ndarray:
     return scenario.power.max_traffic_w * np.linspace(0, 1, LEVELS) ** 4
 
 
-def loads_of(scenario: Scenario, traffic: DailyTraffic) -> tuple[np.ndarray, np.ndarray]:
+def _loads_of(scenario: Scenario, traffic: DailyTraffic) -> tuple[np.ndarray, np.ndarray]:
     """Factors on the traffic, of which the last is more than the cell can carry; and each user's rate at 1."""
     offered_bps = np.broadcast_to(traffic.mean_offered_bps(), scenario.channel.data_users)
     most_bps = min(scenario.share_bps * len(offered_bps), _MOST_BITS_PER_HZ * scenario.radio.bandwidth_hz)
@@ -128,7 +128,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
         rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps  # each has its own weakest
         means = rate_bps.mean(-2, dtype=float), found.estimate("voice_outage").mean, drawn_w(found).mean(-1)
         return Curve(*(x[None] for x in means))
-    loads, offered_bps = loads_of(cell, cell.traffic)
+    loads, offered_bps = _loads_of(cell, cell.traffic)
     found = quiet_sweep(
         cell, {LOAD: loads[:, None], BUDGET: budgets_w(cell)}, -(-seeds // _FEWER_SEEDS), periods, **options
     )

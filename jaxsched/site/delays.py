@@ -23,7 +23,11 @@ def over_the_day(scenario: Scenario, curve: Curve) -> dict[str, float]:
     time_s = (np.arange(_SLOTS) + 0.5) * day_s / _SLOTS
     load = traffic.profile[(time_s / traffic.day_s * len(traffic.profile)).astype(int) % len(traffic.profile)]
     on = (time_s - power.off_from_s) % day_s >= power.off_s if power.has_off_hours else np.ones(_SLOTS, bool)
-    backlog_s = _waits(load, on * curve.rate_bps[-1, -1].sum() / max(curve.offered_bps.sum(), 1e-9)) * day_s / _SLOTS
+    offered_bps = max(curve.offered_bps.sum(), 1e-9)
+    most = curve.rate_bps[-1, -1].sum() / offered_bps  # the last load is more than the cell can carry
+    if curve.radio_load is not None:
+        most = min(curve.radio_load[-1], scenario.backhaul.share_bps(data_users=1) / offered_bps)
+    backlog_s = _waits(load, on * most) * day_s / _SLOTS
 
     def mean(by_load: np.ndarray, weights: np.ndarray, first: int = 0) -> np.ndarray:
         each = np.apply_along_axis(lambda x: np.interp(load, curve.loads[first:], x), 0, by_load[first:])

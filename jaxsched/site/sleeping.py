@@ -5,6 +5,7 @@ profile's own loads, on many seeds at full power and on a few at the lower budge
 """
 
 import dataclasses
+import math
 from typing import Any, cast
 
 import numpy as np
@@ -21,11 +22,14 @@ from jaxsched.site.calendar import STEP_S
 from jaxsched.site.curve import BUDGET, LEVELS, LOAD, Curve, Service
 from jaxsched.units import DAY_S, show
 
-_MOST_LOADS = 12
+_MOST_LOADS = 8
+_LIGHT_FIRST = 1.3
+"""Of more loads than that, the light ones are sampled more densely, as the draw bends there."""
 _LOWER_LEVELS = np.array([0, 2, 5, 9, 15, LEVELS - 1])
-_MORE_SEEDS, _FEWER_SEEDS, _PAIRED_SEEDS = 2, 8, 2
+_MORE_SEEDS, _FEWER_SEEDS, _PAIRED_SEEDS = 1.5, 8, 4
 """Factors on the seeds: at full power, at the lower budgets, and for the cell that never sleeps."""
-_SHORTER = 10
+_LOWER_SHARE, _SHORTER = 1 / 3, 10
+"""The lower budgets count this share of the periods, and the runs that time the radio are this much shorter."""
 _WARMUP_SHARE, _SPELLS_OF_WARMUP = 1 / 4, 2
 
 
@@ -36,17 +40,21 @@ def sleeps(scenario: Scenario) -> bool:
 def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, progress: bool | None = None) -> Curve:
     cell = curve.always_on(scenario)
     traffic, warmup = cast(DailyTraffic, cell.traffic), int(_WARMUP_SHARE * periods)
-    (*_, too_much), offered_bps = curve.loads_of(cell, traffic)
-    own = np.quantile(np.unique(np.r_[0, traffic.profile]), np.linspace(0, 1, _MOST_LOADS + 1), method="nearest")
-    loads = np.unique(np.r_[own, max(too_much, min(2 * own[-1], 1e6))])
+    offered_bps = np.broadcast_to(traffic.mean_offered_bps(), cell.channel.data_users)
+    own = np.unique(np.r_[0, traffic.profile, max(traffic.profile.max(), 1e-6)])
+    loads = np.unique(np.quantile(own, np.linspace(0, 1, _MOST_LOADS + 1) ** _LIGHT_FIRST, method="nearest"))
+    loads = own if len(own) <= _MOST_LOADS + 1 else loads
     cell = cell.set({"period_s": max(cell.period_s, _SPELLS_OF_WARMUP * _longest_spell_s(cell) / max(warmup, 1))})
 
-    def run(cell: Scenario, seeds: int, **axes: Any) -> Sweep:
-        return curve.quiet_sweep(cell, {LOAD: loads[:, None], **axes}, seeds, periods, warmup=warmup, progress=progress)
+    def run(cell: Scenario, seeds: float, share: float = 1, **axes: Any) -> Sweep:
+        length = warmup + math.ceil(share * (periods - warmup))
+        return curve.quiet_sweep(
+            cell, {LOAD: loads[:, None], **axes}, math.ceil(seeds), length, warmup=warmup, progress=progress
+        )
 
     full = run(cell, _MORE_SEEDS * seeds)
-    lower = run(cell, -(-seeds // _FEWER_SEEDS), **{BUDGET: curve.budgets_w(cell)[_LOWER_LEVELS]})
-    awake = run(cell.set({"sleep": Sleep()}), -(-seeds // _PAIRED_SEEDS))
+    lower = run(cell, seeds / _FEWER_SEEDS, _LOWER_SHARE, **{BUDGET: curve.budgets_w(cell)[_LOWER_LEVELS]})
+    awake = run(cell.set({"sleep": Sleep()}), seeds / _PAIRED_SEEDS)
     expected_bps = loads * offered_bps.sum()
     full_w = _controlled(curve.drawn_w(full), full, expected_bps)
 

@@ -142,7 +142,7 @@ def test_only_the_scenario_and_the_command_name_a_radio():
 @pytest.mark.parametrize(
     ("study", "figures"),
     [("policies", 1), ("traffic", 2), ("site", 2), ("lte", 2)]
-    + [pytest.param(*x, marks=pytest.mark.long) for x in [("paper", 7), ("design", 3), ("learning", 1)]],
+    + [pytest.param(*x, marks=pytest.mark.long) for x in [("paper", 7), ("design", 3), ("learning", 1), ("sleep", 1)]],
 )
 def test_each_study_draws_its_figures(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])

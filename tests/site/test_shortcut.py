@@ -40,18 +40,23 @@ CASES = {
 EVENINGS = js.Files(1.5, 4e4, profile=DAY)
 CALLS = {"voice": {"load_erlangs": 0.3, "call_s": 0.3}}
 SLEEPING = {
-    "one level": (CALLS | {"traffic": EVENINGS, "sleep": js.Sleep(3, 0.02, 0.03, 0.2)}, System(120, 220, 0.5)),
+    "one level": (CALLS | {"traffic": EVENINGS, "sleep": js.Sleep(3, 0.02, 0.03, 0.2)}, System(165, 305, 0.5)),
     "LTE, TR 38.864, controller": (
         CONTROLLER
         | CALLS
         | {"radio": js.Ofdma(25), "power": js.Power.tr38864(1, 14.3, 0.26), "sleep": js.Sleep.tr38864(1, 14.3)}
         | {"traffic": EVENINGS, "backhaul.capacity_bps": 1e7},
-        System(55, 80, 0.5),
+        System(92, 135, 0.5),
     ),
     "a wait, off hours": (
         NIGHTS
-        | {"channel.voice_path_loss_db": [], "traffic": EVENINGS, "sleep": js.Sleep(2, 0, 0.02, wake_after_s=0.2)},
-        System(60, 120, 0.5),
+        | {
+            "power.sleep_w": 2,
+            "channel.voice_path_loss_db": [],
+            "traffic": EVENINGS,
+            "sleep": js.Sleep(2, 0, 0.02, wake_after_s=0.2),
+        },
+        System(85, 170, 0.5),
     ),
 }
 IN_CI = ("plain", "controller", "profile", "all together")
@@ -100,10 +105,10 @@ def test_the_shortcut_matches_the_2_ms_simulator(case):
 @pytest.mark.filterwarnings("ignore:The queue of data user")
 @pytest.mark.parametrize("case", [x if x == "one level" else pytest.param(x, marks=pytest.mark.long) for x in SLEEPING])
 def test_it_does_so_with_sleep(case):
-    year, full = both_scales(*SLEEPING[case], seeds=32)
+    year, full = both_scales(*SLEEPING[case], seeds=128)
     energy = year.drawn_w.mean() * HOURS * 3600 / SHRINK / full.drawn_j.mean()
     print(
         f"{case}: {full.estimate('downtime').show('%')}, {year.downtime():.2%} | {energy:.4f}, {full.asleep.mean():.2f}"
     )
-    assert 0.03 < full.downtime.mean() == pytest.approx(year.downtime(), abs=0.003)
+    assert 0.01 < full.downtime.mean() == pytest.approx(year.downtime(), abs=0.003)
     assert energy == pytest.approx(1, abs=0.03)
