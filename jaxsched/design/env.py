@@ -31,6 +31,7 @@ from jaxsched.model.moment import Moment
 from jaxsched.model.station import Repose
 from jaxsched.policies.base import AfterCalls
 from jaxsched.runner.plan import check_duration, make_plan
+from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import DAY_S
 
@@ -117,9 +118,8 @@ class Env:
         names = action if isinstance(action, list | tuple) and action else [action]
         decided = {part for name in names for part in _ACTIONS[one_of("action", name, _ACTIONS)]}
         self._sets_power, self._sets_weights, self._sets_sleep = (x in decided for x in ("power", "weights", "sleep"))
-        if not self._sets_sleep:
-            scenario.warn_if_never_idle()
-        elif not scenario.has_sleep:
+        warn_of_sleep(scenario, by_timers=not self._sets_sleep)
+        if self._sets_sleep and not scenario.has_sleep:
             raise ValueError("action = 'sleep' has no level to choose: give the scenario a Sleep with its power_w.")
         periods = whole("periods", periods, 1, _MOST_PERIODS)
         self._hold, self._warmup = whole("hold", hold, 1, periods), whole("warmup", warmup, 0, _MOST_PERIODS - periods)

@@ -90,7 +90,7 @@ class Period:
             self.landed = cast(Arrivals, inputs.delayed or inputs.offered)
             self.queues, self.admitted_bits = self._arrive(state.queues)
         if state.rest:
-            wanted, self._rule = scenario.sleep.step(state.rest.rule, self.activity)
+            wanted, self._rule = spec.oversight.rest(scenario.sleep, state.rest.rule, self.activity)
             wanted = jnp.broadcast_to(wanted if sleep_level is None else sleep_level, state.rest.level.shape)
             self.status = self.status._replace(repose=scenario.station.repose(state.rest, wanted, inputs.moment))
         self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)

@@ -10,8 +10,10 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from jaxsched.engine.state import Outcome, State
+from jaxsched.model.activity import Activity
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.gates import Gates
+from jaxsched.model.sleep import Sleep
 from jaxsched.radio.allocation import Allocation
 from jaxsched.radio.base import Band, Radio
 from jaxsched.scenario.scenario import Scenario
@@ -54,6 +56,9 @@ class Oversight:
 
     def schedule(self, scheduler: Scheduler, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         return scheduler.step(state, cell)
+
+    def rest(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
+        return sleep.step(state, cell)
 
     def check_draws(self, drawn: dict[str, Array], live: Array) -> dict[str, Array]:
         """``[lane]`` for each fault that the ``live`` periods of a block of draws could show."""

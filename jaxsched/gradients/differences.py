@@ -18,6 +18,8 @@ from jaxsched.scenario.scenario import Scenario
 
 USUAL_STEP = 0.06
 DB_PER_NEPER = 10 / math.log(10)
+_SHORTEST_TIMER = 8
+"""In periods. A step far shorter than a period would change hardly any run."""
 _LEAST_SYMMETRIC = 0.25
 """Near a bound the step shrinks to stay central, down to this share of itself. Then it turns one-sided."""
 
@@ -51,7 +53,8 @@ def scale(batch: Batch, path: str, periods: int) -> Any:
         1 / (periods * first.period_s) if allowed.unit == "1/s" else 1.0,
     ):
         found = xp.where(found > 0, found, fallback)
-    return found
+    is_timer = is_under(path, "sleep") and allowed.unit == "s" and "beacon" not in path
+    return xp.maximum(found, _SHORTEST_TIMER * first.period_s) if is_timer else found
 
 
 class Difference(NamedTuple):

@@ -65,18 +65,27 @@ class Differences(Estimator):
 
 def _warn_if_flat(paths: list[str], found: differences.Difference) -> None:
     """A number of `Sleep` acts only through the idle spells and the queues that reach it, and there may be none."""
-    if is_traced(found):
+    if not any(is_under(path, "sleep") for path in paths):
         return
-    pairs = [(np.asarray(x), np.asarray(found.below["metrics"][name])) for name, x in found.above["metrics"].items()]
-    for path in dict.fromkeys(path for path in paths if is_under(path, "sleep")):
-        entries = [i for i, its in enumerate(paths) if its == path]
-        if flat := [i - entries[0] for i in entries if all(np.array_equal(a[i], b[i]) for a, b in pairs)]:
-            warn(
-                f"The slope against {path}{flat if len(entries) > 1 else ''} is 0, as no seed ran otherwise within "
-                "gradient_step of it. A timer may be longer than any idle spell, or a threshold may lie between two "
-                "files. Try another value, a larger gradient_step or a longer run.",
-                GradientWarning,
-            )
+    xp, above, below = numpy_for(found), found.above["metrics"], found.below["metrics"]
+    flat = xp.stack([(above[name] == below[name]).all(tuple(range(2, above[name].ndim))) for name in above]).all(0)
+
+    def announce(flat: Any) -> None:
+        for path in dict.fromkeys(path for path in paths if is_under(path, "sleep")):
+            entries = np.asarray(flat)[[its == path for its in paths]].any(-1)
+            if entries.any():
+                levels = f" at level {', '.join(map(str, np.flatnonzero(entries) + 1))}" * (len(entries) > 1)
+                warn(
+                    f"The slope against {path}{levels} is 0, as no seed ran otherwise within gradient_step of it. A "
+                    "timer may be longer than any idle spell, or a threshold may lie between two files. Try another "
+                    "value, a larger gradient_step or a longer run.",
+                    GradientWarning,
+                )
+
+    if is_traced(flat):
+        jax.debug.callback(announce, flat)
+    else:
+        announce(flat)
 
 
 @jax.jit

@@ -82,8 +82,9 @@ class Sleep(Part):
         return type(self).step is not Sleep.step
 
     def check(self) -> None:
-        if self.has_own_rule and not self.level_count:
-            raise ValueError(f"sleep = {type(self).__name__} has no level to choose: give its power_w.")
+        rules = (self.wake_bits, self.wake_after_s, self.beacon_every_s)
+        if not self.level_count and (self.has_own_rule or any(x is not None for x in rules)):
+            raise ValueError(f"sleep = {type(self).__name__} has a rule but no level to choose: give sleep.power_w.")
         if self.level_count > _MOST_LEVELS:
             raise ValueError(f"sleep.power_w lists {self.level_count} levels: give at most {_MOST_LEVELS}.")
         for name in _LISTS:

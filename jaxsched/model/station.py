@@ -37,7 +37,9 @@ class Rest(NamedTuple):
     waking: Array
     """The time that is left of waking."""
     idle: Array
+    """It is −1 if the last period left work undone."""
     waited: Array
+    """For how long work has waited for the cell."""
     calls: Array
     """How many the last period had."""
     rule: Any
@@ -139,11 +141,11 @@ class Station:
 
     def first_rest(self, seeds: int) -> Rest | None:
         """A run starts awake."""
+        if self.sleep is None:
+            return None
         zeros = jnp.zeros(seeds, jnp.int32)
-        return (
-            None
-            if self.sleep is None
-            else Rest(zeros, zeros, zeros - 1, zeros, calls=jnp.zeros(seeds), rule=self.sleep.init(seeds))
+        return Rest(
+            level=zeros, waking=zeros, idle=zeros - 1, waited=zeros, calls=jnp.zeros(seeds), rule=self.sleep.init(seeds)
         )
 
     def status(self, on: Any, was_up: Any, charge_j: Array, gates: Gates) -> Status:
@@ -158,9 +160,9 @@ class Station:
             reachable = jnp.where((wanted >= number - 0.5) & level.usable, number, reachable)
         wakes = (rest.level > 0) & (rest.waking == 0) & (reachable == 0)
         depth = jnp.where(rest.waking > 0, rest.level, jnp.maximum(rest.level, reachable))
-        its = functools.reduce(
-            lambda found, x: select(depth == x[0], x[1], found), enumerate(self.levels[1:], 2), self.levels[0]
-        )
+        its = self.levels[0]
+        for number, level in enumerate(self.levels[1:], 2):
+            its = select(depth == number, level, its)
         waking = jnp.where(wakes, whole_periods(its.wake_s, moment), rest.waking)
         return Repose(
             wanted,
@@ -175,9 +177,8 @@ class Station:
         """``had_work`` tells whether the period began with bits or calls, and ``has_work`` whether it left any."""
         now, most = cast(Repose, status.repose), LONGEST_PERIODS - 1
         sleeps = (now.level > 0) & (now.waking == 0)
-        idle = jnp.where(
-            had_work, jnp.where(sleeps, rest.idle, jnp.where(has_work, -1, 0)), jnp.clip(rest.idle + 1, 1, most)
-        )
+        after_work = jnp.where(sleeps, rest.idle, jnp.where(has_work, -1, 0))  # work that is slept on stops the timers
+        idle = jnp.where(had_work, after_work, jnp.clip(rest.idle + 1, 1, most))
         after = rest._replace(
             level=jnp.where(now.waking == 1, 0, now.level),
             waking=jnp.maximum(now.waking - 1, 0),

@@ -14,6 +14,8 @@ from jaxsched.base.users import largest, total
 from jaxsched.engine.sources import PLUGGABLE, STREAMS
 from jaxsched.engine.spec import Oversight
 from jaxsched.engine.state import Outcome, State
+from jaxsched.model.activity import Activity
+from jaxsched.model.sleep import Sleep
 from jaxsched.plugins.fingerprint import fingerprint
 from jaxsched.radio.allocation import Allocation
 from jaxsched.scenario.scenario import Scenario
@@ -69,6 +71,16 @@ class Audit(Oversight):
                 "weights: use action='power', or a scheduler that calls cell.allocate."
             )
         return grant if cell.queue_bits is None else cell.trimmed(grant), state
+
+    def rest(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
+        answer, name = sleep.step(state, cell), f"The step of sleep = {type(sleep).__name__}"
+        if not isinstance(answer, tuple | list) or len(answer) != 2:
+            raise ValueError(f"{name} did not return a pair: return the level and the next state, as `level, state`.")
+        if jnp.shape(answer[0]) not in ((), (1,), cell.level.shape):
+            raise ValueError(
+                f"{name} returned a level of shape {jnp.shape(answer[0])}: give one for each seed, [seed]."
+            )
+        return answer[0], answer[1]
 
     def check_draws(self, drawn: dict[str, Array], live: Array) -> dict[str, Array]:
         found = {}

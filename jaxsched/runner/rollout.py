@@ -13,6 +13,7 @@ from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.runner import host, operation
 from jaxsched.runner.plan import make_plan
+from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -35,7 +36,7 @@ def rollout(
     A `vmap` over keys or parameters runs as one batch, laid out as `simulate`'s is.
     """
     plan = make_plan(scenario, 1, periods, warmup, record, stride, relaxed)
-    scenario.warn_if_never_idle()
+    warn_of_sleep(scenario)
     estimator = read_estimator(gradient, gradient_step)
     found = operation.run(Batch.of([scenario], read_key(key)[:, None]), plan, host.HostOptions(), estimator)
     return Metrics(

@@ -25,6 +25,7 @@ from jaxsched.results.settling import warn_if_too_short
 from jaxsched.runner import host, operation
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.runner.precision import read_targets, refined
+from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 
 _USUAL_MOST_SEEDS = 4096
@@ -72,7 +73,7 @@ def simulate(
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     on_host, most = not is_traced((scenario, seed)), _most_seeds(seeds, precision, max_seeds)
     plan = make_plan(scenario, most, periods, warmup, record, stride, relaxed, keep_state=on_host)
-    scenario.warn_if_never_idle()
+    warn_of_sleep(scenario)
     settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
     if on_host:
         targets, checks = [] if precision is None else read_targets(precision, scenario), []

@@ -28,10 +28,12 @@ from jaxsched.runner import host
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.runner.simulate import settings_for
+from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario
 
 MAX_POINTS = 100_000
+_BY_LEVEL = "asleep_by_level"
 
 
 @numpy_promotion
@@ -60,11 +62,11 @@ def sweep(
     groups = _alike(points)
     for point in points:
         check_duration(point, plan.periods)
+        warn_of_sleep(point)
     plans = [make_plan(points[group[0]], seeds, periods, warmup, points=len(points)) for group in groups]
 
     jobs = []
     for group, its in zip(groups, plans, strict=True):
-        points[group[0]].warn_if_never_idle()
         if out is not None:
             its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
         keys = run_keys(points[group[0]], settings.seed, seeds)
@@ -121,8 +123,11 @@ def _report(
         warn_if_unsettled(*both)
         warn_if_too_short(*both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
-    if any(x.shape[2:] != whole[name].shape[2:] for its in metrics for name, x in its.items()):
+    uneven = {name for its in metrics for name, x in its.items() if x.shape[2:] != whole[name].shape[2:]}
+    if uneven - {_BY_LEVEL}:
         warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
+    if _BY_LEVEL in uneven:
+        warn(f"Points differ in their number of levels: {_BY_LEVEL} is NaN for absent ones.")
     if partial := sorted({name for its in metrics for name in whole.keys() - its.keys()}):
         warn(f"Only some points have {', '.join(partial)}: at the others they are NaN.")
     return whole

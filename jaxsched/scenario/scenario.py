@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import Range, is_traced, suggest, warn
+from jaxsched.base.checks import Range, is_traced, suggest
 from jaxsched.base.parts import Number, Part, is_static, named_kind, number, read_field, slot, walk
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
@@ -62,7 +62,7 @@ class Scenario(Part):
         if self.has_calls and self.channel.users == users:
             raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
         self.radio.check_use(self.channel.fading, solver=getattr(self.scheduler, "solver", None))
-        if not is_traced((self.sleep, self.power)) and any(self.conflicts().values()):
+        if self.has_sleep and not is_traced((self.sleep, self.power)) and any(self.conflicts().values()):
             raise ValueError(
                 f"sleep.power_w = {self.sleep.power_w[0]:g} is more than the {self.power.cell_idle_w:g} W that the "
                 "cell draws while it is awake and idle: lower it. It leaves out power.other_w, which goes on."
@@ -73,18 +73,6 @@ class Scenario(Part):
             return {}
         too_high = self.sleep.power_w.max(-1) > self.power.cell_idle_w * (1 + 1e-6)
         return {"sleep.power_w must not exceed the draw of an idle cell": too_high}
-
-    def warn_if_never_idle(self) -> None:
-        """Announce timers that can never run out."""
-        if not self.has_sleep or self.sleep.has_own_rule:
-            return
-        if not self.has_queues:
-            warn("With full buffers the cell is never idle, so it never sleeps: give finite traffic, such as Files().")
-        elif self.channel.voice_users and not self.has_calls:
-            warn(
-                "The voice users always talk, so the cell is never idle and never sleeps: give voice.load_erlangs, "
-                "or set channel.voice_path_loss_db to []."
-            )
 
     @property
     def has_sleep(self) -> bool:

@@ -102,32 +102,37 @@ class Sleeping(Queued):
     def _as_load(self, bits: Array) -> Array:
         return bits.sum(-1) / (self.step_s * self.curve.offered_bps.sum() + _TINY)
 
+    def _usual(self, table: Array, level: Array) -> Array:
+        """``table`` at the profile's own load."""
+        return _read(table, self._place_of(jnp.broadcast_to(self.load, level.shape)), level)
+
+    def _radio_load(self, level: Array) -> Array:
+        return _read(self.curve.radio_load[None], None, level)
+
     def drawn_w(self, level: Array) -> Array:
-        power, radio_load = self.scenario.power, _read(self.curve.radio_load[None], None, level)
-        in_off_hours = self.load * (1 - self.on)
-        waiting, upstream = (
-            (x + in_off_hours) / (self.on + _TINY) for x in (self._as_load(self.backlog.bits), self.backlog.upstream)
-        )
-        times = (
-            x / jnp.maximum(most - self.load, _TINY)
-            for x, most in ((waiting, radio_load), (upstream, self._backhaul_load))
-        )
-        clearing = jnp.minimum(jnp.maximum(*times), 1)
-        sending = jnp.minimum(
-            (clearing * self.load + waiting - jnp.maximum(upstream + self.load - self._backhaul_load, 0))
-            / (radio_load + _TINY),
-            clearing,
-        )
-        traffic_w = power.max_traffic_w * (level / (LEVELS - 1)) ** 4
-        usual_w = _read(self.curve.drawn_w, self._place_of(jnp.broadcast_to(self.load, level.shape)), level)
-        return (1 - clearing) * usual_w + clearing * power.idle_w + sending * power.amplifier_slope * traffic_w
+        """``clearing`` is the share of time that the backlog keeps the cell awake, and ``sending`` its busy part."""
+        power, radio_load = self.scenario.power, self._radio_load(level)
+        in_off_hours, per_on = self.load * (1 - self.on), 1 / (self.on + _TINY)
+        waiting = (self._as_load(self.backlog.bits) + in_off_hours) * per_on
+        upstream = (self.backlog.upstream + in_off_hours) * per_on
+
+        def time_to_clear(amount: Array, most_load: Array) -> Array:
+            return jnp.minimum(amount / jnp.maximum(most_load - self.load, _TINY), 1)
+
+        clearing = jnp.maximum(time_to_clear(waiting, radio_load), time_to_clear(upstream, self._backhaul_load))
+        sent = clearing * self.load + waiting - jnp.maximum(upstream + self.load - self._backhaul_load, 0)
+        sending = jnp.clip(sent / (radio_load + _TINY), 0, clearing)
+        amplifier_w = power.amplifier_slope * power.max_traffic_w * (level / (LEVELS - 1)) ** 4
+        return (1 - clearing) * self._usual(self.curve.drawn_w, level) + clearing * power.idle_w + sending * amplifier_w
 
     def carry(self, level: Array, up: Array, powered: Array) -> tuple[Array, Backlog | None]:
+        """The users clear their backlogs alike. One who is out of reach does not hold back the others' own loads."""
         upstream = jnp.maximum(self.backlog.upstream + self.load - powered * self._backhaul_load, 0)
         asked = self._as_load(self.asked_bps * self.step_s)
-        most = jnp.minimum(up * _read(self.curve.radio_load[None], None, level), asked - upstream)
+        most = jnp.minimum(up * self._radio_load(level), asked - upstream)
         share = jnp.where(most < asked, jnp.maximum(most, 0) / (asked + _TINY), 1)
-        rate_bps, left_bits = self._send(share[..., None] * self.asked_bps)
+        usual_bps = up[..., None] * self._usual(self.curve.rate_bps, level)
+        rate_bps, left_bits = self._send(jnp.maximum(share[..., None] * self.asked_bps, usual_bps))
         return rate_bps, Backlog(left_bits, jnp.minimum(upstream, self._as_load(left_bits)))
 
 

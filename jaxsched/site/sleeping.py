@@ -26,8 +26,10 @@ _MOST_LOADS = 8
 _LIGHT_FIRST = 1.3
 """Of more loads than that, the light ones are sampled more densely, as the draw bends there."""
 _LOWER_LEVELS = np.array([0, 2, 5, 9, 15, LEVELS - 1])
-_MORE_SEEDS, _FEWER_SEEDS, _PAIRED_SEEDS = 1.5, 8, 4
-"""Factors on the seeds: at full power, at the lower budgets, and for the cell that never sleeps."""
+_MORE_SEEDS, _FEWER_SEEDS = 1.5, 8
+"""Factors on the seeds, at full power and at the lower budgets."""
+_PAIRED_SEEDS = 8
+"""On these the cell is also run without sleep."""
 _LOWER_SHARE, _SHORTER = 1 / 3, 10
 """The lower budgets count this share of the periods, and the runs that time the radio are this much shorter."""
 _WARMUP_SHARE, _SPELLS_OF_WARMUP = 1 / 4, 2
@@ -54,7 +56,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
 
     full = run(cell, _MORE_SEEDS * seeds)
     lower = run(cell, seeds / _FEWER_SEEDS, _LOWER_SHARE, **{BUDGET: curve.budgets_w(cell)[_LOWER_LEVELS]})
-    awake = run(cell.set({"sleep": Sleep()}), seeds / _PAIRED_SEEDS)
+    awake = run(cell.set({"sleep": Sleep()}), min(seeds, _PAIRED_SEEDS))
     expected_bps = loads * offered_bps.sum()
     full_w = _controlled(curve.drawn_w(full), full, expected_bps)
 

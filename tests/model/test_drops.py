@@ -14,6 +14,7 @@ CONFIGURATION_A = {"spacing_m": 1732, "tilt_deg": 10, "relief_db": 0, "indoors":
 LAYOUT = js.scenarios.rural_macro().set({"channel.fading": "NoFading", "scheduler": "RoundRobin", "radio.subbands": 1})
 
 
+@pytest.mark.slow
 def test_the_geometry_is_that_of_3gpps_calibration_and_of_a_plain_model():
     plain = runpy.run_path(str(DATA / "rural_macro.py"))["geometry_db"]
     run = js.simulate(LAYOUT, 4096, 10)

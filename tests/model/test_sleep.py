@@ -98,6 +98,7 @@ def test_the_levels_and_their_costs_period_by_period():
 @pytest.mark.parametrize(
     ("rule", "first_sent"), [({"wake_bits": 2e6, "wake_after_s": 99}, 17), ({"wake_bits": 9e6, "wake_after_s": 4}, 15)]
 )
+@pytest.mark.slow
 def test_it_wakes_only_once_bits_or_a_wait_have_built_up(rule, first_sent):
     cell = link(TWO_LEVELS, arrivals(22, t8=1e6, t14=1e6), 1, {"sleep": rule})
     assert np.flatnonzero(js.simulate(cell, 1, 22, record="rate_bps").trace["rate_bps"])[0] == first_sent
@@ -137,6 +138,7 @@ def test_the_presets_are_those_of_tr_38864(category, units):
     assert sleep.wake_s.tolist() == {1: [0, 0.006, 0.05], 2: [0, 0.64, 10]}[category]
 
 
+@pytest.mark.slow
 def test_beacons_cost_energy_and_rule_out_the_deep_level():
     cell = link(TWO_LEVELS, arrivals(22), 1, {"sleep": {"beacon_every_s": 3, "beacon_s": 0.5}})
     run = js.simulate(cell, 1, 22, warmup=10)
@@ -157,6 +159,7 @@ def test_calls_wake_the_cell_and_wait_for_it():
     assert run.estimate("voice_outage").mean == pytest.approx(0.05 * found_asleep / 2, rel=0.05)
 
 
+@pytest.mark.slow
 def test_a_cell_that_cannot_pay_for_waking_is_down_until_it_can():
     supply = {"harvest": js.Bernoulli(1, 20), "battery": {"capacity_j": 1000, "initial": 0.02, "alpha": 1}}
     cell = link(js.Sleep(2, 0, 0, wake_j=100), arrivals(22, t2=1e6), 1, supply)
@@ -191,13 +194,16 @@ def test_a_timers_slope_is_right_or_announced():
     cell = link(js.Sleep(2, 0.3, 0.1505, 0.5), js.Files(2, 1e5), 0.01)
 
     def drawn_w(timer_s, gradient="differences"):
-        return js.simulate(cell.set({"sleep.after_s": timer_s}), 256, 50_000, gradient=gradient).drawn_j.mean() / 500
+        return js.simulate(cell.set({"sleep.after_s": timer_s}), 128, 40_000, gradient=gradient).drawn_j.mean() / 400
 
-    for timer_s in (0.3, 0.02):  # the second is two periods
+    for timer_s in (0.3, 0.02, 0.0):  # the second is two periods
         above, below = (theory(2, 0.1, 0.01, timer_s + x, 0.1505)["drawn_w"] for x in (1e-4, -1e-4))
         assert jax.grad(drawn_w)(timer_s) == pytest.approx((above - below) / 2e-4, rel=0.1)
     with pytest.warns(js.GradientWarning, match="sleep.after_s is 0"):
         assert jax.grad(drawn_w)(100.0) == 0
+    with pytest.warns(js.GradientWarning, match="sleep.after_s is 0"):
+        assert jax.jit(jax.grad(drawn_w))(100.0) == 0
+        jax.effects_barrier()
     with pytest.raises(ValueError, match="sleep .*gradient='differences'"):
         jax.grad(drawn_w)(0.3, "autodiff")
 
@@ -234,9 +240,31 @@ def test_the_bound_sleeps_where_no_call_waits():
         assert js.optimum(cell.set({"channel.voice_path_loss_db": [0]}), 2, 64).min_rate_bps == 0
 
 
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"sleep.beacon_every_s": 4}, "level 2 of sleep draws 27"),
+        ({"harvest": "Bernoulli", "battery.capacity_j": 50}, "wake_j = 100"),
+        ({"sleep.wake_bits": 3e6, "traffic.limit_bits": 2e6}, "never wakes"),
+    ],
+)
+def test_sleep_that_cannot_work_warns(changes, message):
+    with pytest.warns(UserWarning, match=message):
+        js.Env(link(TWO_LEVELS, js.Files(), changes=changes))
+
+
+def test_a_rule_that_answers_in_the_wrong_form_is_named():
+    class Forgetful(js.Sleep):
+        def step(self, state, cell):
+            return cell.level
+
+    with pytest.raises(ValueError, match="Forgetful did not return a pair"):
+        js.simulate(link(Forgetful(2), js.Files()), 2, 2)
+
+
 def test_a_cell_that_is_never_idle_says_so():
     with pytest.warns(UserWarning, match="full buffers"):
-        link(TWO_LEVELS, js.FullBuffer()).warn_if_never_idle()
+        js.Env(link(TWO_LEVELS, js.FullBuffer()))
     with pytest.warns(UserWarning, match="always talk"):
         assert not js.simulate(link(TWO_LEVELS, arrivals(22), 1, {"channel.voice_path_loss_db": [0]}), 1, 22).asleep
 

@@ -84,6 +84,7 @@ def test_the_worst_year_is_reported_and_can_be_the_target():
 @pytest.mark.parametrize(
     ("changes", "options", "message"),
     [
+        ({"sleep": js.Sleep(1), "traffic": "Files", "policy": "ConstantPower"}, {}, "with sleep"),
         ({"policy": "EnergyPrice"}, {}, "use FixedFraction"),
         ({"traffic": js.TrafficSeries(np.ones((4, 6)))}, {}, "no daily profile"),
         ({"traffic": js.SteadyRate(5e4)}, {"min_rate_bps": 6e4}, "asks for only 50 kbit/s"),
@@ -141,3 +142,26 @@ def test_a_window_of_weather_drives_the_simulator(january):
     np.testing.assert_array_equal(harvest.power_w, 100 * january.panel_yield()[36:38])
     run = js.simulate(js.scenarios.village().set({"harvest": harvest}), 1, 1000)
     assert 0 < run.harvested_j[0] == pytest.approx(2 * harvest.power_w[0], rel=1e-5)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The weather")
+def test_the_answer_gives_the_delays_of_sleep_and_of_off_hours():
+    """One user at 1 Mbit/s, which the backhaul sets: M/D/1 with a set-up time."""
+    changes = {
+        "period_s": 0.005,
+        "backhaul": {"capacity_bps": 1e6, "voice_bps": 0, "overhead": 1},
+        "traffic": js.Files(1, 1e5),
+    }
+    changes["channel"] = {"data_path_loss_db": [90], "voice_path_loss_db": [], "fading": "NoFading", "shadowing_db": 0}
+    cell = js.scenarios.village().set(changes | {"radio": js.Ofdma(100, 1), "sleep": js.Sleep(2, 0.5, 0.02)})
+    weather = js.Weather(js.read_weather().ghi_w_m2[:48], 3600)
+    options = {"panel_w": 900, "battery_wh": 900, "periods": 20_000}
+    found = js.size(cell, weather, **options)
+    assert found.asleep == pytest.approx(0.9 * np.exp(-0.5), rel=0.03)
+    assert found.saved_w == pytest.approx(found.asleep * (cell.power.idle_w - 2), rel=0.02)
+    assert found.mean_load_w == pytest.approx(cell.power.idle_w - found.saved_w, rel=0.01)
+    assert found.sleep_delay_s == pytest.approx(np.exp(-0.5) * 0.02**2 / 0.2, rel=0.4)  # bits cross while it wakes
+    assert found.delay_s == pytest.approx(0.05 + 0.1 * 0.1 / (2 * 0.9), rel=0.06) and "sleep adds" in str(found)
+    nights = js.size(cell.set({"power": {"off_from_s": "00:00", "off_until_s": "06:00"}}), weather, **options)
+    assert nights.delay_p95_s == pytest.approx((6 - 0.9 * 1.2) * 3600, rel=0.03)  # of the bit that comes at 01:12

@@ -3,6 +3,7 @@
 import copy
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -90,7 +91,9 @@ class Ofdma(Radio):
                 f"radio.subbands = {self.subbands} is more than the {self.resources:g} blocks: give at most that many."
             )
         if self._modes < self.subbands:
-            held = float((abs(np.asarray(mixing(self._turns, self.subbands, self._modes))) ** 2).sum(1).min())
+            with jax.ensure_compile_time_eval():
+                factor = np.asarray(mixing(self._turns, self.subbands, self._modes))
+            held = (abs(factor) ** 2).sum(1).min()
             if held < _LEAST_HELD:
                 warn(
                     f"radio.modes = {self.modes} explains only {held:.0%} of a subband's fading at this delay spread, "
