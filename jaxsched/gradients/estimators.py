@@ -72,7 +72,7 @@ def _warn_if_flat(paths: list[str], found: differences.Difference) -> None:
 
     def announce(flat: Any) -> None:
         for path in dict.fromkeys(path for path in paths if is_under(path, "sleep")):
-            entries = np.asarray(flat)[[its == path for its in paths]].any(-1)
+            entries: Any = np.asarray(flat)[[its == path for its in paths]].any(-1)
             if entries.any():
                 levels = f" at level {', '.join(map(str, np.flatnonzero(entries) + 1))}" * (len(entries) > 1)
                 warn(

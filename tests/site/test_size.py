@@ -146,6 +146,7 @@ def test_a_window_of_weather_drives_the_simulator(january):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The weather")
+@pytest.mark.long
 def test_the_answer_gives_the_delays_of_sleep_and_of_off_hours():
     """One user at 1 Mbit/s, which the backhaul sets: M/D/1 with a set-up time."""
     changes = {
