@@ -28,7 +28,7 @@ SITE = VILLAGE.set(
     }
 )
 OFF_HOURS = [("01:00", "05:00"), ("23:00", "05:00")]
-LIMITS_S = [0.9, 2, 15]
+LIMITS_S = [2.5, 4, 15]
 
 
 def tuned(study: Study, limit_s: float) -> js.Scenario:
