@@ -47,6 +47,13 @@ class Service(NamedTuple):
         return Service(delay_s, delays=counts / np.maximum(counts.sum(-1, keepdims=True), 1e-30))
 
 
+class DrawDistribution(NamedTuple):
+    """``[load, state]``: the draws between which a sleeping cell moves at full power, and the share of time at each."""
+
+    drawn_w: Any
+    share: Any
+
+
 class Curve(NamedTuple):
     """Long-run means, ``[load, level]``, at the budgets `budgets_w`."""
 
@@ -61,6 +68,7 @@ class Curve(NamedTuple):
     service: Service | None = None
     radio_load: Any = None
     """With sleep: ``[level]``, the highest load that the radio alone could carry."""
+    draws: DrawDistribution | None = None
 
 
 def with_adaptive_step(scenario: Scenario) -> Scenario:
@@ -105,9 +113,16 @@ def quiet_sweep(cell: Scenario, axes: dict[str, Any], seeds: int, periods: int, 
         return sweep(cell, axes, seeds, periods, **options)
 
 
-def drawn_w(found: Sweep) -> np.ndarray:
-    """By seed."""
-    return found.drawn_j.astype(float) / ((found.settings.periods - found.settings.warmup) * found.scenario.period_s)
+def mean_w(found: Sweep, metric: str = "drawn_j") -> np.ndarray:
+    """An energy as a mean power, by seed."""
+    counted_s = (found.settings.periods - found.settings.warmup) * found.scenario.period_s
+    return found.metrics[metric].astype(float) / counted_s
+
+
+def rates_by_rank(found: Sweep) -> np.ndarray:
+    """The users' mean rates. Each drop has a weakest user of its own, so over drops they are ranked first."""
+    rate_bps = np.sort(found.rate_bps) if found.scenario.channel.has_drops else found.rate_bps
+    return rate_bps.mean(-2, dtype=float)
 
 
 def carried(found: Sweep) -> np.ndarray:
@@ -125,8 +140,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     if not isinstance(cell.traffic, DailyTraffic):
         found = quiet_sweep(cell, {BUDGET: budgets_w(cell)}, seeds, periods, **options)
         warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
-        rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps  # each has its own weakest
-        means = rate_bps.mean(-2, dtype=float), found.estimate("voice_outage").mean, drawn_w(found).mean(-1)
+        means = rates_by_rank(found), found.estimate("voice_outage").mean, mean_w(found).mean(-1)
         return Curve(*(x[None] for x in means))
     loads, offered_bps = _loads_of(cell, cell.traffic)
     found = quiet_sweep(
@@ -135,7 +149,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     return Curve(
         rate_bps=carried(found) * loads[:, None, None] * offered_bps,
         voice_outage=found.estimate("voice_outage").mean,
-        drawn_w=drawn_w(found).mean(-1),
+        drawn_w=mean_w(found).mean(-1),
         loads=loads,
         offered_bps=offered_bps,
         service=Service.of(found, at=(slice(None), -1)),

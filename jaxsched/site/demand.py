@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.scenario.scenario import Scenario
-from jaxsched.site.curve import LEVELS, Curve
+from jaxsched.site.curve import LEVELS, Curve, DrawDistribution
 
 _TINY = 1e-9
 
@@ -49,6 +49,10 @@ class Demand:
 
     def drawn_w(self, level: Array) -> Array:
         return _read(self.curve.drawn_w, self.place, level)
+
+    def buffered_w(self, level: Array, harvest_w: Array) -> Any:
+        """The mean power that goes into the battery and out again within a step, as the draw crosses the harvest."""
+        return 0.0
 
     def voice_outage(self, level: Array) -> Array:
         return _read(self.curve.voice_outage, self.place, level)
@@ -109,9 +113,9 @@ class Sleeping(Queued):
     def _radio_load(self, level: Array) -> Array:
         return _read(self.curve.radio_load[None], None, level)
 
-    def drawn_w(self, level: Array) -> Array:
-        """``clearing`` is the share of time that the backlog keeps the cell awake, and ``sending`` its busy part."""
-        power, radio_load = self.scenario.power, self._radio_load(level)
+    def _clearing(self, level: Array) -> tuple[Array, Array]:
+        """The share of time that the backlog keeps the cell awake, and the part of that in which it sends."""
+        radio_load = self._radio_load(level)
         in_off_hours, per_on = self.load * (1 - self.on), 1 / (self.on + _TINY)
         waiting = (self._as_load(self.backlog.bits) + in_off_hours) * per_on
         upstream = (self.backlog.upstream + in_off_hours) * per_on
@@ -121,7 +125,17 @@ class Sleeping(Queued):
 
         clearing = jnp.maximum(time_to_clear(waiting, radio_load), time_to_clear(upstream, self._backhaul_load))
         sent = clearing * self.load + waiting - jnp.maximum(upstream + self.load - self._backhaul_load, 0)
-        sending = jnp.clip(sent / (radio_load + _TINY), 0, clearing)
+        return clearing, jnp.clip(sent / (radio_load + _TINY), 0, clearing)
+
+    def buffered_w(self, level: Array, harvest_w: Array) -> Array:
+        place, draws = self._place_of(jnp.asarray(self.load)), cast(DrawDistribution, self.curve.draws)
+        nearness = jnp.maximum(1 - abs(jnp.arange(len(draws.share)) - place), 0)
+        drawn_w, share = ((nearness[:, None] * x).sum(0) for x in draws)
+        short_w = sum(its * jnp.maximum(w - harvest_w, 0) for w, its in zip(drawn_w, share, strict=True))
+        return (1 - self._clearing(level)[0]) * (short_w - jnp.maximum((share * drawn_w).sum() - harvest_w, 0))
+
+    def drawn_w(self, level: Array) -> Array:
+        power, (clearing, sending) = self.scenario.power, self._clearing(level)
         amplifier_w = power.amplifier_slope * power.max_traffic_w * (level / (LEVELS - 1)) ** 4
         return (1 - clearing) * self._usual(self.curve.drawn_w, level) + clearing * power.idle_w + sending * amplifier_w
 

@@ -19,7 +19,7 @@ from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.proportional_fair import ProportionalFair
 from jaxsched.site import curve
 from jaxsched.site.calendar import STEP_S
-from jaxsched.site.curve import BUDGET, LEVELS, LOAD, Curve, Service
+from jaxsched.site.curve import BUDGET, LEVELS, LOAD, Curve, DrawDistribution, Service
 from jaxsched.units import DAY_S, show
 
 _MOST_LOADS = 8
@@ -58,7 +58,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     lower = run(cell, seeds / _FEWER_SEEDS, _LOWER_SHARE, **{BUDGET: curve.budgets_w(cell)[_LOWER_LEVELS]})
     awake = run(cell.set({"sleep": Sleep()}), min(seeds, _PAIRED_SEEDS))
     expected_bps = loads * offered_bps.sum()
-    full_w = _controlled(curve.drawn_w(full), full, expected_bps)
+    full_w = _controlled(curve.mean_w(full), full, expected_bps)
 
     def at_all_levels(at_full: np.ndarray, at_lower: np.ndarray) -> np.ndarray:
         """The lower budgets share their seeds, so their differences from the full one have little noise."""
@@ -74,16 +74,35 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
         * loads[:, None, None]
         * offered_bps,
         voice_outage=at_all_levels(*(x.estimate("voice_outage").mean for x in (full, lower))).clip(max=1),
-        drawn_w=at_all_levels(full_w, curve.drawn_w(lower).mean(-1)),
+        drawn_w=at_all_levels(full_w, curve.mean_w(lower).mean(-1)),
         loads=loads,
         offered_bps=offered_bps,
         radio_load=_radio_load(cell, offered_bps, seeds, periods),
+        draws=_distribution(scenario, full),
         service=Service.of(full)._replace(
             sleep_delay_s=with_sleep_s - without_s,
-            saved_w=curve.drawn_w(awake).mean(-1) - full_w,
+            saved_w=curve.mean_w(awake).mean(-1) - full_w,
             asleep=_controlled(full.asleep, full, expected_bps).clip(0, 1),
             call_wait_s=full.estimate("call_wait_s").mean if cell.has_calls else None,
         ),
+    )
+
+
+def _distribution(scenario: Scenario, found: Sweep) -> DrawDistribution:
+    """The states are each level of sleep, the period in which waking is paid for, idling, and full power."""
+    power, asleep = scenario.power, found.asleep_by_level.mean(1, dtype=float)
+    levels_w = np.array([float(level.asleep_w) + power.other_w for level in scenario.station.levels])
+    levels_w = np.minimum(levels_w, power.idle_w)  # one that beacons rule out has no share
+    awake, resting_w, waking_w = 1 - asleep.sum(1), asleep @ levels_w, curve.mean_w(found, "waking_j").mean(1)
+    amplifier_w = curve.mean_w(found).mean(1) - resting_w - waking_w - awake * power.idle_w
+    sending = np.clip(amplifier_w / max(power.full_w - power.idle_w, 1e-30), 0, awake)
+
+    wakes = np.minimum(found.wake_ups_per_s.mean(1) * scenario.period_s, 1 - awake)
+    pulse_w = resting_w / np.maximum(1 - awake, 1e-12) + waking_w / np.maximum(wakes, 1e-12)
+    asleep *= (1 - wakes / np.maximum(1 - awake, 1e-12))[:, None]
+    return DrawDistribution(
+        drawn_w=np.stack(np.broadcast_arrays(*levels_w, pulse_w, power.idle_w, power.full_w), axis=1),
+        share=np.c_[asleep, wakes, awake - sending, sending],
     )
 
 
@@ -93,8 +112,7 @@ def _radio_load(cell: Scenario, offered_bps: np.ndarray, seeds: int, periods: in
     offered_bps, cell = offered_bps + 1e-3, cell.set({"sleep": Sleep()})
     busy, short = cell.set({"traffic": FullBuffer(), "scheduler": ProportionalFair(cap)}), -(-periods // _SHORTER)
     found = curve.quiet_sweep(busy, {BUDGET: curve.budgets_w(cell)}, seeds, short, warmup=short // 4, progress=False)
-    rate_bps = np.sort(found.rate_bps) if cell.channel.has_drops else found.rate_bps
-    loads = 1 / np.mean(offered_bps / (rate_bps.mean(-2, dtype=float) + 1e-9), axis=-1)
+    loads = 1 / np.mean(offered_bps / (curve.rates_by_rank(found) + 1e-9), axis=-1)
 
     bits = np.zeros((4 * short, len(offered_bps)))
     bits[0] = loads[-1] * offered_bps * 2 * short * cell.period_s

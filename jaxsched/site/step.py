@@ -139,7 +139,8 @@ def step(site: Site, system: System, state: State, now: StepInputs) -> tuple[Sta
     guess_j = awake_j + gain_w(demand.drawn_w(level_at(awake_j))) * left_s
     level = level_at((awake_j + jnp.clip(guess_j, cut_off_j, capacity_j)) / 2)
     up_w = demand.drawn_w(level)
-    fall_w = -gain_w(up_w)
+    round_trip_loss = 1 / battery.discharge_efficiency - battery.charge_efficiency
+    fall_w = round_trip_loss * demand.buffered_w(level, harvest_w) - gain_w(up_w)
     run_s = jnp.where(fall_w > 0, jnp.minimum((awake_j - cut_off_j) / jnp.maximum(fall_w, _TINY_W), left_s), left_s)
     again_s, ends_down = _cycle(left_s - run_s, gap_j, rise_w, fall_w)
 

@@ -23,6 +23,7 @@ class Levels(Meter):
     metrics = (
         Metric("asleep_by_level", "asleep at each level", "%", by_user=True),
         Metric("wake_ups_per_s", "wake-ups a second", ""),
+        Metric("waking_j", "extra energy of waking", "J"),
     )
     signal_labels: ClassVar = {"sleep_level": "level of sleep", "waking": "waking"}
 
@@ -32,10 +33,18 @@ class Levels(Meter):
     def count(self, view: PeriodView) -> Named:
         up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
         numbers = jnp.arange(1, view.scenario.sleep.level_count + 1)[:, None]
-        return {"by_level": jnp.where(repose.level == numbers, up, 0), "wake_ups": jnp.where(repose.wakes, up, 0)}
+        return {
+            "by_level": jnp.where(repose.level == numbers, up, 0),
+            "wake_ups": jnp.where(repose.wakes, up, 0),
+            "waking_j": view.outcome.status.waking_j,
+        }
 
     def measure(self, run: RunTotals) -> Named:
-        return {"asleep_by_level": run.mean("by_level"), "wake_ups_per_s": run.mean("wake_ups") / run.scenario.period_s}
+        return {
+            "asleep_by_level": run.mean("by_level"),
+            "wake_ups_per_s": run.mean("wake_ups") / run.scenario.period_s,
+            "waking_j": run.sums["waking_j"],
+        }
 
     def signals(self, view: PeriodView) -> Named:
         up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
