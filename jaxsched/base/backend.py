@@ -28,11 +28,13 @@ class Layout(NamedTuple):
     most_lanes: int
     """The most runs side by side."""
     cached_cells: int | None = None
-    """Lanes × users whose period fits a core's cache, where that matters."""
+    """The most lanes × users in a chunk, where a core's outer cache matters."""
+    tile_cells: int | None = None
+    """The lanes × users that go through the periods together. Their values then stay in the innermost cache."""
     grouped_users: bool = False
     """Fold many users in groups, as reductions over them would not vectorise."""
-    narrowest_product: int = 0
-    """Matrix products are padded to this width, so that all widths use one kernel and round in the same way."""
+    unrolled_products: bool = False
+    """Write small matrix products out as sums, as the library's own cannot be part of a larger kernel."""
     own_logarithm: bool = False
     """Compute logarithms by a polynomial, as the backend's own are too inaccurate or too slow."""
     hints: bool = False
@@ -68,8 +70,9 @@ _LAYOUTS = {
         unrolled_users=24,
         most_lanes=512,
         cached_cells=9216,
+        tile_cells=640,
         grouped_users=True,
-        narrowest_product=64,
+        unrolled_products=True,
         own_logarithm=True,
         hints=True,
         one_kernel=True,

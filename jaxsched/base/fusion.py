@@ -1,7 +1,8 @@
 """Hints to XLA. None changes what is computed, and each is seen only by the backends whose layout asks for it."""
 
+import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,10 +17,11 @@ _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond convert_element_type
     copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor for_each gather ge gt integer_pow iota is_finite
     jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem remat2 checkpoint reshape round rsqrt scan select_n shift_left shift_right_arithmetic
+    reduce_or reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total transpose unstack
     while xor""".split()  # noqa: SIM905
 )
+_TERMS_A_KERNEL = 16
 _LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
 
 
@@ -45,6 +47,22 @@ def rewritten(value: Array) -> Array:
     return jnp.abs(value) if backend.current().hints else value
 
 
+def weighted_rows(weights: Array, rows: Array) -> Array:
+    """``weights @ rows``, for few rows whose last axis is the lanes.
+
+    Where the layout says so it is written out. It then fits in `as_one_kernel`, and rounds alike at every width.
+    """
+    if not backend.current().unrolled_products:
+        return jnp.matmul(weights, rows, precision="highest")
+    found = None
+    for start in range(0, rows.shape[-2], _TERMS_A_KERNEL):
+        some = range(start, min(start + _TERMS_A_KERNEL, rows.shape[-2]))
+        terms = [weights[..., k : k + 1] * rows[..., k : k + 1, :] for k in some]
+        chains = [functools.reduce(jnp.add, terms[k::2]) for k in range(2)]  # the processor overlaps them
+        found = once(functools.reduce(jnp.add, chains if found is None else [found, *chains]))
+    return cast(Array, found)
+
+
 def search(unfinished: Callable[[Tree], Array], improve: Callable[[Tree], Tree], state: Tree) -> Tree:
     """`lax.while_loop`, with its first passes unrolled where the layout says so. A spare pass must change nothing."""
     for _ in range(backend.current().unrolled_passes):
@@ -52,8 +70,11 @@ def search(unfinished: Callable[[Tree], Array], improve: Callable[[Tree], Tree],
     return jax.lax.while_loop(unfinished, improve, state)
 
 
-def as_one_kernel(function: Callable[[], Tree]) -> Tree:
-    """``function()``, compiled to one native function, loops and all, where the layout and its work allow."""
+def as_one_kernel(function: Callable[[], Tree], *, first_is_used: bool = True) -> Tree:
+    """``function()``, compiled to one native function, loops and all, where the layout and its work allow.
+
+    Unless ``first_is_used``, the caller may drop any of the results, and each then costs one more pass.
+    """
     if not backend.current().one_kernel:
         return function()
     # Without attributes of their own, the operations of its derivative would inherit the call's.
@@ -62,10 +83,11 @@ def as_one_kernel(function: Callable[[], Tree]) -> Tree:
         return call(call.inputs)
 
     def kernel(inputs: list[Array]) -> tuple[Tree, Any]:
-        # XLA aborts the process if a kernel has an input that it does not read. So this reads them all.
+        # XLA aborts the process if a kernel has an input that it does not read. So a result that is used reads them all.
         corners = sum(x[(0,) * x.ndim].astype(float) for x in inputs if x.size)
-        (first, *rest), structure = jax.tree.flatten(call(inputs))
-        return jax.tree.unflatten(structure, [first + (jnp.abs(corners) < -1).astype(first.dtype), *rest]), corners
+        (results, structure), never = jax.tree.flatten(call(inputs)), jnp.abs(corners) < -1
+        reading = [x + never.astype(x.dtype) for x in results[: 1 if first_is_used else None]]
+        return jax.tree.unflatten(structure, reading + results[len(reading) :]), corners
 
     inputs = [jnp.asarray(x) for x in call.inputs]
     return internals.call_with(kernel, inputs, xla_cpu_small_call="true", inlineable="false")[0]

@@ -1,9 +1,10 @@
 """Logarithms that are accurate on every backend.
 
 A TPU's own float32 logarithm can be off by 4,000 units in the last place, which is more than the
-allocation's duality gap, and a CPU's is slow. On both, these use a polynomial and one division.
+allocation's duality gap, and a CPU's is slow. On both, these use a polynomial.
 """
 
+import functools
 import math
 
 import jax
@@ -11,10 +12,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base import backend
+from jaxsched.base.fusion import once
 
 _MANTISSA_BITS = 23
 _ROOT_HALF_BITS = 0x3F3504F3
 """√½ as a float32. Mantissas are brought to lie between it and √2."""
+_CURVE = (-0.499999916, 0.333339502, -0.250017552, 0.199620721, -0.165705083, 0.149179739, -0.14307521, 0.087348411)
+"""The minimax p in ``ln(1 + x) = x + x² p(x)`` over those mantissas, to a relative 3e-8."""
 
 
 def log(x: Array) -> Array:
@@ -38,14 +42,15 @@ def _is_spelt_out(x: Array) -> bool:
 
 @jax.custom_jvp
 def _spelt_out(x: Array, less_one: Array) -> Array:
-    """``ln x = e ln 2 + 2 artanh((m − 1) / (m + 1))`` for ``x = m 2^e``. ``less_one`` is an unrounded x − 1."""
+    """``ln x = e ln 2 + ln m`` for ``x = m 2^e``. ``less_one`` is an unrounded x − 1."""
     bits = jax.lax.bitcast_convert_type(x, jnp.int32)
     exponent = (bits - _ROOT_HALF_BITS) >> _MANTISSA_BITS
     mantissa = jax.lax.bitcast_convert_type(bits - (exponent << _MANTISSA_BITS), jnp.float32)
     excess = jnp.where(exponent == 0, less_one, mantissa - 1)
-    s = excess / (2 + excess)
-    q = s * s
-    return exponent.astype(x.dtype) * math.log(2) + s * (2 + q * (2 / 3 + q * (2 / 5 + q * (2 / 7 + q * (2 / 9)))))
+    square = excess * excess
+    pairs = [low + high * excess for low, high in zip(_CURVE[::2], _CURVE[1::2], strict=True)]
+    curve = functools.reduce(lambda higher, pair: pair + square * higher, reversed(pairs))
+    return once(exponent.astype(x.dtype) * math.log(2) + (excess + square * curve))
 
 
 _spelt_out.defjvps(lambda change, _, x, less_one: change / x, None)

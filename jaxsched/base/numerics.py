@@ -47,6 +47,20 @@ def is_float(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype if hasattr(leaf, "dtype") else type(leaf), jnp.floating)
 
 
+def cos_and_sin(turns: Array) -> tuple[Array, Array]:
+    """Of an angle from −1/2 to 1/2 turn, to about 1e-6. A CPU's own sine does not vectorise.
+
+    It takes the series of a quarter of the angle, and doubles that twice.
+    """
+    angle = np.pi / 2 * turns
+    square = angle * angle
+    sin = angle * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040))))
+    cos = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720 - square * (1 / 40320))))
+    for _ in range(2):
+        cos, sin = cos * cos - sin * sin, 2 * sin * cos
+    return cos, sin
+
+
 class Sum(NamedTuple):
     """A running sum that keeps what rounding drops (Kahan): its true value is ``value + residue``."""
 

@@ -11,7 +11,6 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base import backend
 from jaxsched.base.checks import Range, one_of, whole
 from jaxsched.base.internals import numpy_promotion, varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
@@ -246,9 +245,8 @@ class Env:
 
     def _next_block(self, scenario: Scenario, state: EnvState) -> EnvState:
         drawn, processes = {}, {}
-        with backend.using(backend.current()._replace(narrowest_product=0)):  # there is only one lane
-            for name, source in sources(_batch(scenario, state.key)).items():
-                drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
+        for name, source in sources(_batch(scenario, state.key)).items():
+            drawn[name], processes[name] = source.step(source.prepare(), state.processes[name], state.time // BLOCK)
         return state._replace(drawn=drawn, processes=processes)
 
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:

@@ -28,15 +28,18 @@ class Carry(NamedTuple):
     def named(self) -> Leaves:
         """The arrays, with lanes last, under the names that they have in a result file."""
         return {
-            path.removeprefix("sources.").replace("state.history.", "state.books."): _turned(path, leaf, 0, -1)
+            path.removeprefix("sources.").replace("state.history.", "state.books."): np.moveaxis(
+                np.asarray(leaf), lane_axis(path, leaf), -1
+            )
             for path, leaf in by_path(self).items()
         }
 
     def restored(self, stored: Leaves) -> "Carry":
         """This fresh carry with ``stored`` arrays in place of its own. What they lack starts afresh."""
-        leaves = [_turned(name, stored.get(name, fresh), -1, 0) for name, fresh in self.named().items()]
+        leaves = [np.moveaxis(stored.get(name, x), -1, lane_axis(name, x)) for name, x in self.named().items()]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
 
-def _turned(name: str, array: Any, source: int, destination: int) -> Any:
-    return np.moveaxis(np.asarray(array), source, destination) if name.startswith("waits.histograms.") else array
+def lane_axis(path: str, array: Any) -> int:
+    """Of the array at this ``path`` of a `Carry`."""
+    return 0 if "waits.histograms." in path else np.ndim(array) - 1

@@ -26,6 +26,7 @@ from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.sources import mean_channels, sources
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.engine.state import MeanChannels, State, make_inputs
+from jaxsched.engine.tiles import in_tiles
 from jaxsched.engine.traces import TraceBuffer
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
@@ -130,7 +131,14 @@ def advance(
     batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span, spec: ProgramSpec, blocks: Blocks | None
 ) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
-    scenario, processes = batch.lanewise, sources(batch, spec.decisions)
+    tile = functools.partial(_advance, span=span, spec=spec, blocks=blocks)
+    return in_tiles(tile, batch, (carry, traces), one_kernel=not (spec.decisions.smooth or carry.waits or traces.rows))
+
+
+def _advance(
+    batch: Batch, first: tuple[Carry, TraceBuffer], *, span: Span, spec: ProgramSpec, blocks: Blocks | None
+) -> tuple[Carry, TraceBuffer]:
+    (carry, traces), scenario, processes = first, batch.lanewise, sources(batch, spec.decisions)
     means, keys = mean_channels(batch), batch.lane_keys
     if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
         means = _in_every_lane(means, batch)
@@ -176,16 +184,19 @@ def advance(
         traces = traces.with_block(samples, live, spec.recording.stride)
         return select(live[-1], done, paused)._replace(waits=waits), traces
 
-    if blocks is None:
-        return jax.lax.fori_loop(span.start.block, span.end_block, run_block, (carry, traces))
-
     def run_or_skip(outer: tuple[Carry, TraceBuffer], block: Array) -> tuple[tuple[Carry, TraceBuffer], None]:
-        if blocks.spare:
+        if blocks and blocks.spare:
             return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
         return run_block(block, outer), None
 
-    numbers = span.start.block + jnp.arange(blocks.length, dtype=jnp.int32)
-    return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), (carry, traces), numbers)[0]
+    def run_all() -> tuple[Carry, TraceBuffer]:
+        if blocks is None:
+            return jax.lax.fori_loop(span.start.block, span.end_block, run_block, first)
+        numbers = span.start.block + jnp.arange(blocks.length, dtype=jnp.int32)
+        return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), first, numbers)[0]
+
+    # A derivative may add operations that no kernel can hold, such as the scatter that transposes a lookup.
+    return run_all() if spec.decisions.smooth else as_one_kernel(run_all, first_is_used=False)
 
 
 def _in_every_lane(means: MeanChannels, batch: Batch) -> MeanChannels:

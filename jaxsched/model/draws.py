@@ -18,7 +18,7 @@ from jax import Array
 from jaxsched.base import fusion
 from jaxsched.base.checks import whole
 from jaxsched.base.logarithm import log
-from jaxsched.base.numerics import float_type
+from jaxsched.base.numerics import cos_and_sin, float_type
 from jaxsched.base.parts import Part, number
 from jaxsched.model.gates import Gates
 from jaxsched.units import DAY_S
@@ -86,16 +86,8 @@ def _in_unit_interval(bits: Array) -> Array:
 
 
 def _box_muller(first: Array, second: Array) -> Array:
-    """A CPU's own sine is slow, so this takes the series of a quarter of the angle, and doubles it twice."""
-    angle, radius = (
-        fusion.once(np.pi / 2 * (_in_unit_interval(second) - 0.5)),
-        fusion.once(jnp.sqrt(-log(_in_unit_interval(first)))),
-    )
-    square = angle * angle
-    sin = angle * (1 - square * (1 / 6 - square * (1 / 120 - square * (1 / 5040))))
-    cos = 1 - square * (1 / 2 - square * (1 / 24 - square * (1 / 720 - square * (1 / 40320))))
-    for _ in range(2):
-        cos, sin = cos * cos - sin * sin, 2 * sin * cos
+    radius = fusion.once(jnp.sqrt(-log(_in_unit_interval(first))))
+    cos, sin = cos_and_sin(fusion.once(_in_unit_interval(second) - 0.5))
     return fusion.once(jnp.stack([radius * cos, radius * sin]))
 
 

@@ -3,16 +3,15 @@
 import abc
 import dataclasses
 import math
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base import backend
-from jaxsched.base.fusion import once
-from jaxsched.base.numerics import float_type
+from jaxsched.base.fusion import once, weighted_rows
+from jaxsched.base.numerics import cos_and_sin, float_type
 from jaxsched.base.parts import Number, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
 from jaxsched.units import LIGHT_M_S
@@ -32,12 +31,26 @@ class Scattered(Fading):
         """``[real or imaginary, user, period, seed]``, of mean power 1."""
 
 
+class _Tones(NamedTuple):
+    """The first axes are ``[quadrature, user]``."""
+
+    pace: Array
+    """``[tone, 1]``: the phase that each gains in a period, in units of 2**-32 turns, so that it wraps exactly."""
+    cos_within: Array
+    sin_within: Array
+    """``[period, tone]``: of the phase gained from the middle of a block to each period of its second half."""
+    cos_first: Array
+    sin_first: Array
+    """``[tone, seed]``: of the phase in the middle of the first block, times the tone's amplitude."""
+
+
 class Jakes(Scattered):
     """Rayleigh fading with the Doppler spectrum of a moving user.
 
     Each quadrature is a sum of tones, ``cos(2π f_D cos(θ_m) t + φ_m)``, with angles spread evenly
-    over a quarter circle. Every user and quadrature has its own angles; a seed draws the phases. As
-    seeds share the tones, a block of all seeds is one matrix product.
+    over a quarter circle. Every user and quadrature has its own angles; a seed draws the phases. The tones
+    are the same for all seeds, so a block is a matrix product. Its parts that are even and odd about the
+    block's middle are computed for half of it.
     """
 
     speed_m_s: Number = number(3.0, "m/s", 0, 1e3, "Speed of the users", label="speed of the users")
@@ -45,33 +58,37 @@ class Jakes(Scattered):
     _: dataclasses.KW_ONLY
     tones: int = choice(16, (16, 32, 64, 128), "Tones in each quadrature; more give truer peaks")
 
-    def prepare(self, draws: Draws) -> tuple[Array, Array, Array, Array]:
+    def prepare(self, draws: Draws) -> _Tones:
         shift = 0.25 * ((np.arange(1, draws.users + 1) * _GOLDEN) % 1)
         angle = np.pi / 2 * (np.arange(self.tones) + 0.5 + np.stack([shift, -shift])[..., None]) / self.tones
         turns = self.speed_m_s * self.carrier_hz / LIGHT_M_S * draws.period_s * np.cos(angle).astype(float_type())
-        # In units of 2**-32 turns, phases wrap exactly and never lose precision.
-        pace = (turns % 1 * 2.0**32).astype(jnp.uint32)[:, :, None, :]
-        within = _radians(pace * jnp.arange(BLOCK, dtype=jnp.uint32)[:, None])
-        phase = 2 * jnp.pi * draws.uniform_once(draws.users, 2, self.tones).swapaxes(0, 1)
-        weights = jnp.concatenate([jnp.cos(phase), jnp.sin(phase)], axis=2) / math.sqrt(self.tones)
-        padding = max(backend.current().narrowest_product - weights.shape[-1], 0)
-        weights = jnp.pad(weights, [(0, 0)] * 3 + [(0, padding)])
-        return pace, jnp.cos(within), jnp.sin(within), weights
+        pace = (turns % 1 * 2.0**32).astype(jnp.uint32)[..., None]
+        within = _turns(pace * jnp.arange(BLOCK // 2, dtype=jnp.uint32)) + _turns(pace) / 2
+        first = once(within[..., -1:] - draws.uniform_once(draws.users, 2, self.tones).swapaxes(0, 1))
+        (cos, sin), angle = cos_and_sin(first - jnp.round(first)), 2 * np.pi * within.swapaxes(-1, -2)
+        return _Tones(pace, jnp.cos(angle), jnp.sin(angle), cos / math.sqrt(self.tones), sin / math.sqrt(self.tones))
 
-    def step(self, fixed: Any, state: None, draws: Draws) -> tuple[Array, None]:
-        x, y = self.amplitudes(fixed, draws)
-        return (x * x + y * y).swapaxes(0, 1), state
+    def step(self, fixed: _Tones, state: None, draws: Draws) -> tuple[Array, None]:
+        return _whole_block([(x * x + y * y).swapaxes(0, 1) for x, y in _halves(fixed, draws)], axis=0), state
 
-    def amplitudes(self, fixed: Any, draws: Draws) -> Array:
-        pace, cos, sin, weights = fixed
-        start = _radians(pace * draws.period[0])
-        cos0, sin0 = once((jnp.cos(start), jnp.sin(start)))
-        tones = jnp.concatenate([cos0 * cos - sin0 * sin, sin0 * cos + cos0 * sin], axis=-1)
-        return jnp.matmul(tones, weights, precision="highest")[..., : draws.keys.shape[-1]]
+    def amplitudes(self, fixed: _Tones, draws: Draws) -> Array:
+        return _whole_block(_halves(fixed, draws), axis=2)
 
 
-def _radians(phase: Array) -> Array:
-    return jax.lax.bitcast_convert_type(phase, jnp.int32).astype(float_type()) * (2 * math.pi / 2**32)
+def _turns(phase: Array) -> Array:
+    return jax.lax.bitcast_convert_type(phase, jnp.int32).astype(float_type()) * 2.0**-32
+
+
+def _halves(tones: _Tones, draws: Draws) -> list[Array]:
+    """The amplitudes before and after the middle of the block, each going away from it."""
+    cos, sin = once(cos_and_sin(_turns(tones.pace * draws.period[0])))
+    even = weighted_rows(tones.cos_within, once(cos * tones.cos_first - sin * tones.sin_first))
+    odd = weighted_rows(tones.sin_within, once(sin * tones.cos_first + cos * tones.sin_first))
+    return [even + odd, even - odd]
+
+
+def _whole_block(halves: list[Array], axis: int) -> Array:
+    return jnp.concatenate([jnp.flip(halves[0], axis), halves[1]], axis)
 
 
 class Rayleigh(Scattered):

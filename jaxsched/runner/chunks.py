@@ -12,11 +12,14 @@ from jaxsched.base.numerics import numpy_for
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import HISTOGRAMS
 from jaxsched.engine.scan import Groups
+from jaxsched.engine.tiles import TILE_UNIT
 from jaxsched.gradients.computation import SLOPES
 from jaxsched.results.pooling import GROUPED, GROUPS, grouped
 
 _VECTOR = 16
 """A CPU's widest vector. Chunks are a multiple of it, so that every seed takes the same instructions."""
+_UNTILED = 128
+"""A wider chunk is padded, so that it can be cut into tiles."""
 _BYTES_PER_CELL = 2048
 """Memory for one user of one lane: fading tones, a block of draws and temporaries."""
 _CPU_BYTES = 300 * 10**6
@@ -65,6 +68,8 @@ class Chunking(NamedTuple):
             return Chunking(_even(points, most, parallel, _VECTOR) if points > 1 else 1, 1)
         few = points * seeds > _VECTOR * parallel and points > 1 and seeds < _VECTOR
         width = seeds if few else _even(seeds, most, -(-parallel // points), _VECTOR)
+        if _UNTILED < width <= most - -width % TILE_UNIT:
+            width += -width % TILE_UNIT
         pieces = -(-seeds // width)
         return Chunking(_even(points, max(most // width, 1), -(-parallel // pieces), 1), width)
 
