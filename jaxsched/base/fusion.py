@@ -83,7 +83,7 @@ def as_one_kernel(function: Callable[[], Tree], *, first_is_used: bool = True) -
         return call(call.inputs)
 
     def kernel(inputs: list[Array]) -> tuple[Tree, Any]:
-        # XLA aborts the process if a kernel has an input that it does not read. So a result that is used reads them all.
+        # XLA aborts the process if a kernel has an input that it does not read. So a live result reads them all.
         corners = sum(x[(0,) * x.ndim].astype(float) for x in inputs if x.size)
         (results, structure), never = jax.tree.flatten(call(inputs)), jnp.abs(corners) < -1
         reading = [x + never.astype(x.dtype) for x in results[: 1 if first_is_used else None]]

@@ -51,10 +51,13 @@ def in_tiles(function: Callable[[Batch, Tree], Tree], batch: Batch, state: Tree,
 
     def run(tile: tuple[Array, list[Array]]) -> list[Any]:
         keys, its_leaves = tile
-        return jax.tree.leaves(function(dataclasses.replace(batch, keys=keys), structure.unflatten(its_leaves)))
+        return jax.tree.leaves(function(dataclasses.replace(batch, keys=keys), jax.tree.unflatten(structure, its_leaves)))
 
-    (leaves, structure), named = jax.tree.flatten(state), jax.tree.leaves_with_path(state)
-    axes = [lane_axis(jax.tree_util.keystr(path, simple=True, separator="."), x) for path, x in named]
-    axes = [axis if x.ndim and x.shape[axis] == batch.seeds else None for x, axis in zip(leaves, axes, strict=True)]
+    def axis_of(path: Any, x: Array) -> int | None:
+        axis = lane_axis(jax.tree_util.keystr(path, simple=True, separator="."), x)
+        return axis if x.ndim and x.shape[axis] == batch.seeds else None
+
+    leaves, structure = jax.tree.flatten(state)
+    axes = [axis_of(path, x) for path, x in jax.tree.leaves_with_path(state)]
     found = jax.lax.map(run, (split(batch.keys, 2), list(map(split, leaves, axes))))
-    return structure.unflatten(map(joined, found, axes))
+    return jax.tree.unflatten(structure, map(joined, found, axes))

@@ -140,8 +140,8 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     if not isinstance(cell.traffic, DailyTraffic):
         found = quiet_sweep(cell, {BUDGET: budgets_w(cell)}, seeds, periods, **options)
         warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
-        means = rates_by_rank(found), found.estimate("voice_outage").mean, mean_w(found).mean(-1)
-        return Curve(*(x[None] for x in means))
+        outage = found.estimate("voice_outage").mean
+        return Curve(rates_by_rank(found)[None], voice_outage=outage[None], drawn_w=mean_w(found).mean(-1)[None])
     loads, offered_bps = _loads_of(cell, cell.traffic)
     found = quiet_sweep(
         cell, {LOAD: loads[:, None], BUDGET: budgets_w(cell)}, -(-seeds // _FEWER_SEEDS), periods, **options

@@ -16,6 +16,7 @@ from jaxsched.base.fusion import once
 from jaxsched.base.users import select
 
 MAX_TRIALS = 60
+_LONGEST_STREAK = 4
 
 
 class Trial(NamedTuple):
@@ -48,10 +49,18 @@ def weight_of_low(low: Trial, high: Trial) -> Array:
 
 
 def close_in(
-    attempt: Callable[[Array], Trial], low: Trial, high: Trial, done: Callable[[Trial, Trial], Array], least: float
+    attempt: Callable[[Array], Trial],
+    low: Trial,
+    high: Trial,
+    *,
+    aim: Callable[[Trial, Trial, Array], Array],
+    done: Callable[[Trial, Trial], Array],
+    least: float = 0.0,
 ) -> tuple[Array, Array, Array]:
-    """The codes, nats and convergence of the final mix. No trial is nearer than ``least`` to an end."""
+    """The codes, nats and convergence of the final mix. No trial is nearer than ``least`` to an end.
 
+    ``aim(low, high, streak)`` gives the place of the next trial, as a share of the way from the low end.
+    """
     top_price = high.price
 
     def finished(low: Trial, high: Trial) -> Array:
@@ -59,7 +68,7 @@ def close_in(
 
     def narrow(search: _Search) -> _Search:
         # Problems that are done try the highest price, at which an inner search ends at once.
-        price = _next_price(search.low, search.high, search.streak, least)
+        price = _next_price(search, aim(search.low, search.high, search.streak), least)
         trial = attempt(once(jnp.where(search.done, top_price, price)))
         exceeds = trial.excess > 0
         low = select(exceeds & ~search.done, trial, search.low)
@@ -75,18 +84,16 @@ def close_in(
     return codes, nats, search.done & low.converged & high.converged
 
 
-def _next_price(low: Trial, high: Trial, streak: Array, least: float) -> Array:
-    """Where the tangents cross if the ends straddle a kink, else the secant's root.
-
-    The tangents of a smooth bound cross near the middle. When one end has moved ``streak`` times in a
-    row, the secant leans towards the other (the Illinois rule), and in the end the bracket is halved.
-    """
+def where_tangents_cross(low: Trial, high: Trial) -> Array:
+    """As a share of the way from the low end. It is the place of a lone kink, and about 1/2 on a smooth bound."""
     width = high.price - low.price
-    cross = (high.bound - low.bound - high.slope * width) / jnp.minimum((low.slope - high.slope) * width, -1e-30)
-    kink = (low.slope < 0) & (high.slope > 0) & (jnp.abs(cross - 0.5) > 0.1) & (cross > -0.01) & (cross < 1.01)
-    lean = jnp.exp2(streak - jnp.clip(streak, -1, 1))
-    secant = lean * low.excess / jnp.maximum(lean * low.excess - high.excess, 1e-30)
-    fraction = jnp.where(jnp.abs(streak) > 4, 0.5, jnp.where(kink, cross, secant))
+    return (high.bound - low.bound - high.slope * width) / jnp.minimum((low.slope - high.slope) * width, -1e-30)
+
+
+def _next_price(search: _Search, fraction: Array, least: float) -> Array:
+    """The bracket is halved if one end has moved too often in a row."""
+    low, high = search.low, search.high
+    fraction, width = jnp.where(jnp.abs(search.streak) > _LONGEST_STREAK, 0.5, fraction), high.price - low.price
     margin = _margin(high, least)
     return jnp.clip(low.price + fraction * width, low.price + margin, high.price - margin)
 

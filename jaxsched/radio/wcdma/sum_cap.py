@@ -8,10 +8,16 @@ from jax import Array
 from jaxsched.base.fusion import once
 from jaxsched.base.users import largest, select, total
 from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
-from jaxsched.radio.wcdma.bracket import Trial, close_in, weight_of_low
+from jaxsched.radio.wcdma.bracket import Trial, close_in, weight_of_low, where_tangents_cross
 from jaxsched.radio.wcdma.shares import deliver, eligible
 
 _TOLERANCE = 5e-5
+
+
+def _aim(low: Trial, high: Trial, streak: Array) -> Array:
+    """The bound is almost piecewise linear, as one user nearly always takes the whole cell."""
+    cross = where_tangents_cross(low, high)
+    return jnp.where((cross > -0.01) & (cross < 1.01), cross, 1 - weight_of_low(low, high))
 
 
 def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array], Allocation]) -> Allocation:
@@ -40,5 +46,5 @@ def solve(weights: Array, snr: Array, cap: Array, inner: Callable[[Array, Array]
     # If the top users alone can fill the cap, the answer is a mix of serving them and serving nobody.
     nobody = dearest._replace(slope=most, excess=-most, codes=0 * w, nats=0 * w)
     low, high = select(dearest.excess > 0, (dearest, nobody), (free, dearest))
-    codes, nats, converged = close_in(attempt, low, high, done, 0.0)
+    codes, nats, converged = close_in(attempt, low, high, aim=_aim, done=done)
     return deliver(codes, nats, snr, converged)
