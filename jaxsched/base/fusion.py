@@ -15,7 +15,8 @@ Tree = TypeVar("Tree")
 # What XLA can emit without a library call. A sort, a scatter or a matrix product is not among them.
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond convert_element_type
-    copy custom_jvp_call div dynamic_slice eq exp exp2 expm1 floor for_each gather ge gt integer_pow iota is_finite
+    copy custom_jvp_call div dynamic_slice dynamic_update_slice
+    eq exp exp2 expm1 floor for_each gather ge gt integer_pow iota is_finite
     jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total transpose unstack

@@ -182,9 +182,15 @@ class Part:
 
         undeclared = [field.name for field in dataclasses.fields(cls) if is_undeclared(field)]
 
+        keys = [jax.tree_util.GetAttrKey(name) for name in traced]
+
         def flatten(part: Part) -> tuple[list[Any], tuple[Any, ...]]:
-            children = [(jax.tree_util.GetAttrKey(name), _held(part, name)) for name in traced]
-            return children, tuple(getattr(part, name) for name in static)
+            read = _held if undeclared else getattr
+            return [read(part, name) for name in traced], tuple([getattr(part, name) for name in static])
+
+        def flatten_with_keys(part: Part) -> tuple[list[Any], tuple[Any, ...]]:
+            children, choices = flatten(part)
+            return list(zip(keys, children, strict=True)), choices
 
         def unflatten(choices: tuple[Any, ...], children: Any) -> Part:
             part = object.__new__(cls)  # no checks: JAX fills pytrees with gradients and placeholders
@@ -193,7 +199,7 @@ class Part:
                 _hold(part, name, part.__dict__[name])
             return part
 
-        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+        jax.tree_util.register_pytree_with_keys(cls, flatten_with_keys, unflatten, flatten)
         _KINDS[kind_name(cls)] = cls
 
     def __post_init__(self) -> None:

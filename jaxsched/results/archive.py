@@ -22,11 +22,12 @@ from jaxsched.results.pooling import GROUPED
 FORMAT = 1
 
 Groups = Mapping[str, Mapping[str, Any]]
+_installed = functools.cache(importlib.metadata.version)
 
 
 def versions() -> dict[str, str]:
     """The libraries and the backend that decide a result's last digits."""
-    found = {name: importlib.metadata.version(name) for name in ("jaxsched", "jax", "jaxlib", "numpy")}
+    found = {name: _installed(name) for name in ("jaxsched", "jax", "jaxlib", "numpy")}
     return {**found, "backend": jax.default_backend()}
 
 

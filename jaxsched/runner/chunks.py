@@ -64,6 +64,7 @@ class Chunking(NamedTuple):
     @staticmethod
     def of(points: int, seeds: int, most: int, parallel: int = 1) -> "Chunking":
         """Chunks of at most ``most`` lanes for ``parallel`` workers. Where seeds are few, points are stacked."""
+        parallel = min(parallel, max(points * seeds // TILE_UNIT, 1))  # two halves of a tile take as long as the whole
         if seeds == 1:
             return Chunking(_even(points, most, parallel, _VECTOR) if points > 1 else 1, 1)
         few = points * seeds > _VECTOR * parallel and points > 1 and seeds < _VECTOR

@@ -86,7 +86,12 @@ def segment(
     return scan.advance(batch, carry, traces, span=span, spec=spec, blocks=None)
 
 
-_begin = Compiled(lambda task, batch, wait: scan.begin(batch, spec=task.spec, rows=task.rows, wait=wait), hot=False)
+def _opening(task: Computation, batch: Batch, wait: Any) -> tuple[Batch, Carry, TraceBuffer]:
+    """It hands the batch back, which puts it on the device sooner than `jax.device_put` would."""
+    return batch, *scan.begin(batch, spec=task.spec, rows=task.rows, wait=wait)
+
+
+_begin = Compiled(_opening, hot=False)
 advance = Compiled(segment, hot=True, donate=(2,), returns=(1, 2))
 _conclude = Compiled(lambda _, batch, carry, traces, span: scan.conclude(batch, carry, traces, span=span), hot=False)
 _perform = Compiled(Computation.perform, hot=True)
@@ -156,8 +161,7 @@ def run_chunk(
     """Run one chunk in a worker, calling ``tick`` with each count of periods done."""
     now, recording = options.start, plan.spec.recording
     opening = Computation(plan.spec, rows=recording.rows(now, plan.periods), blocks=None)
-    batch = jax.device_put(batch)
-    carry, traces = _begin(opening, batch, np.int32(-now % recording.stride))
+    batch, carry, traces = _begin(opening, batch, np.int32(-now % recording.stride))
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
     while now < plan.periods:

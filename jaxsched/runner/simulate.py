@@ -91,8 +91,7 @@ def simulate(
         raise ValueError("precision cannot add seeds under jit, vmap or grad: give seeds alone there.")
     batch = Batch.of([scenario], run_keys(scenario, seed, seeds))
     found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
-    found = jax.tree.map(lambda x: jax.lax.squeeze(x, [0]), found)
-    return Result(**found, scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences))
+    return Result(**_only_point(found), scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences))
 
 
 @numpy_promotion
@@ -128,6 +127,11 @@ def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
         relaxed=plan.spec.decisions.smooth,
         versions=tuple(versions().items()),
     )
+
+
+@jax.jit
+def _only_point(found: Any) -> Any:
+    return jax.tree.map(lambda x: x[0], found)
 
 
 def _most_seeds(seeds: int, precision: Any, max_seeds: Any) -> int:

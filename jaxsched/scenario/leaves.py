@@ -1,5 +1,6 @@
 """A scenario's arrays by path, without the checks of `Scenario.set`."""
 
+import functools
 from typing import Any
 
 import jax
@@ -11,8 +12,14 @@ Leaves = dict[str, Any]
 
 def by_path(tree: Any) -> Leaves:
     """Every leaf of a pytree under its dotted path, in the pytree's order."""
-    flat = jax.tree_util.tree_flatten_with_path(tree)[0]
-    return {jax.tree_util.keystr(path, simple=True, separator="."): leaf for path, leaf in flat}
+    leaves, structure = jax.tree.flatten(tree)
+    return dict(zip(_paths(structure), leaves, strict=True))
+
+
+@functools.lru_cache(256)
+def _paths(structure: Any) -> list[str]:
+    numbered = jax.tree.unflatten(structure, range(structure.num_leaves))
+    return [jax.tree_util.keystr(path, simple=True, separator=".") for path, _ in jax.tree.leaves_with_path(numbered)]
 
 
 def with_leaves(scenario: Scenario, leaves: Leaves) -> Scenario:

@@ -7,6 +7,8 @@ from typing import Any, NamedTuple, cast
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
+from jaxsched.base.users import total
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.curve import LEVELS, Curve, DrawDistribution
 
@@ -104,11 +106,16 @@ class Sleeping(Queued):
         return self.scenario.backhaul.share_bps(data_users=1) / (self.curve.offered_bps.sum() + _TINY)
 
     def _as_load(self, bits: Array) -> Array:
-        return bits.sum(-1) / (self.step_s * self.curve.offered_bps.sum() + _TINY)
+        return once(total(jnp.moveaxis(bits, -1, 0))) / (self.step_s * self.curve.offered_bps.sum() + _TINY)
 
     def _usual(self, table: Array, level: Array) -> Array:
         """``table`` at the profile's own load."""
-        return _read(table, self._place_of(jnp.broadcast_to(self.load, level.shape)), level)
+        return _read(self._at_own_load(table)[None], None, level)
+
+    def _at_own_load(self, table: Array) -> Array:
+        """That load is the same for all systems, so this is done once for them all."""
+        nearness = jnp.maximum(1 - abs(jnp.arange(len(table)) - self._place_of(jnp.asarray(self.load))), 0)
+        return once(total(jnp.expand_dims(nearness, range(1, table.ndim)) * table))
 
     def _radio_load(self, level: Array) -> Array:
         return _read(self.curve.radio_load[None], None, level)
@@ -125,12 +132,10 @@ class Sleeping(Queued):
 
         clearing = jnp.maximum(time_to_clear(waiting, radio_load), time_to_clear(upstream, self._backhaul_load))
         sent = clearing * self.load + waiting - jnp.maximum(upstream + self.load - self._backhaul_load, 0)
-        return clearing, jnp.clip(sent / (radio_load + _TINY), 0, clearing)
+        return once((clearing, jnp.clip(sent / (radio_load + _TINY), 0, clearing)))
 
     def buffered_w(self, level: Array, harvest_w: Array) -> Array:
-        place, draws = self._place_of(jnp.asarray(self.load)), cast(DrawDistribution, self.curve.draws)
-        nearness = jnp.maximum(1 - abs(jnp.arange(len(draws.share)) - place), 0)
-        drawn_w, share = ((nearness[:, None] * x).sum(0) for x in draws)
+        drawn_w, share = map(self._at_own_load, cast(DrawDistribution, self.curve.draws))
         short_w = sum(its * jnp.maximum(w - harvest_w, 0) for w, its in zip(drawn_w, share, strict=True))
         return (1 - self._clearing(level)[0]) * (short_w - jnp.maximum((share * drawn_w).sum() - harvest_w, 0))
 

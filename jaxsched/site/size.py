@@ -63,7 +63,7 @@ def size(
         battery_price: for each watt-hour of capacity. The default is an example too.
         tilt_deg: as in `Weather.panel_yield`, or "best" to choose it too.
         seeds: for measuring the cell with the 2 ms simulator.
-        periods: likewise. Half are warm-up, or with sleep a quarter.
+        periods: likewise. Half are warm-up. With sleep, a quarter fewer are run.
         progress: as in `simulate`.
         lifetime: minimise the cost over this `Lifetime` in place of the first cost, and meet the targets
             with the battery worn.

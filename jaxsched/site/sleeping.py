@@ -30,9 +30,9 @@ _MORE_SEEDS, _FEWER_SEEDS = 1.5, 8
 """Factors on the seeds, at full power and at the lower budgets."""
 _PAIRED_SEEDS = 8
 """On these the cell is also run without sleep."""
-_LOWER_SHARE, _SHORTER = 1 / 3, 10
+_LOWER_SHARE, _SHORTER = 1 / 4, 10
 """The lower budgets count this share of the periods, and the runs that time the radio are this much shorter."""
-_WARMUP_SHARE, _SPELLS_OF_WARMUP = 1 / 4, 2
+_WARMUP_SHARE, _COUNTED_SHARE, _SPELLS_OF_WARMUP = 1 / 6, 3 / 5, 2
 
 
 def sleeps(scenario: Scenario) -> bool:
@@ -49,7 +49,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     cell = cell.set({"period_s": max(cell.period_s, _SPELLS_OF_WARMUP * _longest_spell_s(cell) / max(warmup, 1))})
 
     def run(cell: Scenario, seeds: float, share: float = 1, **axes: Any) -> Sweep:
-        length = warmup + math.ceil(share * (periods - warmup))
+        length = warmup + math.ceil(share * _COUNTED_SHARE * periods)
         return curve.quiet_sweep(
             cell, {LOAD: loads[:, None], **axes}, math.ceil(seeds), length, warmup=warmup, progress=progress
         )

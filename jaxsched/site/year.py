@@ -1,5 +1,6 @@
 """The slow time scale: the battery through all the weather."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsched.base.fusion import as_one_kernel
 from jaxsched.base.numerics import as_floats
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.runner import workers
@@ -110,13 +112,19 @@ def _sum_pieces(pieces: int, site: Site, system: System, piece: Array) -> _Sums:
         (state, sums), (now, its_piece) = loop, inputs
         state, outcome = step(site, system, state, now)
         new = _Sums(down=outcome.down, cycled_j=outcome.cycled_j, rate_bps=outcome.rate_bps)
-        return (state, jax.tree.map(lambda x, y: x.at[its_piece].set(x[its_piece] + y), sums, new)), None
+        return (state, jax.tree.map(functools.partial(_added_at, its_piece), sums, new)), None
 
-    last_year = jax.tree.map(lambda x: x[-round(YEAR_S / STEP_S) :], site.steps)
-    first, zeros = _run(site, system, empty(site, system), last_year), jnp.zeros((pieces, len(system.panel_w)))
-    blank = _Sums(down=zeros, cycled_j=zeros, rate_bps=jnp.zeros((*zeros.shape, site.curve.rate_bps.shape[-1])))
-    (_, sums), _ = jax.lax.scan(count, (first, blank), (site.steps, piece))
-    return sums
+    def run() -> _Sums:
+        last_year = jax.tree.map(lambda x: x[-round(YEAR_S / STEP_S) :], site.steps)
+        first, zeros = _run(site, system, empty(site, system), last_year), jnp.zeros((pieces, len(system.panel_w)))
+        blank = _Sums(down=zeros, cycled_j=zeros, rate_bps=jnp.zeros((*zeros.shape, site.curve.rate_bps.shape[-1])))
+        return jax.lax.scan(count, (first, blank), (site.steps, piece))[0][1]
+
+    return as_one_kernel(run)
+
+
+def _added_at(row: Array, sums: Array, amount: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(sums, sums[row] + amount, row, axis=0)
 
 
 _compiled_sums = Compiled(_sum_pieces, hot=True)
