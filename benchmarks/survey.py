@@ -2,6 +2,7 @@
 
 import os
 import warnings
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -14,9 +15,9 @@ PATHS = ("battery.alpha", "scheduler.step_size", "battery.capacity_j", "harvest.
 GROUPS = (slice(0, 3), slice(3, 4))
 """The design's three slopes are judged together, in norm, and the sun's alone."""
 SECANTS = (0.04, 0.1)
-SEEDS, PERIODS, REGIMES = 512, 6000, 24
-FLAT_RATE, FLAT_DOWNTIME = 0.02, 0.005
-"""Groups with a smaller norm are left out: as a share of the minimum rate, and as a downtime."""
+SEEDS, PERIODS = 512, 6000
+FLAT_SHARE, FLAT_DOWNTIME = 0.02, 0.005
+"""Groups with a smaller norm are left out: as a share of their metric, and as a downtime."""
 
 
 class Verdict(NamedTuple):
@@ -24,30 +25,51 @@ class Verdict(NamedTuple):
     warned: bool
 
 
-def draw_regime(rng: np.random.Generator) -> js.Scenario:
-    def log_uniform(low: float, high: float) -> float:
-        return float(np.exp(rng.uniform(np.log(low), np.log(high))))
+def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
+    return float(np.exp(rng.uniform(np.log(low), np.log(high))))
 
+
+def draw_regime(rng: np.random.Generator) -> js.Scenario:
     nearest_db = rng.uniform(101, 116)
     return js.scenarios.paper().set(
         {
-            "battery.alpha": log_uniform(0.07, 0.9),
-            "scheduler.step_size": log_uniform(1e-3, 0.3),
-            "battery.capacity_j": log_uniform(1e-4, 2e-3),
+            "battery.alpha": _log_uniform(rng, 0.07, 0.9),
+            "scheduler.step_size": _log_uniform(rng, 1e-3, 0.3),
+            "battery.capacity_j": _log_uniform(rng, 1e-4, 2e-3),
             "harvest.probability": rng.uniform(0.45, 0.9),
-            "backhaul.capacity_bps": log_uniform(5e5, 2e7),
-            "radio.orthogonality": log_uniform(0.03, 0.55),
+            "backhaul.capacity_bps": _log_uniform(rng, 5e5, 2e7),
+            "radio.orthogonality": _log_uniform(rng, 0.03, 0.55),
             "channel.data_path_loss_db": np.linspace(nearest_db, nearest_db + rng.uniform(2, 16), 6),
             "channel.fading": js.Rayleigh(),
         }
     )
 
 
+def _with_files(cell: js.Scenario, rng: np.random.Generator) -> js.Scenario:
+    """At 30 to 80% of the rate that the weakest user has with full buffers."""
+    load_bps = rng.uniform(0.3, 0.8) * js.simulate(cell, 32, PERIODS).min_rate_bps.mean()
+    return cell.set({"traffic": js.Files(rate_per_s=max(load_bps, 1e3) / 4e3, size_bits=4e3)})
+
+
+class Family(NamedTuple):
+    regimes: int
+    seeds: int
+    change: Callable[[js.Scenario, np.random.Generator], js.Scenario]
+
+
+FAMILIES = {
+    "paper": Family(24, SEEDS, lambda cell, rng: cell),
+    "EnergyPrice": Family(12, 256, lambda cell, rng: cell.set({"policy": js.EnergyPrice()})),
+    "Files": Family(12, 128, _with_files),
+    "Ofdma": Family(12, 128, lambda cell, rng: cell.set({"radio": js.Ofdma(blocks=25)})),
+}
+
+
 def outcomes(scenario: js.Scenario, shifts: Any, seeds: int = SEEDS) -> Any:
-    """``[metric, seed]``: the minimum rate and the downtime, with each ln(path) shifted."""
+    """``[metric, seed]``, with each ln(path) shifted: the minimum rate or with queues the delay, and the downtime."""
     moved = scenario.set({path: scenario.get(path) * jnp.exp(x) for path, x in zip(PATHS, shifts, strict=True)})
     result = js.simulate(moved, seeds, PERIODS)
-    return jnp.stack([result.min_rate_bps, result.downtime])
+    return jnp.stack([result.delay_s.mean(-1) if scenario.has_queues else result.min_rate_bps, result.downtime])
 
 
 def secants(scenario: js.Scenario, seeds: int = SEEDS) -> np.ndarray:
@@ -66,7 +88,7 @@ def judge(scenario: js.Scenario, band: np.ndarray, band_ci95: Any = 0.0, seeds: 
     slope, ci95 = js.estimate(by_seed, axis=1)
     miss, noise = slope - np.clip(slope, band.min(0), band.max(0)), np.hypot(ci95, band_ci95)
     errors = [0.0]
-    for metric, flat in enumerate((FLAT_RATE * float(values[0].mean()), FLAT_DOWNTIME)):
+    for metric, flat in enumerate((FLAT_SHARE * float(values[0].mean()), FLAT_DOWNTIME)):
         for group in GROUPS:
             if (size := np.linalg.norm(band.mean(0)[metric, group])) > flat:
                 errors.append(float(np.linalg.norm(miss[metric, group]) - np.linalg.norm(noise[metric, group])) / size)
@@ -74,17 +96,19 @@ def judge(scenario: js.Scenario, band: np.ndarray, band_ci95: Any = 0.0, seeds: 
 
 
 def survey() -> None:
-    """Set ``SURVEY_SEED`` for other regimes."""
+    """Set ``SURVEY_SEED`` for other regimes, and ``SURVEY_FAMILIES`` to some of `FAMILIES` with commas between."""
     seed = int(os.environ.get("SURVEY_SEED", 1))
-    rng, verdicts = np.random.default_rng(seed), []
-    for _ in range(REGIMES):
-        scenario = draw_regime(rng)
-        band = js.estimate(secants(scenario), axis=2)
-        verdicts.append(verdict := judge(scenario, band.mean, band.ci95[0]))
-        settings = ", ".join(f"{path.partition('.')[2]} {scenario.get(path):.3g}" for path in PATHS)
-        print(f"  {settings}: {verdict.error:.1%}{', warned' * verdict.warned}", flush=True)
-    errors, warned = map(np.array, zip(*verdicts, strict=True))
-    print(
-        f"{REGIMES} regimes from seed {seed}: median {np.median(errors):.1%}, worst {errors.max():.1%}, "
-        f"worst without a warning {errors[~warned].max(initial=0):.1%}, {warned.mean():.0%} warned"
-    )
+    warnings.filterwarnings("ignore", "The queue|Data user")
+    for name in os.environ.get("SURVEY_FAMILIES", ",".join(FAMILIES)).split(","):
+        family, rng, verdicts = FAMILIES[name], np.random.default_rng(seed), []
+        for _ in range(family.regimes):
+            scenario = family.change(draw_regime(rng), rng)
+            band = js.estimate(secants(scenario, family.seeds), axis=2)
+            verdicts.append(verdict := judge(scenario, band.mean, band.ci95[0], family.seeds))
+            settings = ", ".join(f"{path.partition('.')[2]} {scenario.get(path):.3g}" for path in PATHS)
+            print(f"  {settings}: {verdict.error:.1%}{', warned' * verdict.warned}", flush=True)
+        errors, warned = map(np.array, zip(*verdicts, strict=True))
+        print(
+            f"{name}, {family.regimes} regimes from seed {seed}: median {np.median(errors):.1%}, worst "
+            f"{errors.max():.1%}, worst without a warning {errors[~warned].max(initial=0):.1%}, {warned.mean():.0%} warned"
+        )

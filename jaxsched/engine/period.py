@@ -26,8 +26,8 @@ from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
 from jaxsched.units import DAY_S
 
-_LAST_CHARGE = 3.0
-"""The `Gates.steadied` feedback of a decision to empty the battery, which also decides the next few periods."""
+_LAST_CHARGE = 1.0
+"""The `Gates.steadied` feedback of a decision that may empty the battery."""
 
 
 class Action(NamedTuple):
@@ -154,6 +154,7 @@ class Period:
             moment=dataclasses.replace(self.inputs.moment, family=Family.POLICY),
             find_links=self._links,
             find_weights=self._weights,
+            find_up=lambda: self._whole_budget().up,
             on=self.status.on,
             share_on=power.share_on,
             down_w=power.down_w,
@@ -180,10 +181,13 @@ class Period:
 
     def _links(self) -> Links:
         calls = self.admit_calls(self._whole_budget(), first=True)
-        return self.radio.links(self.inputs.data_snr_per_w, calls, self.scenario.power.pilot_w)
+        links = self.radio.links(self.inputs.data_snr_per_w, calls, self.scenario.power.pilot_w)
+        return self.spec.decisions.links(links)
 
     def _weights(self, band: Band) -> Array:
-        weights = self.spec.oversight.weights(self.scenario.scheduler, self.state.scheduler, self.cell(band, up=1.0))
+        scheduler, state, cell = self.scenario.scheduler, self.state.scheduler, self.cell(band, up=1.0)
+        weights = once(jnp.maximum(self.spec.oversight.weights(scheduler, state, cell), 0))
+        return self.spec.decisions.weights(weights, lambda: scheduler.feedback_for(state, cell) * cell.bandwidth_hz)
         return once(jnp.maximum(weights, 0))
 
     def _whole_budget(self) -> Budget:

@@ -15,7 +15,7 @@ from jaxsched.model.draws import BLOCK
 from jaxsched.model.gates import Gates
 from jaxsched.model.sleep import Sleep
 from jaxsched.radio.allocation import Allocation
-from jaxsched.radio.base import Band, Radio
+from jaxsched.radio.base import Band, Links, Radio
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell, Scheduler
 
@@ -36,6 +36,14 @@ class Decisions:
 
     def share(self, scenario: Scenario, band: Band, weights: Array, feedback: Array, **options: Any) -> Allocation:
         return band.share(weights, **options)
+
+    def links(self, links: Links) -> Links:
+        """What a policy sees of ``links``."""
+        return links
+
+    def weights(self, weights: Array, feedback: Callable[[], Array]) -> Array:
+        """What it sees of the scheduler's ``weights``, which fall by ``feedback()`` for each bit/s/Hz served."""
+        return weights
 
     def checkpointed(self, function: Callable[..., Any], *kept: str) -> Callable[..., Any]:
         """``function``, of whose work reverse mode keeps only the values named ``kept``."""

@@ -51,7 +51,9 @@ def in_tiles(function: Callable[[Batch, Tree], Tree], batch: Batch, state: Tree,
 
     def run(tile: tuple[Array, list[Array]]) -> list[Any]:
         keys, its_leaves = tile
-        return jax.tree.leaves(function(dataclasses.replace(batch, keys=keys), jax.tree.unflatten(structure, its_leaves)))
+        return jax.tree.leaves(
+            function(dataclasses.replace(batch, keys=keys), jax.tree.unflatten(structure, its_leaves))
+        )
 
     def axis_of(path: Any, x: Array) -> int | None:
         axis = lane_axis(jax.tree_util.keystr(path, simple=True, separator="."), x)

@@ -1,6 +1,7 @@
 """The two smooth models. Both put ramps in place of the exact model's jumps, and run on the same draws."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,14 +9,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.numerics import USE_DIFFERENCES
+from jaxsched.base.users import largest
 from jaxsched.engine.spec import Decisions
 from jaxsched.model.gates import Gates
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
-from jaxsched.radio.base import Band, Radio, Smoothing
+from jaxsched.radio.base import Band, Links, Radio, Smoothing
 from jaxsched.scenario.scenario import Scenario
 
-_STEADINESS = 0.12
+_PRICE_STEP = 0.2
+"""The half-width, in ln(price), of the secant that gives the slope of a policy's power."""
+_POLICY_FEEDBACK = 2.5
+"""In bit/s/Hz: a weight that this much service would use up has a damped derivative in the policy's eyes."""
+_STEADINESS = 0.2
 _WIDEST_IN_STEPS, _NARROWEST = 3.0, 0.005
 """A large battery would stay half up on a wide ramp for many periods, so the ramp narrows to a few of its steps."""
 
@@ -55,6 +62,36 @@ class Ramps(Gates):
 
 
 @dataclasses.dataclass(frozen=True)
+class _GuidedLinks:
+    """`Links`, whose best power has the slope of a secant against the price.
+
+    That power can be very steep, and jumps from one user's best to another's. The secant is bounded, and sees the jumps.
+    """
+
+    exact: Links
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self.exact, name)
+
+    def best_data_w(self, weights: Array, price: Array) -> Array:
+        links, held_weights, held_price = jax.lax.stop_gradient((self.exact, weights, price))
+        more_w, less_w = (
+            links.best_data_w(held_weights, held_price * math.exp(x)) for x in (-_PRICE_STEP, _PRICE_STEP)
+        )
+        worth = largest(weights * links.band(more_w).rate_alone())
+        cheapness = _relative_change(worth) - _relative_change(price)
+        return (
+            self.exact.best_data_w(held_weights, held_price) + once((more_w - less_w) / (2 * _PRICE_STEP)) * cheapness
+        )
+
+
+def _relative_change(value: Array) -> Array:
+    """0, with the derivative of ln(value)."""
+    held = jax.lax.stop_gradient(value)
+    return (value - held) * jnp.where(held > 1e-20, 1 / held, 0)
+
+
+@dataclasses.dataclass(frozen=True)
 class SmoothDecisions(Decisions):
     """Decisions at the scenario's ``relaxation_width``."""
 
@@ -68,7 +105,18 @@ class SmoothDecisions(Decisions):
         if options.keys() & {"user_cap", "sum_cap"}:
             raise ValueError(f"{NO_CAPPED_GRADIENT} {USE_DIFFERENCES}")
         feedback = jnp.asarray(feedback, weights.dtype)
-        return band.share(weights, Smoothing(scenario.relaxation_width, feedback, not self.slopes_only), **options)
+        smoothing = Smoothing(scenario.relaxation_width, feedback, not self.slopes_only, queued=scenario.has_queues)
+        return band.share(weights, smoothing, **options)
+
+    def links(self, links: Links) -> Any:
+        return _GuidedLinks(links) if self.slopes_only else links
+
+    def weights(self, weights: Array, feedback: Callable[[], Array]) -> Array:
+        """A policy's power follows ln(weight). Where one service uses a weight up, that loop would be unstable."""
+        if not self.slopes_only:
+            return weights
+        held, least = jax.lax.stop_gradient((weights, _POLICY_FEEDBACK * feedback()))
+        return held + (weights - held) * once(held / (jnp.maximum(held, least) + 1e-30))
 
     def checkpointed(self, function: Callable[..., Any], *kept: str) -> Callable[..., Any]:
         policy = jax.checkpoint_policies.save_only_these_names(*kept)

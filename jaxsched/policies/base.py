@@ -62,6 +62,7 @@ class Supply(SeesMoment):
     """What sleep and waking have drawn so far, spread over that time."""
     sleep_saves_w: Any = None
     """What the cell could save by sleeping once its queues are empty. It is None without sleep or queues."""
+    find_up: Callable[[], Array] = None  # type: ignore[assignment]
 
     @property
     def mean_harvest_w(self) -> Array:
@@ -74,6 +75,11 @@ class Supply(SeesMoment):
         return jnp.maximum(self.mean_harvest_w / self.share_on - self.resting_w, 0) / jnp.maximum(
             self.share_awake, 1e-6
         )
+
+    @property
+    def can_be_up(self) -> Array:
+        """1 if the site is on and its battery could pay for an idle cell, and else 0. Autodiff sees it change."""
+        return self.find_up()
 
     @functools.cached_property
     def links(self) -> Links:

@@ -1,6 +1,6 @@
 """A policy that spends energy when it gives the most weighted rate."""
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -38,6 +38,8 @@ class EnergyPrice(Policy):
     harvest affords, or goes down, and falls while it draws less. In the off hours and in sleep it stands still.
     """
 
+    differentiable: ClassVar[bool] = True
+
     def init(self, users: int, seeds: int) -> _PriceState:
         return _PriceState(unit=jnp.zeros(seeds), level=jnp.zeros(seeds))
 
@@ -54,10 +56,11 @@ def _next_level(level: Array, supply: Supply) -> Array:
     surplus_w = supply.available_w * jnp.maximum(1 - _AIM / (supply.fill + 1e-9), 0) / (periods + _HORIZON_PERIODS)
     afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
     overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)
-    down = supply.available_w < supply.idle_w
     rate = (
         supply.on
         * supply.was_awake
         * jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
     )
-    return jnp.clip(level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + jnp.where(down, _OUTAGE, 0)), *_LEVELS)
+    return jnp.clip(
+        level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + _OUTAGE * (1 - supply.can_be_up)), *_LEVELS
+    )

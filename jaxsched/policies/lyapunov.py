@@ -1,5 +1,7 @@
 """A baseline from the literature on Lyapunov optimisation."""
 
+from typing import ClassVar
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -14,6 +16,7 @@ class Lyapunov(Policy):
     The price is in units of what a watt is worth at the power that the harvest affords, so it needs no V.
     """
 
+    differentiable: ClassVar[bool] = True
     empty_price: Number = number(3.0, "", 0, 1e6, "Price of energy in an empty battery")
     free_fill: Number = number(1.0, "", 0.01, 100, "Share of a full battery from which energy is free")
 

@@ -45,6 +45,8 @@ class Smoothing(NamedTuple):
     """How far a user's weight falls for each bit/s/Hz that it is served."""
     relaxed: bool
     """Whether the values are smoothed too. If not, the allocation is exact and only its derivative is smooth."""
+    queued: bool = False
+    """With queues, only those who wait compete, and the band does not idle."""
 
     def temperature(self, best_worth: Array, losses: Array) -> Array:
         """Of the softmax. Below the ``losses`` of weighted rate that a service causes, derivatives would blow up."""
@@ -55,10 +57,15 @@ class Smoothing(NamedTuple):
 
         ``lost`` is how far each user's worth falls by being served.
         """
+        if self.queued:
+            can_send &= worth > 0
+            lost = jnp.where(can_send, lost, 0)
         peak, loss = jnp.maximum(largest(worth), 0), _GUIDED_FEEDBACK * lost
         temperature = jnp.maximum(self.temperature(peak, loss), 1e-20)
-        odds = jnp.exp((worth - peak) / temperature)
-        chance = odds * (1 / (total(odds) + jnp.exp(-peak / temperature)))
+        odds, idling = jnp.exp((worth - peak) / temperature), jnp.exp(-peak / temperature)
+        if self.queued:
+            odds, idling = jnp.where(can_send, odds, 0), jnp.full_like(idling, 1e-9)
+        chance = odds * (1 / (total(odds) + idling))
         following = jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(self.feedback, 1e-30), 0)
         d_worth = once(d_worth - worth * total(following * d_feedback))
         return once(jnp.where(can_send, chance * (1 / temperature), 0) * (d_worth - total(chance * d_worth)))

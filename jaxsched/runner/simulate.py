@@ -91,7 +91,9 @@ def simulate(
         raise ValueError("precision cannot add seeds under jit, vmap or grad: give seeds alone there.")
     batch = Batch.of([scenario], run_keys(scenario, seed, seeds))
     found = operation.run(batch, plan, host.HostOptions(alone=False, progress=progress, seed=settings.seed), estimator)
-    return Result(**_only_point(found), scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences))
+    return Result(
+        **_only_point(found), scenario=scenario, settings=settings, by_differences=isinstance(estimator, Differences)
+    )
 
 
 @numpy_promotion

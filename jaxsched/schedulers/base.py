@@ -113,6 +113,10 @@ class Scheduler(Part, abc.ABC):
         """What `step` passes to `Cell.allocate`. A plug-in need not say, as its weights are read off that call."""
         raise NotImplementedError
 
+    def feedback_for(self, state: Any, cell: Cell) -> Any:
+        """The ``feedback`` of that call, where it can be as large as the weights. A policy's derivative needs it."""
+        return 0.0
+
     @abc.abstractmethod
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         """This period's allocation and the next state. It is also called while the cell is down."""

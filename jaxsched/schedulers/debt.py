@@ -23,6 +23,18 @@ def prices(debt: Array, weights: Array) -> Array:
     return debt**2 * (largest(weights) if len(debt) < len(weights) else weights)
 
 
+def _allowance(debt: Array, cell: Cell) -> Array:
+    """In bit/s/Hz, what each row of the debt may be sent on average."""
+    return cell.share_bps / cell.bandwidth_hz * (len(cell.snr) // len(debt))
+
+
+def feedback(debt: Array, credit_periods: Any, cell: Cell, weights: Array, sensitivity: Array) -> Array:
+    """How far a weight, less its price, falls for each bit/s served."""
+    if cell.queue_bits is None:
+        sensitivity = sensitivity + 2 * debt / (credit_periods * _allowance(debt, cell))
+    return weights * sensitivity / cell.bandwidth_hz
+
+
 def serve(
     debt: Array,
     credit_periods: Any,
@@ -35,15 +47,15 @@ def serve(
 
     ``sensitivity`` is how far ln(weight) falls for each bit/s/Hz served.
     """
+    falling = feedback(debt, credit_periods, cell, weights, sensitivity)
     if cell.queue_bits is not None:
-        return allocate(weights, weights * sensitivity / cell.bandwidth_hz), 0 * debt
-    pooled = len(debt) < len(weights)
-    allowance = cell.share_bps / cell.bandwidth_hz * (len(weights) if pooled else 1)
+        return allocate(weights, falling), 0 * debt
+    pooled, allowance = len(debt) < len(weights), _allowance(debt, cell)
     limit = credit_periods * allowance
 
     def sent(grant: Allocation) -> Array:
         return total(grant.rate)[None] if pooled else grant.rate
 
-    grant = allocate(weights - prices(debt, weights), weights * (sensitivity + 2 * debt / limit) / cell.bandwidth_hz)
+    grant = allocate(weights - prices(debt, weights), falling)
     grant = trim(grant, jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * allowance), 1))
     return grant, jnp.maximum(debt + (sent(grant) - allowance) * (1 / limit), 0)

@@ -11,10 +11,9 @@ from jaxsched.base.logarithm import log
 from jaxsched.base.parts import Number, choice, number
 from jaxsched.base.users import total
 from jaxsched.radio.allocation import Allocation
-from jaxsched.schedulers import adaptive
+from jaxsched.schedulers import adaptive, debt
 from jaxsched.schedulers.base import Cell, Scheduler
 from jaxsched.schedulers.claims import with_arrivals
-from jaxsched.schedulers.debt import prices
 
 MEGA = 1e6
 """The multipliers work on rates in Mbit/s, which gives the step size its unit."""
@@ -104,7 +103,13 @@ class DualScheduler(Scheduler):
         if not isinstance(state, adaptive.AdaptiveState):
             return state.lam - state.mu if cell.queue_bits is None else state.lam + _LEAST_LAMBDA
         lam = self._priority(adaptive.observe(state, cell)[0]).weight
-        return lam - prices(state.debt, lam)
+        return lam - debt.prices(state.debt, lam)
+
+    def feedback_for(self, state: Any, cell: Cell) -> Array:
+        if not isinstance(state, adaptive.AdaptiveState):
+            return self.step_size / MEGA
+        priority = self._priority(adaptive.observe(state, cell)[0])
+        return debt.feedback(state.debt, adaptive.credit_periods(len(cell.snr)), cell, *priority)
 
     def step(self, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         if isinstance(state, adaptive.AdaptiveState):
@@ -125,7 +130,7 @@ class DualScheduler(Scheduler):
     def signals(self, state: Any, share_bps: Array) -> dict[str, Array]:
         if isinstance(state, adaptive.AdaptiveState):
             lam = self._priority(state).weight
-            return {"lambda": lam, "mu": prices(state.debt, lam)}
+            return {"lambda": lam, "mu": debt.prices(state.debt, lam)}
         return {"lambda": state.lam, "mu": state.mu, "target_bps": MEGA * self.target(state.lam, share_bps / MEGA)}
 
     def backlog_bps(self, before: Any, after: Any) -> Array:

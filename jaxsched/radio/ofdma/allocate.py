@@ -1,5 +1,6 @@
 """Sharing the subbands. Arrays are ``[user, subband, seed]``, and a rate is that of the whole band at its SINR."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -50,7 +51,7 @@ def smoothed(smoothing: Smoothing) -> Choose:
     def choose(weights: Array, rates: Array) -> Array:
         feedback = jnp.broadcast_to(smoothing.feedback, weights.shape)[:, None]
         if not smoothing.relaxed:
-            return _guided(weights, rates, feedback, smoothing.width)
+            return _guided(smoothing.queued, weights, rates, feedback, smoothing.width)
         worth = weights[:, None] * rates
         peak = jnp.maximum(largest(worth), 0)
         losses = RELAXED_FEEDBACK * smoothing.width * feedback * rates * rates
@@ -61,16 +62,16 @@ def smoothed(smoothing: Smoothing) -> Choose:
     return choose
 
 
-@jax.custom_jvp
-def _guided(weights: Array, rates: Array, feedback: Array, width: Array) -> Array:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _guided(queued: bool, weights: Array, rates: Array, feedback: Array, width: Array) -> Array:
     return highest(weights, rates)
 
 
 @_guided.defjvp
-def _slope(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
+def _slope(queued: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Array, Array]:
     (weights, rates, feedback, width), (d_weights, d_rates, d_feedback, _) = primals, tangents
     usable = jnp.where(weights[:, None] != 0, rates, 0)  # a user with nothing to send has a weight of 0
-    d_shares = Smoothing(width, feedback, relaxed=False).change_of_shares(
+    d_shares = Smoothing(width, feedback, relaxed=False, queued=queued).change_of_shares(
         worth=weights[:, None] * rates,
         lost=feedback * usable * usable,
         can_send=usable > 0,

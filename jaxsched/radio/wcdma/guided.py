@@ -5,6 +5,7 @@ parts: a served user's gain from a better channel, and the change of who is serv
 a softmax over the users' weighted rates, their *worths*, and over idling, which is worth 0.
 """
 
+import functools
 from typing import Any
 
 import jax
@@ -19,18 +20,18 @@ from jaxsched.radio.base import KEPT_GRANT, Smoothing
 from jaxsched.radio.wcdma import exact
 
 
-@jax.custom_jvp
-def solve(weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def solve(queued: bool, weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
     """The optimum. ``feedback`` is how far a weight falls for each bit/s/Hz served."""
     return exact.solve(weights, snr)
 
 
 @solve.defjvp
-def _slope(primals: tuple, tangents: tuple) -> tuple[Allocation, Allocation]:
+def _slope(queued: bool, primals: tuple, tangents: tuple) -> tuple[Allocation, Allocation]:
     (weights, snr, feedback, width), (d_weights, d_snr, d_feedback, _) = primals, tangents
     grant = Allocation(*(checkpoint_name(x, KEPT_GRANT) for x in exact.solve(weights, snr)))
     alone = once(rough_log1p(snr))
-    d_share = Smoothing(width, feedback, relaxed=False).change_of_shares(
+    d_share = Smoothing(width, feedback, relaxed=False, queued=queued).change_of_shares(
         worth=weights * alone,
         lost=BITS_PER_NAT * feedback * alone * alone,
         can_send=alone > 0,  # where there is no power for data, all worths are 0 and nothing is decided

@@ -30,7 +30,7 @@ class Codes(Band):
             return allocate.solve(weights, self.snr, **options)
         if smoothing.relaxed:
             return relaxed.solve(weights, self.snr, smoothing)
-        return guided.solve(weights, self.snr, smoothing.feedback, smoothing.width)
+        return guided.solve(smoothing.queued, weights, self.snr, smoothing.feedback, smoothing.width)
 
 
 class Links(NamedTuple):
