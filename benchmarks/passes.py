@@ -25,8 +25,8 @@ def count_passes(scenario: Any, widths: tuple[int, ...], periods: int = 16_384) 
 
 def passes() -> None:
     unrolled = 1 + backend.layout_for("cuda").unrolled_passes
-    for width, counts in count_passes(js.scenarios.paper(), widths=(1, 256, 512, 4096)).items():
+    for width, counts in count_passes(js.scenarios.paper(), widths=(1, 32, 64, 512, 4096)).items():
         print(
-            f"chunks of {width} seeds: {counts.mean():.2f} passes a period, the first included, and "
+            f"{width} seeds side by side: {counts.mean():.2f} passes a period, the first included, and "
             f"{np.maximum(counts - unrolled, 0).mean():.2f} beyond the {unrolled} that a GPU unrolls"
         )

@@ -23,12 +23,14 @@ def routes() -> None:
     over_keys = jax.vmap(one, (None, 0))
     by_key, by_alpha, staged = jax.jit(over_keys), jax.jit(jax.vmap(one, (0, None))), jax.jit(many)
     by_both = jax.jit(jax.vmap(over_keys, (0, None)))
+    with_options = jax.jit(over_keys, compiler_options=js.compiler_options())
     slope = jax.jit(jax.grad(lambda alpha: over_keys(alpha, keys).mean()))
     took = race(
         {
             "simulate": lambda: many(0.3),
             "jit(simulate)": lambda: staged(0.3),
             "jit(vmap(rollout)) over keys": lambda: by_key(0.3, keys),
+            "the same with compiler_options": lambda: with_options(0.3, keys),
             "over parameters": lambda: by_alpha(alphas, keys[0]),
             "over 32 parameters and 64 keys": lambda: by_both(alphas[::64], keys[:64]),
             "grad(simulate)": lambda: jax.grad(many)(0.3),

@@ -110,5 +110,6 @@ def survey() -> None:
         errors, warned = map(np.array, zip(*verdicts, strict=True))
         print(
             f"{name}, {family.regimes} regimes from seed {seed}: median {np.median(errors):.1%}, worst "
-            f"{errors.max():.1%}, worst without a warning {errors[~warned].max(initial=0):.1%}, {warned.mean():.0%} warned"
+            f"{errors.max():.1%}, worst without a warning {errors[~warned].max(initial=0):.1%}, "
+            f"{warned.mean():.0%} warned"
         )

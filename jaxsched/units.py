@@ -83,6 +83,10 @@ def scale_for(value: float, unit: str) -> tuple[float, str]:
     return _PREFIXES[prefix], prefix + unit
 
 
+def zone_name(offset_s: float) -> str:
+    return f"UTC{offset_s / HOUR_S:+g}"
+
+
 def show(value: float, unit: str) -> str:
     """``value`` with four digits and a prefixed unit, such as ``"139.4 kbit/s"``."""
     factor, name = scale_for(value, unit)

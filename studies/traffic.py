@@ -33,11 +33,10 @@ def delay_against_load(study: Study) -> None:
         for ax, (title, supply) in zip(axes, SUPPLIES.items(), strict=True):
             for name, scheduler in list(SCHEDULERS.items())[: study.pick(None, 1)]:
                 with warnings.catch_warnings(action="ignore", category=RuntimeWarning):  # those loads are left out
-                    cell, axis = (
-                        CELL.set({"scheduler": scheduler, **supply}),
-                        {"traffic.rate_per_s": loads_bps / FILE_BITS},
+                    cell = CELL.set({"scheduler": scheduler, **supply})
+                    grid = js.sweep(
+                        cell, {"traffic.rate_per_s": loads_bps / FILE_BITS}, 16, periods, warmup=periods // 5
                     )
-                    grid = js.sweep(cell, axis, 16, periods, warmup=periods // 5)
                 carried = (grid.rate_bps.mean(1) >= study.pick(STABLE, 0) * grid.offered_bps.mean(1)).all(1)
                 delay_s = grid.estimate("delay_s", over_users=True).at(carried)
                 plots.band(loads_bps[carried] / 1e3, delay_s, ax, markers=True, label=name)

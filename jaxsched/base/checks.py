@@ -55,6 +55,25 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=level)
 
 
+@contextlib.contextmanager
+def holding_back(kind: type[Warning], *, wanted: bool = True) -> Iterator[list[str]]:
+    """Gives, once it ends, the messages of the warnings of one ``kind`` inside it. All others are passed on.
+
+    Unless they are ``wanted``, those of that kind are ignored, which may save the work of finding them.
+    """
+    held: list[str] = []
+    try:
+        with warnings.catch_warnings(record=True) as seen:
+            warnings.simplefilter("always" if wanted else "ignore", kind)
+            yield held
+    finally:
+        for message, category in dict.fromkeys((str(x.message), x.category) for x in seen):
+            if category is kind:
+                held.append(message)
+            else:
+                warn(message, category)
+
+
 def suggest(word: str, options: Iterable[str]) -> str:
     """A mend for a misspelt ``word``: the closest option, or else all of them."""
     known = {option.lower(): option for option in options}

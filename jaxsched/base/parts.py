@@ -47,6 +47,15 @@ def by_level(default: Any, unit: str, high: float, doc: str, label: str) -> Any:
     return dataclasses.field(default=default, metadata=metadata)
 
 
+def marked(field: Any, **marks: bool) -> Any:
+    """``field`` with some marks for differences.
+
+    A number that is ``in_periods`` is a time that counts only in whole periods. One that ``may_be_flat`` acts only
+    through events that a run may never see, so a slope of exactly 0 against it is announced.
+    """
+    return dataclasses.field(default=field.default, metadata={**field.metadata, **marks})
+
+
 def choice(default: Any, options: tuple[Any, ...], doc: str) -> Any:
     """Declare a static field that takes one of ``options``. Changing it recompiles."""
     return dataclasses.field(default=default, metadata={"options": options, "doc": doc})

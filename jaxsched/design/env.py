@@ -25,6 +25,7 @@ from jaxsched.engine.seeds import read_key
 from jaxsched.engine.sources import mean_channels, sources
 from jaxsched.engine.state import MeanChannels, PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
+from jaxsched.model.activity import Activity
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
 from jaxsched.model.station import Repose
@@ -251,7 +252,7 @@ class Env:
 
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
         period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
-        supply, rest = period.supply, _of_sleep(period) if scenario.has_sleep else []
+        supply, rest = period.supply, _of_sleep(period.resting.activity) if period.resting else []
         queues = (
             []
             if supply.queue_bits is None
@@ -268,10 +269,9 @@ class Env:
         )
 
 
-def _of_sleep(period: Period) -> list[Array]:
-    cell = period.activity
+def _of_sleep(cell: Activity) -> list[Array]:
     times = (jnp.log1p(x / cell.moment.period_s) for x in (cell.idle_s, cell.waited_s))
-    return [cell.level / period.scenario.sleep.level_count, 1.0 * cell.waking, *times, cell.calls]
+    return [cell.level / len(cell.timers_s), 1.0 * cell.waking, *times, cell.calls]
 
 
 def _read_reward(scenario: Scenario, reward: Any, prices: Sequence[Any] | None) -> Callable[[Named], Array]:

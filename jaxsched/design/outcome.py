@@ -65,10 +65,8 @@ class Tuning(Tabular):
         for name, label in (self.after.headline() | limited).items():
             found = [run.estimate(name, over_users=True) for run in (self.before, self.after)]
             found.append(self.after.difference(name, self.before, over_users=True))
-            marks, unit = (
-                [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)],
-                self.after.describe_metric(name).unit,
-            )
+            marks = [" *" * bool(x and name in CARRIED_RATES) for x in (*over, False)]
+            unit = self.after.describe_metric(name).unit
             rows.append([label, *(x.show(unit) + mark for x, mark in zip(found, marks, strict=True))])
         for limit in (c for c in self._constraints if c.metric.by_user and self.scenario.channel.data_users > 1):
             worst = (limit.pooled(run).estimate.show(limit.metric.unit) for run in (self.before, self.after))

@@ -1,7 +1,6 @@
 """What `tune`'s searches see of a design: its objective and constraints at a point, with their slopes."""
 
 import dataclasses
-import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.checks import warn
+from jaxsched.base.checks import holding_back, warn
 from jaxsched.base.numerics import as_floats
 from jaxsched.design.objectives import Constraint, Objective
 from jaxsched.design.parameters import in_order
@@ -70,13 +69,8 @@ class Problem:
 
     def judge(self, values: Values, turn: int) -> Result:
         """`simulate`, noting whether the run was too short."""
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always", ShortRunWarning)
-            result = self.simulate(values, turn)
-        self.too_short = [str(x.message) for x in seen if x.category is ShortRunWarning]
-        for other in (x for x in seen if x.category is not ShortRunWarning):
-            warn(str(other.message), other.category)
-        return result
+        with holding_back(ShortRunWarning) as self.too_short:
+            return self.simulate(values, turn)
 
     def simulate(self, values: Values, turn: int) -> Result:
         """The design on the set of seeds number ``turn``."""
@@ -95,14 +89,10 @@ class Problem:
 
     def visit(self, values: Values, turn: int, *, check: bool = False) -> Visit:
         """Measure a point. With ``check``, autodiff is compared with the exact model, and replaced if it fails."""
-        with warnings.catch_warnings(record=True) as seen:
-            warnings.simplefilter("always" if check else "ignore", GradientWarning)
+        with holding_back(GradientWarning, wanted=check) as doubts:
             terms, pull_back, samples = jax.vjp(lambda x: self.terms(x, turn), as_floats(values), has_aux=True)
             slopes = jax.device_get(jax.vmap(pull_back)(np.eye(len(terms), dtype=terms.dtype))[0])
-        for other in (x for x in seen if not issubclass(x.category, GradientWarning)):
-            warn(str(other.message), other.category)
         finite = all(np.isfinite(x).all() for x in jax.tree.leaves((terms, slopes)))
-        doubts = [str(x.message) for x in seen if issubclass(x.category, GradientWarning)]
         if self.run["gradient"] == "autodiff" and (doubts or not finite):
             if sum(map(np.size, jax.tree.leaves(values))) <= _MOST_DIFFERENCED:
                 self.fall_back(doubts[0].partition(" Pass ")[0] if doubts else "Its gradient was not finite.")

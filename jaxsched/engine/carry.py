@@ -36,7 +36,8 @@ class Carry(NamedTuple):
 
     def restored(self, stored: Leaves) -> "Carry":
         """This fresh carry with ``stored`` arrays in place of its own. What they lack starts afresh."""
-        leaves = [np.moveaxis(stored.get(name, x), -1, lane_axis(name, x)) for name, x in self.named().items()]
+        arrays = {name: stored.get(name, fresh) for name, fresh in self.named().items()}
+        leaves = [np.moveaxis(np.asarray(x), -1, lane_axis(name, x)) for name, x in arrays.items()]
         return jax.tree.unflatten(jax.tree.structure(self), leaves)
 
 

@@ -10,13 +10,12 @@ from jax import Array
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.base.users import total
+from jaxsched.engine.resting import Resting
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.engine.state import EnergyHistory, Outcome, PeriodInputs, State
-from jaxsched.model.activity import Activity
 from jaxsched.model.draws import Family
 from jaxsched.model.power import Budget
 from jaxsched.model.queues import Flow, Queues
-from jaxsched.model.station import Rest, Status
 from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls, Supply
@@ -24,7 +23,6 @@ from jaxsched.radio.allocation import Allocation
 from jaxsched.radio.base import Band, Links
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.base import Cell
-from jaxsched.units import DAY_S
 
 _LAST_CHARGE = 1.0
 """The `Gates.steadied` feedback of a decision that may empty the battery."""
@@ -66,7 +64,8 @@ def step(
 
     history = state.history and state.history.after(status, inputs.harvest_j, ledger.drawn_j)
     was_up = scenario.station.was_up_after(status, state.was_up)
-    after = State(charge, scheduler, policy, history, was_up, queues, period.rest_after(status, queues))
+    rest = period.resting.after(status, queues) if period.resting else None
+    after = State(charge, scheduler, policy, history, was_up, queues, rest)
     return after, Outcome(request, status, calls, band, grant, ledger, flow)
 
 
@@ -89,10 +88,12 @@ class Period:
         if state.queues:
             self.landed = cast(Arrivals, inputs.delayed or inputs.offered)
             self.queues, self.admitted_bits = self._arrive(state.queues)
+        self.resting: Resting | None = None
         if state.rest:
-            wanted, self._rule = spec.oversight.rest(scenario.sleep, state.rest.rule, self.activity)
-            wanted = jnp.broadcast_to(wanted if sleep_level is None else sleep_level, state.rest.level.shape)
-            self.status = self.status._replace(repose=scenario.station.repose(state.rest, wanted, inputs.moment))
+            self.resting = Resting(
+                scenario, state, inputs, self.queues, oversight=spec.oversight, imposed_level=sleep_level
+            )
+            self.status = self.status._replace(repose=self.resting.repose)
         self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
 
     def _arrive(self, queues: Queues) -> tuple[Queues, Array]:
@@ -103,37 +104,6 @@ class Period:
         queues, admitted_bits = queues.admit(self.landed.bits, scenario.traffic.queue_terms())
         powered_s = self.status.connected * scenario.period_s
         return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), admitted_bits
-
-    @functools.cached_property
-    def activity(self) -> Activity:
-        """What the rule of sleep sees."""
-        scenario, rest, charge_j = self.scenario, cast(Rest, self.state.rest), self.state.charge.value
-        calls = total(self.inputs.talking) if scenario.has_calls else scenario.channel.voice_users
-        return Activity(
-            level=rest.level,
-            waking=rest.waking > 0,
-            queue_bits=self.queues and self.queues.bits.value,
-            calls=calls + jnp.zeros_like(charge_j),
-            charge_j=charge_j,
-            fill=scenario.battery.fill(charge_j),
-            timers_s=[level.after_s for level in scenario.station.levels],
-            day_s=scenario.power.day_s,
-            idle_periods=rest.idle,
-            waited_periods=rest.waited,
-            moment=dataclasses.replace(self.inputs.moment, family=Family.SLEEP),
-        )
-
-    def rest_after(self, status: Status, left: Queues | None) -> Rest | None:
-        if self.state.rest is None:
-            return None
-
-        def has_work(queues: Queues | None) -> Array:
-            return (self.activity.calls > 0) | (queues is None or once(total(queues.bits.value)) > 0)
-
-        rest = self.scenario.station.rest_after(
-            status, self.state.rest, had_work=has_work(self.queues), has_work=has_work(left)
-        )
-        return rest._replace(calls=self.activity.calls, rule=self._rule)
 
     @functools.cached_property
     def supply(self) -> Supply:
@@ -158,26 +128,8 @@ class Period:
             on=self.status.on,
             share_on=power.share_on,
             down_w=power.down_w,
-            **self._of_sleep(),
+            **(self.resting.for_the_policy() if self.resting else {}),
         )
-
-    def _of_sleep(self) -> dict[str, Any]:
-        if self.status.repose is None:
-            return {}
-        scenario, past = self.scenario, self.state.history and self.state.history.rest
-        found = {"awake": self.status._replace(up=1.0).awake}
-        if scenario.has_queues:
-            found["sleep_saves_w"] = jnp.where(
-                self.activity.calls > 0, 0, scenario.station.most_saved_w(within_s=DAY_S)
-            )
-        if past:
-            periods = past.periods_on.value + 1
-            found["share_awake"] = 1 - past.periods_asleep.value / periods
-            found |= {
-                "resting_w": past.resting_j.value / (periods * scenario.period_s),
-                "was_awake": 1 - past.was_asleep,
-            }
-        return found
 
     def _links(self) -> Links:
         calls = self.admit_calls(self._whole_budget(), first=True)

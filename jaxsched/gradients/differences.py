@@ -28,6 +28,10 @@ def _field(scenario: Scenario, path: str) -> tuple[str, dataclasses.Field]:
     return next((at, f) for at, f, value in walk(scenario) if is_under(path, at) and not isinstance(value, Part))
 
 
+def may_be_flat(scenario: Scenario, path: str) -> bool:
+    return _field(scenario, path)[1].metadata.get("may_be_flat", False)
+
+
 def scale(batch: Batch, path: str, periods: int) -> Any:
     """``[point, ...]``: the change in each number that counts as 100%. ``path`` must be varied."""
     value, (at, field) = by_path(batch.scenario)[path], _field(batch.scenario, path)
@@ -53,8 +57,7 @@ def scale(batch: Batch, path: str, periods: int) -> Any:
         1 / (periods * first.period_s) if allowed.unit == "1/s" else 1.0,
     ):
         found = xp.where(found > 0, found, fallback)
-    is_timer = is_under(path, "sleep") and allowed.unit == "s" and "beacon" not in path
-    return xp.maximum(found, _SHORTEST_TIMER * first.period_s) if is_timer else found
+    return xp.maximum(found, _SHORTEST_TIMER * first.period_s) if field.metadata.get("in_periods") else found
 
 
 class Difference(NamedTuple):

@@ -17,7 +17,7 @@ from jaxsched.gradients import differences
 from jaxsched.gradients.autodiff import check_differentiable
 from jaxsched.gradients.computation import SLOPES, Computation
 from jaxsched.results.health import GradientWarning
-from jaxsched.scenario.leaves import Leaves, is_under
+from jaxsched.scenario.leaves import Leaves
 
 NO_SECOND_DERIVATIVE = "A simulation has no sound second derivative: difference the gradient."
 MOST_NUMBERS = 1024
@@ -57,21 +57,20 @@ class Differences(Estimator):
         batch, xp = batch.varying(tangents), numpy_for(batch.scenario)
         sizes = {path: self.step * differences.scale(batch, path, periods) for path in tangents}
         found = differences.take(lambda points: perform(values, points, {}), batch, differences.basis(sizes))
-        _warn_if_flat([path for path, x in tangents.items() for _ in range(x[0].size)], found)
+        if watched := [path for path in tangents if differences.may_be_flat(batch.scenario, path)]:
+            _warn_if_flat(watched, [path for path, x in tangents.items() for _ in range(x[0].size)], found)
         width = (found.up - found.down) * xp.concatenate([x.reshape(batch.points, -1) for x in sizes.values()], 1).T
         flat = jnp.concatenate([x.reshape(batch.points, -1) for x in tangents.values()], axis=1)
         return _combine(found.above, found.below, flat * xp.where(width > 0, 1 / xp.where(width > 0, width, 1), 0).T)
 
 
-def _warn_if_flat(paths: list[str], found: differences.Difference) -> None:
-    """A number of `Sleep` acts only through the idle spells and the queues that reach it, and there may be none."""
-    if not any(is_under(path, "sleep") for path in paths):
-        return
+def _warn_if_flat(watched: list[str], paths: list[str], found: differences.Difference) -> None:
+    """Announce each ``watched`` path whose step changed no run. ``paths`` has that of each difference."""
     xp, above, below = numpy_for(found), found.above["metrics"], found.below["metrics"]
     flat = xp.stack([(above[name] == below[name]).all(tuple(range(2, above[name].ndim))) for name in above]).all(0)
 
     def announce(flat: Any) -> None:
-        for path in dict.fromkeys(path for path in paths if is_under(path, "sleep")):
+        for path in watched:
             entries: Any = np.asarray(flat)[[its == path for its in paths]].any(-1)
             if entries.any():
                 levels = f" at level {', '.join(map(str, np.flatnonzero(entries) + 1))}" * (len(entries) > 1)

@@ -65,7 +65,7 @@ class Ramps(Gates):
 class _GuidedLinks:
     """`Links`, whose best power has the slope of a secant against the price.
 
-    That power can be very steep, and jumps from one user's best to another's. The secant is bounded, and sees the jumps.
+    That power can be very steep, and jumps from one user's best to another's. A secant is bounded and sees jumps.
     """
 
     exact: Links

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.numerics import numpy_for
-from jaxsched.base.parts import Number, Part, by_level, number
+from jaxsched.base.parts import Number, Part, by_level, marked, number
 from jaxsched.base.users import total
 from jaxsched.model import tr38864
 from jaxsched.model.activity import Activity
@@ -18,6 +18,8 @@ from jaxsched.model.activity import Activity
 _MOST_LEVELS = 8
 _LISTS = ("after_s", "wake_s", "wake_j")
 _ALMOST = 1 - 1e-6
+_rare = functools.partial(marked, may_be_flat=True)
+_timer = functools.partial(_rare, in_periods=True)
 
 
 class Level(NamedTuple):
@@ -44,23 +46,29 @@ class Sleep(Part):
     [2.0]
     """
 
-    power_w: Number = by_level((), "W", 1e6, "Draw of the cell at each level", "draw while asleep")
-    after_s: Number = by_level(
-        None, "s", 1e12, "Idle time before each level; none is the break-even time", "sleep timer"
+    power_w: Number = _rare(by_level((), "W", 1e6, "Draw of the cell at each level", "draw while asleep"))
+    after_s: Number = _timer(
+        by_level(None, "s", 1e12, "Idle time before each level; none is the break-even time", "sleep timer")
     )
-    wake_s: Number = by_level(None, "s", 1e6, "Time to wake from each level; none is 0", "time to wake")
-    wake_j: Number = by_level(None, "J", 1e9, "Extra energy to wake from each level; none is 0", "energy to wake")
+    wake_s: Number = _timer(by_level(None, "s", 1e6, "Time to wake from each level; none is 0", "time to wake"))
+    wake_j: Number = _rare(
+        by_level(None, "J", 1e9, "Extra energy to wake from each level; none is 0", "energy to wake")
+    )
     _: dataclasses.KW_ONLY
-    wake_bits: Number = number(
-        None, "bit", 0, 1e18, "Sleep on until the queues together hold this much", label="bits that wake the cell"
+    wake_bits: Number = _rare(
+        number(
+            None, "bit", 0, 1e18, "Sleep on until the queues together hold this much", label="bits that wake the cell"
+        )
     )
-    wake_after_s: Number = number(
-        None, "s", 0, 1e12, "Sleep on until a bit has waited this long", label="wait that wakes the cell"
+    wake_after_s: Number = _timer(
+        number(None, "s", 0, 1e12, "Sleep on until a bit has waited this long", label="wait that wakes the cell")
     )
-    beacon_every_s: Number = number(
-        None, "s", 1e-6, 1e6, "Time between the beacons of a sleeping cell", label="time between beacons"
+    beacon_every_s: Number = _rare(
+        number(None, "s", 1e-6, 1e6, "Time between the beacons of a sleeping cell", label="time between beacons")
     )
-    beacon_s: Number = number(1e-3, "s", 0, 1e3, "Length of a beacon, at the idle draw", label="length of a beacon")
+    beacon_s: Number = _rare(
+        number(1e-3, "s", 0, 1e3, "Length of a beacon, at the idle draw", label="length of a beacon")
+    )
 
     @classmethod
     def tr38864(cls, category: int, full_w: Any, **fields: Any) -> "Sleep":

@@ -88,7 +88,8 @@ def segment(
 
 def _opening(task: Computation, batch: Batch, wait: Any) -> tuple[Batch, Carry, TraceBuffer]:
     """It hands the batch back, which puts it on the device sooner than `jax.device_put` would."""
-    return batch, *scan.begin(batch, spec=task.spec, rows=task.rows, wait=wait)
+    carry, traces = scan.begin(batch, spec=task.spec, rows=task.rows, wait=wait)
+    return batch, carry, traces
 
 
 _begin = Compiled(_opening, hot=False)

@@ -19,7 +19,7 @@ from jaxsched.site.curve import measure_curve, with_adaptive_step
 from jaxsched.site.search import Goal
 from jaxsched.site.step import Site, System
 from jaxsched.site.year import Operation, cycles_per_year, make_site, operate
-from jaxsched.units import DAY_S, HOUR_S, MONTHS, show
+from jaxsched.units import DAY_S, HOUR_S, MONTHS, show, zone_name
 from jaxsched.weather.weather import LEAST_TILT_DEG, Weather, read_weather
 
 EXAMPLE_PANEL_PRICE = 1.0
@@ -216,7 +216,7 @@ def _remarks(scenario: Scenario, weather: Weather, calendar: Calendar, goal: Goa
     missed += [f"the minimum rate is below {show(goal.min_rate_bps, 'bit/s')}"] * bool(rate_bps < goal.min_rate_bps)
     examples = (prices.per_w, prices.per_wh) == (EXAMPLE_PANEL_PRICE, EXAMPLE_BATTERY_PRICE)
     zone_known = weather.utc_offset_s is not None or weather.longitude is not None
-    clock = f"UTC{(weather.clock_offset_s + calendar.shift_s) / HOUR_S:+g}" if zone_known else "the weather's clock"
+    clock = zone_name(weather.clock_offset_s + calendar.shift_s) if zone_known else "the weather's clock"
     return Remarks(
         weather=weather.source,
         prices=f"at {'example prices of ' * examples}{prices.per_w:g} per W and {prices.per_wh:g} per Wh",

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pvlib
 
-from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.units import DAY_S, HOUR_S, zone_name
 from jaxsched.weather.notes import CENTRE, END, START, zone_by_longitude_s
 
 _DAYLIGHT = 0.15
@@ -83,7 +83,7 @@ class Clock(NamedTuple):
     """What the daylight has shown, if the user should know it."""
 
     def __str__(self) -> str:
-        zone = "its own zone" if self.utc_offset_s is None else f"UTC{self.utc_offset_s / HOUR_S:+g}"
+        zone = "its own zone" if self.utc_offset_s is None else zone_name(self.utc_offset_s)
         return f"{zone}, with each stamp at the {_NAMES[self.position or START]} of its step"
 
     def slip(self, longitude: float) -> str:
@@ -103,7 +103,7 @@ def settle(clock: Clock, times: np.ndarray, light: np.ndarray, step_s: float, lo
     if noon is None:
         if clock.utc_offset_s is not None:
             return clock
-        assumed = f"Neither text nor daylight settles its time zone, so UTC{by_longitude_s / HOUR_S:+g} is assumed"
+        assumed = f"Neither text nor daylight settles its time zone, so {zone_name(by_longitude_s)} is assumed"
         return clock._replace(utc_offset_s=by_longitude_s).saying(assumed)
 
     def lag_s(trial: Clock) -> float:

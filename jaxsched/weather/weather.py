@@ -16,7 +16,7 @@ from jaxsched.base.checks import Range, suggest, warn
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.results.table import Table, Tabular
-from jaxsched.units import DAY_S, HOUR_S, MONTHS
+from jaxsched.units import DAY_S, HOUR_S, MONTHS, zone_name
 from jaxsched.weather import workbook
 from jaxsched.weather.notes import zone_by_longitude_s
 
@@ -85,7 +85,7 @@ class Weather(Tabular):
 
     @property
     def zone(self) -> str:
-        return "its own clock" if self.utc_offset_s is None else f"UTC{self.utc_offset_s / HOUR_S:+g}"
+        return "its own clock" if self.utc_offset_s is None else zone_name(self.utc_offset_s)
 
     def kwh_m2_by_month(self) -> dict[str, float]:
         """The mean light of a day, in each month that the weather has."""

@@ -8,6 +8,17 @@ from jaxsched.runner.compiled import traced_for
 
 
 @pytest.mark.core
+def test_a_kernel_survives_a_caller_that_drops_its_first_result():
+    def second(x, unused):
+        def block(both, u):
+            return (both[0] + u, both[1] + jnp.where(True, x, u)), None
+
+        return as_one_kernel(lambda: jax.lax.scan(block, (x, x), unused)[0], first_is_used=False)[1]
+
+    assert (traced_for(backend.layout_for("cpu"), second)(jnp.ones(16), jnp.ones((5, 16))) == 6).all()
+
+
+@pytest.mark.core
 @pytest.mark.parametrize("derivative", [False, True])
 def test_a_kernel_survives_inputs_that_it_does_not_need(derivative):
     def total(x, unused, turns):

@@ -28,6 +28,22 @@ def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(r
     assert np.median(errors) <= 0.03 and errors[~warned].max() <= 0.1 and warned.mean() <= 1 / 3
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"policy": "EnergyPrice", "scheduler.step_size": 0.003, "backhaul.capacity_bps": 9e5},
+        {"traffic": js.Files(10, 4e3), "scheduler.step_size": 0.07, "battery.alpha": 0.14},
+    ],
+    ids=["a price on energy where the backhaul binds", "files"],
+)
+def test_autodiff_lies_between_the_secants_of_other_parts(changes):
+    cell = small({"harvest.probability": 0.65, "battery.capacity_j": 2.4e-4} | changes)
+    band = js.estimate(survey.secants(cell, 128), axis=2)
+    verdict = survey.judge(cell, band.mean, band.ci95[0], 128)
+    assert verdict.error < 0.07 and not verdict.warned
+
+
 def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
     def mean(x):
         moved = scenario.set({path: scenario.get(path) * jnp.exp(x[i]) for i, path in enumerate(paths)})

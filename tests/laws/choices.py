@@ -115,13 +115,18 @@ REFUSED = {
         "scheduler": ["MLWDF"],
         "scheduler.cap": ["user", "sum"],
         "scheduler.solver": ["paper"],
-        "policy": ["EnergyPrice", "Lyapunov"],
         "battery.reconnect": ["on"],
         "sleep.power_w": ["on"],
     },
     ("radio", "Ofdma"): {"scheduler.solver": ["paper"]},
 }
 """The pairs that cannot work."""
+BY_HAND = {("route", "autodiff"): {"policy": ["EnergyPrice", "Lyapunov"]}}
+"""The pairs that `covering_cases` leaves to `OWN_CASES`."""
+OWN_CASES = [
+    {"channel.fading": "Rayleigh", "policy": "EnergyPrice", "route": "autodiff", "traffic": "Files"},
+    {"channel.fading": "Rayleigh", "policy": "Lyapunov", "radio": "Ofdma", "route": "autodiff"},
+]
 
 
 class Choice(NamedTuple):
@@ -164,7 +169,7 @@ def all_choices():
     """For each choice, the levels that it leaves open to each factor that it restricts."""
     found = {Choice("route", route): {"route": {route}} for route in ROUTES}
     _discover(js.Scenario, "", {}, found)
-    for choice, refused in REFUSED.items():
+    for choice, refused in [*REFUSED.items(), *BY_HAND.items()]:
         for factor, levels in refused.items():
             for allowed in (x for x in found.values() if x.get(choice[0]) == {choice[1]}):
                 allowed[factor] = {other.level for other in found if other.factor == factor} - set(levels)

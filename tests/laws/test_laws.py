@@ -13,7 +13,7 @@ from laws import choices, laws
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The queue", "ignore:.*never idle", "ignore:.*vehicle", "ignore::jaxsched.GradientWarning"
 )
-CASES = choices.covering_cases()
+CASES = choices.covering_cases() + choices.OWN_CASES
 KNOWN_BREAKS = {
     # On a battery of five periods, EnergyPrice spends a larger harvest so freely that it is down more: 4.6% for 2.9%.
     "NoFading,Listed,Bernoulli,EnergyPrice,Ofdma,Qam64,Env,AlphaFair,adaptive,pooled,FullBuffer": (

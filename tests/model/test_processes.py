@@ -54,6 +54,18 @@ def test_jakes_has_rayleighs_fades_and_the_doppler_spectrum(first_block):
     assert np.abs(np.diff(power, axis=0)).max() < 2  # no seam between blocks, or where the counter wraps
 
 
+@pytest.mark.parametrize(("speed_m_s", "tones"), [(3, 16), (150, 32)])
+def test_jakes_is_the_sum_of_its_tones(speed_m_s, tones):
+    """At the higher speed a tone turns by more than half a cycle in each period."""
+    draws = js.Draws(jnp.asarray(seed_keys(0, 2)), jnp.int32(0), jnp.float32(2e-3), 9, Gates(), 0)
+    phase = 2 * np.pi * np.asarray(draws.uniform_once(9, 2, tones), float)
+    shift = np.outer(np.arange(1, 10) * (5**0.5 - 1) / 2 % 1, [0.25, -0.25])[..., None]
+    turns = DOPPLER * speed_m_s / 3 * np.cos(np.pi / 2 * (np.arange(tones) + 0.5 + shift) / tones)
+    waves = np.cos(2 * np.pi * np.multiply.outer(np.arange(64), turns)[..., None] - phase)
+    expected = (waves.sum(3) ** 2).sum(2) / tones
+    np.testing.assert_allclose(sample(js.Jakes(speed_m_s, tones=tones), 64, 2), expected, atol=3e-4)
+
+
 def test_rayleigh_is_exponential_and_white():
     power = sample(js.Rayleigh(), 3200)
     np.testing.assert_allclose(np.quantile(power, [0.01, 0.5, 0.99]), -np.log([0.99, 0.5, 0.01]), rtol=0.03)

@@ -92,7 +92,7 @@ def test_the_levels_and_their_costs_period_by_period():
     np.testing.assert_allclose(run.trace["drawn_j"][0], expected_j, rtol=1e-5)
     np.testing.assert_allclose(run.asleep_by_level[0], [7 / 22, 5 / 22], rtol=1e-5)
     assert (run.wake_ups_per_s[0], run.sleep_wait_s[0, 0], run.downtime[0]) == pytest.approx((2 / 22, 6 / 4, 0))
-    assert "asleep at level 2" in str(run)
+    assert run.waking_j[0] == pytest.approx(110) and "asleep at level 2" in str(run)
 
 
 @pytest.mark.parametrize(

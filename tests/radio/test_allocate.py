@@ -8,7 +8,7 @@ import jaxsched as js
 from benchmarks.passes import count_passes
 from benchmarks.reference import rates_by_pairs
 from jaxsched.radio.base import Smoothing
-from jaxsched.radio.wcdma import relaxed, supergradient
+from jaxsched.radio.wcdma import bracket, relaxed, supergradient, user_cap
 
 
 def value(weights, snr, grant):
@@ -130,6 +130,13 @@ def test_the_papers_solver_is_feasible_and_close():
 def test_bad_input_is_refused_with_its_cause(args, message):
     with pytest.raises(ValueError, match=message):
         js.allocate(*args)
+
+
+def test_the_search_under_a_cap_on_each_user_takes_few_trials(monkeypatch):
+    rng = np.random.default_rng(0)
+    weights, snr = rng.uniform(0.5, 2, (6, 64)).astype("f4"), rng.exponential(0.1, (6, 64)).astype("f4")
+    monkeypatch.setattr(bracket, "MAX_TRIALS", 7)
+    assert jax.jit(lambda w, a: user_cap.solve(w, a, np.float32(0.07)))(weights, snr).converged.all()
 
 
 @pytest.mark.slow

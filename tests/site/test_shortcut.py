@@ -103,6 +103,12 @@ def test_the_shortcut_matches_the_2_ms_simulator(case):
     np.testing.assert_allclose(full.drawn_j[0], drawn_j, rtol=0.02)
 
 
+def explained_by(values, luck):
+    """The part of each seed's value that a straight line in its ``luck`` explains."""
+    luck = np.transpose(luck).astype(float)
+    return luck @ np.linalg.lstsq(luck - luck.mean(0), values - values.mean())[0]
+
+
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The queue of data user")
 @pytest.mark.long
@@ -110,9 +116,10 @@ def test_the_shortcut_matches_the_2_ms_simulator(case):
 def test_it_does_so_with_sleep(case):
     year, full = both_scales(*SLEEPING[case], seeds=32, shrink=SLEEPING_SHRINK)
     energy = year.drawn_w.mean() * HOURS * 3600 / SLEEPING_SHRINK / full.drawn_j.mean()
-    print(
-        f"{case}: {full.estimate('downtime').show('%')}, {year.downtime():.2%} | {energy:.4f}, {full.asleep.mean():.2f}"
-    )
-    assert energy == pytest.approx(1, abs=0.03) and full.downtime.mean() > 0.01
-    if abs(miss := year.downtime() - full.downtime.mean()) > 0.003:
-        pytest.xfail(f"The downtime is off by {100 * miss:.2f} points, and the aim is 0.3.")
+    # The seeds' luck with calls and files moves their mean downtime by tenths of a point, so it is regressed out.
+    luck = [full.offered_bps.sum(1) / (6 * EVENINGS.mean_offered_bps() * np.mean(DAY)) - 1]
+    luck += [full.in_call - (1 - 1 / (1 + 0.3 + 0.3**2 / 2 + 0.3**3 / 6))] if full.scenario.has_calls else []
+    downtime = js.estimate(full.downtime - explained_by(full.downtime, luck))
+    print(f"{case}: {downtime.show('%')}, {year.downtime():.2%} | {energy:.4f}, {full.asleep.mean():.2f}")
+    assert energy == pytest.approx(1, abs=0.03)
+    assert 0.01 < downtime.mean == pytest.approx(year.downtime(), abs=0.003)

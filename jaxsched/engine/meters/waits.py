@@ -106,10 +106,8 @@ class Waits(NamedTuple):
         ran, arrivals = stretch.ran[:, None, None], log.admitted
         shape = (7, len(arrivals.bits[0]))
         chances = once(uniform(stretch.keys, stretch.block, jnp.uint32(0), shape, Family.WAITS, 0, once=False))
-        joined, latency = (
-            _running(jnp.where(ran, arrivals.bits, 0)),
-            scenario.backhaul.latency_periods(scenario.period_s),
-        )
+        joined = _running(jnp.where(ran, arrivals.bits, 0))
+        latency = scenario.backhaul.latency_periods(scenario.period_s)
         queue = _Queue(once(joined), log.left_bits, stretch)
 
         place = chances[0] * joined[-1]
