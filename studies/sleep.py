@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 import jaxsched as js
-from jaxsched.plots.style import COLOURS, label_axis
+from jaxsched.plots.style import COLOURS, Axes, label_axis
 from studies.common import Study
 
 VILLAGE = js.scenarios.village()
@@ -57,35 +57,40 @@ def main(argv: Sequence[str] | None = None) -> None:
         weather = js.Weather(weather.ghi_w_m2[: 24 * 10], weather.step_s)
     designs: dict[str, dict[str, Any]] = {
         "no sleep": {"": SITE},
-        "fixed off hours": {f"{a}–{b}": SITE.set({"power": {"off_from_s": a, "off_until_s": b}}) for a, b in OFF_HOURS},
-        "tuned sleep": {f"≤ {x:g} s": tuned(study, x) for x in LIMITS_S[: study.pick(None, 1)]},
+        "fixed off hours": {
+            f"off {a}–{b}": SITE.set({"power": {"off_from_s": a, "off_until_s": b}}) for a, b in OFF_HOURS
+        },
+        "tuned sleep": {f"tuned for {x:g} s": tuned(study, x) for x in LIMITS_S[: study.pick(None, 1)]},
     }
     run: dict[str, Any] = study.pick({"seeds": 16, "periods": 30_000}, {"seeds": 2, "periods": 400})
+    found = {name: {note: sized(cell, weather, run) for note, cell in its.items()} for name, its in designs.items()}
     with study.figure("sleep") as (ax,):
-        for (name, cells), colour, marker in zip(designs.items(), COLOURS, "sDo", strict=False):
-            found = [js.size(cell, weather, lifetime=js.Lifetime(), **run) for cell in cells.values()]
-            delays_s, costs = [x.delay_p95_s for x in found], [x.cost for x in found]
-            ax.plot(delays_s, costs, marker, color=colour, label=name)
-            for turn, (note, sizing) in enumerate(zip(cells, found, strict=True)):
-                offset = (0, 7) if turn % 2 == 0 else (0, -14)
-                ax.annotate(
-                    note, (sizing.delay_p95_s, sizing.cost), offset, textcoords="offset points", ha="center", size=8
-                )
-                print(
-                    name,
-                    note,
-                    {key: round(x, 3) for key, x in sizing.summary().items() if isinstance(x, float)},
-                    flush=True,
-                )
-        ax.set(
-            xscale="log",
-            ylabel="lifetime cost of panel and battery",
-            xlim=(0.1, 3e4),
-            ylim=(0, 1.15 * ax.get_ylim()[1]),
-        )
-        label_axis(ax.xaxis, "95th percentile of the delay", "s", [1, 3e4])
-        ax.grid(alpha=0.3)
-        ax.legend(loc="lower right")
+        draw(ax, found)
+
+
+def sized(cell: js.Scenario, weather: js.Weather, run: dict[str, Any]) -> js.Sizing:
+    sizing = js.size(cell, weather, lifetime=js.Lifetime(), **run)
+    print({key: round(x, 3) for key, x in sizing.summary().items() if isinstance(x, float)}, flush=True)
+    return sizing
+
+
+def draw(ax: Axes, found: dict[str, dict[str, Any]]) -> None:
+    """Each design, with its saving against the first."""
+    usual = next(iter(found["no sleep"].values())).cost
+    for (name, sizings), colour, marker in zip(found.items(), COLOURS, "sDo", strict=False):
+        points = [(x.delay_p95_s, x.cost) for x in sizings.values()]
+        ax.plot(*zip(*points, strict=True), marker + "-" * (name == "tuned sleep"), color=colour, label=name)
+        for turn, (note, (delay_s, cost)) in enumerate(zip(sizings, points, strict=True)):
+            below, leftwards = name == "tuned sleep" and turn == 1, delay_s > 1000
+            text = note and f"{note}: {cost / usual - 1:+.0%}".replace("-", "−")
+            place = (-7 if leftwards else 0 if below else 7, -14 if below else 0)
+            ax.annotate(
+                text, (delay_s, cost), place, textcoords="offset points", ha="right" if leftwards else "left", size=8
+            )
+    ax.set(xscale="log", ylabel="lifetime cost of panel and battery", xlim=(1, 2e4), ylim=(0, 1.1 * usual))
+    label_axis(ax.xaxis, "95th percentile of the delay", "s", [1, 3e4])
+    ax.grid(alpha=0.3)
+    ax.legend(loc="lower right")
 
 
 if __name__ == "__main__":

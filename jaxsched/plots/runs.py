@@ -28,7 +28,8 @@ def rates(result: Result, ax: Axes | None = None) -> Axes:
         over = np.flatnonzero(mean > share)
         ax.bar(over, mean[over] - share, bottom=share, fill=False, hatch="xx", linewidth=0, label=UNCARRIED)
     ax.axhline(share, color="black", linestyle="--", linewidth=1, label="backhaul share")
-    ax.set(xlabel="data user", ylim=(0, 1.2 * max(mean.max(), min(share, 3 * mean.max()), 1)))
+    earlier = 0 if ax.get_autoscaley_on() else ax.get_ylim()[1]  # the axis may be shared with another result's
+    ax.set(xlabel="data user", ylim=(0, max(1.2 * max(mean.max(), min(share, 3 * mean.max()), 1), earlier)))
     ax.locator_params(axis="x", integer=True)
     label_axis(ax.yaxis, "average rate", "bit/s", ax.get_ylim())
     ax.legend(fontsize="small")
