@@ -71,26 +71,30 @@ def search(unfinished: Callable[[Tree], Array], improve: Callable[[Tree], Tree],
     return jax.lax.while_loop(unfinished, improve, state)
 
 
-def as_one_kernel(function: Callable[[], Tree], *, first_is_used: bool = True) -> Tree:
+def as_one_kernel(function: Callable[[], Tree], *, outermost: bool = False) -> Tree:
     """``function()``, compiled to one native function, loops and all, where the layout and its work allow.
 
-    Unless ``first_is_used``, the caller may drop any of the results, and each then costs one more pass.
+    The caller must use the first result, unless the kernel is ``outermost``. Such a one takes the place of the
+    kernels inside it. If it does not fit, ``function`` is traced again with those.
     """
-    if not backend.current().one_kernel:
+    if not (layout := backend.current()).one_kernel:
         return function()
     # Without attributes of their own, the operations of its derivative would inherit the call's.
-    call = internals.Call(function, **_LOOSE)
+    with backend.using(layout._replace(one_kernel=False)):
+        call = internals.Call(function, **_LOOSE)
     if not call.operations <= _INLINE or any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs):
-        return call(call.inputs)
+        return function() if outermost else call(call.inputs)
 
     def kernel(inputs: list[Array]) -> tuple[Tree, Any]:
         # XLA aborts the process if a kernel has an input that it does not read. So a live result reads them all.
         corners = sum(x[(0,) * x.ndim].astype(float) for x in inputs if x.size)
         (results, structure), never = jax.tree.flatten(call(inputs)), jnp.abs(corners) < -1
-        reading = [x + never.astype(x.dtype) for x in results[: 1 if first_is_used else None]]
+        reading = [x + never.astype(x.dtype) for x in results[: None if outermost else 1]]
         return jax.tree.unflatten(structure, reading + results[len(reading) :]), corners
 
     inputs = [jnp.asarray(x) for x in call.inputs]
+    if outermost:  # outside a loop, XLA would move a constant input into the kernel and leave that input unread
+        inputs = jax.lax.optimization_barrier(inputs)
     return internals.call_with(kernel, inputs, xla_cpu_small_call="true", inlineable="false")[0]
 
 

@@ -5,6 +5,7 @@ to period 0 and periods outside the `Span` are skipped, so a run may pause anywh
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -131,13 +132,19 @@ def advance(
     batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span, spec: ProgramSpec, blocks: Blocks | None
 ) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
-    tile = functools.partial(_advance, span=span, spec=spec, blocks=blocks)
-    return in_tiles(tile, batch, (carry, traces), one_kernel=not (spec.decisions.smooth or carry.waits or traces.rows))
+    # Histograms and traces need scatters, which no kernel can hold. So may a derivative, to transpose a lookup.
+    one_kernel = not (spec.decisions.smooth or carry.waits or traces.rows)
+
+    def run_tile(tile: Batch, first: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
+        loop = _loop_over_blocks(tile, first, span=span, spec=spec, blocks=blocks)
+        return as_one_kernel(loop, outermost=True) if one_kernel else loop()
+
+    return in_tiles(run_tile, batch, (carry, traces), one_kernel=one_kernel)
 
 
-def _advance(
+def _loop_over_blocks(
     batch: Batch, first: tuple[Carry, TraceBuffer], *, span: Span, spec: ProgramSpec, blocks: Blocks | None
-) -> tuple[Carry, TraceBuffer]:
+) -> Callable[[], tuple[Carry, TraceBuffer]]:
     (carry, traces), scenario, processes = first, batch.lanewise, sources(batch, spec.decisions)
     means, keys = mean_channels(batch), batch.lane_keys
     if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
@@ -184,19 +191,21 @@ def _advance(
         traces = traces.with_block(samples, live, spec.recording.stride)
         return select(live[-1], done, paused)._replace(waits=waits), traces
 
-    def run_or_skip(outer: tuple[Carry, TraceBuffer], block: Array) -> tuple[tuple[Carry, TraceBuffer], None]:
-        if blocks and blocks.spare:
-            return jax.lax.cond(block < span.end_block, run_block, lambda _, same: same, block, outer), None
-        return run_block(block, outer), None
-
     def run_all() -> tuple[Carry, TraceBuffer]:
+        """It may be traced in two layouts, so its loops get functions of their own, which JAX has not cached."""
+        each_block = functools.partial(run_block)
         if blocks is None:
-            return jax.lax.fori_loop(span.start.block, span.end_block, run_block, first)
+            return jax.lax.fori_loop(span.start.block, span.end_block, each_block, first)
+
+        def run_or_skip(outer: tuple[Carry, TraceBuffer], block: Array) -> tuple[tuple[Carry, TraceBuffer], None]:
+            if blocks.spare:
+                return jax.lax.cond(block < span.end_block, each_block, lambda _, same: same, block, outer), None
+            return each_block(block, outer), None
+
         numbers = span.start.block + jnp.arange(blocks.length, dtype=jnp.int32)
         return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), first, numbers)[0]
 
-    # A derivative may add operations that no kernel can hold, such as the scatter that transposes a lookup.
-    return run_all() if spec.decisions.smooth else as_one_kernel(run_all, first_is_used=False)
+    return run_all
 
 
 def _in_every_lane(means: MeanChannels, batch: Batch) -> MeanChannels:

@@ -120,7 +120,7 @@ def _sum_pieces(pieces: int, site: Site, system: System, piece: Array) -> _Sums:
         blank = _Sums(down=zeros, cycled_j=zeros, rate_bps=jnp.zeros((*zeros.shape, site.curve.rate_bps.shape[-1])))
         return jax.lax.scan(count, (first, blank), (site.steps, piece))[0][1]
 
-    return as_one_kernel(run)
+    return as_one_kernel(run, outermost=True)
 
 
 def _added_at(row: Array, sums: Array, amount: Array) -> Array:

@@ -32,7 +32,12 @@ def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(r
 @pytest.mark.parametrize(
     "changes",
     [
-        {"policy": "EnergyPrice", "scheduler.step_size": 0.003, "backhaul.capacity_bps": 9e5},
+        {
+            "policy": "EnergyPrice",
+            "scheduler.step_size": 0.003,
+            "backhaul.capacity_bps": 9e5,
+            "battery.capacity_j": 2e-3,
+        },
         {"traffic": js.Files(10, 4e3), "scheduler.step_size": 0.07, "battery.alpha": 0.14},
     ],
     ids=["a price on energy where the backhaul binds", "files"],
@@ -64,7 +69,7 @@ def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
 @pytest.mark.slow
 def test_a_biased_gradient_names_its_cause_and_the_mend(rayleigh, mode, paths, passes, reverse_passes):
     large_step = rayleigh.set(reference("survey")[9]["settings"])
-    worst = r"ln\(harvest.packet_j\) is -0.2" if paths == MANY else r"ln\(battery.alpha\)"
+    worst = r"ln\(power.circuit_w\) is 0.0" if paths == MANY else r"ln\(battery.alpha\)"
     with pytest.warns(js.GradientWarning, match=f"{worst}.*step size is large.*differences") as seen:
         slopes(large_step, "downtime", paths, mode=mode)
     assert seen[0].filename == __file__ and reverse_passes == passes

@@ -27,7 +27,7 @@ def slope(alpha):
 
 
 def grid(folder=None):
-    return js.sweep(small(), {"battery.alpha": [0.2, 0.3, 0.4]}, 16, PERIODS, out=folder).min_rate_bps
+    return js.sweep(small(), {"battery.alpha": [0.2, 0.3, 0.4]}, 48, PERIODS, out=folder).min_rate_bps
 
 
 def on_hosts(folder=None):
