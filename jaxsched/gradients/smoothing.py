@@ -20,6 +20,8 @@ from jaxsched.scenario.scenario import Scenario
 
 _PRICE_STEP = 0.2
 """The half-width, in ln(price), of the secant that gives the slope of a policy's power."""
+_LEAST_PRICE = 1e-15
+"""The price is 0 before anyone has waited, and the derivative divides by its square."""
 _POLICY_FEEDBACK = 2.5
 """In bit/s/Hz: a weight that this much service would use up has a damped derivative in the policy's eyes."""
 _STEADINESS = 0.2
@@ -74,7 +76,7 @@ class _GuidedLinks:
         return getattr(self.exact, name)
 
     def best_data_w(self, weights: Array, price: Array) -> Array:
-        links, held_weights, held_price = jax.lax.stop_gradient((self.exact, weights, price))
+        links, held_weights, held_price = jax.lax.stop_gradient((self.exact, weights, price + _LEAST_PRICE))
         more_w, less_w = (
             links.best_data_w(held_weights, held_price * math.exp(x)) for x in (-_PRICE_STEP, _PRICE_STEP)
         )

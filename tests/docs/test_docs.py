@@ -49,7 +49,8 @@ def test_examples_run_and_links_lead_somewhere(page, tmp_path, monkeypatch):
     for toml in re.findall(r"^```toml\n(.*?)^```", text, re.S | re.M):
         (tmp_path / "example.toml").write_text(toml, encoding="utf-8")
         js.load_scenario("example.toml")
-    for line in re.findall(r"^jaxsched (\w.*?)(?: *[#>].*)?$", text.replace("\\\n", ""), re.M):
+    commands = "".join(re.findall(r"^```sh\n(.*?)^```", text, re.S | re.M)).replace("\\\n", "")
+    for line in re.findall(r"^jaxsched (\w.*?)(?: *[#>].*)?$", commands, re.M):
         arguments.parser().parse_args(shlex.split(line))
     assert all((page.parent / target).exists() for target in re.findall(r"\]\((?!http)([^)#]+)", text))
 
