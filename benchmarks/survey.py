@@ -58,7 +58,7 @@ class Family(NamedTuple):
 
 
 FAMILIES = {
-    "paper": Family(24, SEEDS, lambda cell, rng: cell),
+    "paper": Family(24, 256, lambda cell, rng: cell),
     "EnergyPrice": Family(12, 256, lambda cell, rng: cell.set({"policy": js.EnergyPrice()})),
     "Files": Family(12, 128, _with_files),
     "Ofdma": Family(12, 128, lambda cell, rng: cell.set({"radio": js.Ofdma(blocks=25)})),

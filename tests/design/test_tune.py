@@ -23,6 +23,7 @@ def best_on_grid(scenario, max_downtime=1.0, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     poor = cloudy.set({"battery.alpha": 0.06, "scheduler.step_size": 2e-4, "battery.capacity_j": 5e-5})
     tuning = js.tune(poor, "min_rate", BOUNDS, **SIZE)
@@ -127,6 +128,7 @@ def test_too_few_steps_are_announced(cloudy):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_differences_take_over_where_autodiff_is_refused():
     cell = small({"scheduler": js.MaxRate("sum"), "battery.alpha": 0.6})
     with pytest.warns(UserWarning, match="differences.*instantaneous cap"):

@@ -36,6 +36,7 @@ LAYERS = [
     "plots",
     "cli",
 ]
+LONG_STUDIES = {"paper": 7, "design": 3, "learning": 1, "sleep": 1, "traffic": 2, "lte": 2}
 MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jaxsched.") if "__main__" not in module.name]
 
 
@@ -142,8 +143,7 @@ def test_only_the_scenario_and_the_command_name_a_radio():
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("study", "figures"),
-    [("policies", 1), ("traffic", 2), ("site", 2), ("lte", 2)]
-    + [pytest.param(*x, marks=pytest.mark.long) for x in [("paper", 7), ("design", 3), ("learning", 1), ("sleep", 1)]],
+    [("policies", 1), ("site", 2)] + [pytest.param(*x, marks=pytest.mark.long) for x in LONG_STUDIES.items()],
 )
 def test_each_study_draws_its_figures(study, figures, tmp_path):
     importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])

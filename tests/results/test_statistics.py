@@ -244,6 +244,7 @@ def test_a_short_run_says_how_long_to_run_and_that_is_enough():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tune uses differences")
+@pytest.mark.long
 def test_tune_holds_a_pooled_percentile_or_says_that_its_runs_are_too_short():
     def tuned(periods):
         limits, load = ["delay_p95_s <= 148 ms"], {"traffic.rate_per_s": (10, 120)}  # the limit at a load of 0.9

@@ -47,6 +47,7 @@ def test_values_and_slopes_on_four_devices_are_those_on_one():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_same_sweep_command_agrees_on_one_device_on_four_and_on_two_processes(tmp_path):
     command = ["-m", "jaxsched", "sweep", "--axis=battery.alpha=0.1:1:5", "--seeds=40", "--periods=300", "--json"]
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
