@@ -140,7 +140,6 @@ class Period:
         scheduler, state, cell = self.scenario.scheduler, self.state.scheduler, self.cell(band, up=1.0)
         weights = once(jnp.maximum(self.spec.oversight.weights(scheduler, state, cell), 0))
         return self.spec.decisions.weights(weights, lambda: scheduler.feedback_for(state, cell) * cell.bandwidth_hz)
-        return once(jnp.maximum(weights, 0))
 
     def _whole_budget(self) -> Budget:
         gates = self.gates.steadied(_LAST_CHARGE)
