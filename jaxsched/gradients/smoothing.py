@@ -19,7 +19,9 @@ from jaxsched.radio.base import Band, Links, Radio, Smoothing
 from jaxsched.scenario.scenario import Scenario
 
 _PRICE_STEP = 0.2
-"""The half-width, in ln(price), of the secant that gives the slope of a policy's power."""
+"""The step in ln(price) of the differences that give the slope of a policy's power."""
+_JUST_BELOW = 1 - 1e-4
+"""At the most power itself, the limit would cut that slope off."""
 _LEAST_PRICE = 1e-15
 """The price is 0 before anyone has waited, and the derivative divides by its square."""
 _POLICY_FEEDBACK = 2.5
@@ -65,9 +67,10 @@ class Ramps(Gates):
 
 @dataclasses.dataclass(frozen=True)
 class _GuidedLinks:
-    """`Links`, whose best power has the slope of a secant against the price.
+    """`Links`, whose best power has the slope of a finite difference against the price.
 
-    That power can be very steep, and jumps from one user's best to another's. A secant is bounded and sees jumps.
+    That power can be very steep, and jumps from one user's best to another's. A difference is bounded and sees jumps.
+    It is one-sided, towards higher prices and of second order, because a slope at a power of 0 would reach no user.
     """
 
     exact: Links
@@ -77,14 +80,13 @@ class _GuidedLinks:
 
     def best_data_w(self, weights: Array, price: Array) -> Array:
         links, held_weights, held_price = jax.lax.stop_gradient((self.exact, weights, price + _LEAST_PRICE))
-        more_w, less_w = (
-            links.best_data_w(held_weights, held_price * math.exp(x)) for x in (-_PRICE_STEP, _PRICE_STEP)
+        best_w, less_w, least_w = (
+            links.best_data_w(held_weights, held_price * math.exp(steps * _PRICE_STEP)) for steps in range(3)
         )
-        worth = largest(weights * links.band(more_w).rate_alone())
+        worth = largest(weights * links.band(best_w).rate_alone())
         cheapness = _relative_change(worth) - _relative_change(price)
-        return (
-            self.exact.best_data_w(held_weights, held_price) + once((more_w - less_w) / (2 * _PRICE_STEP)) * cheapness
-        )
+        slope_w = once((3 * best_w - 4 * less_w + least_w) / (2 * _PRICE_STEP))
+        return _JUST_BELOW * self.exact.best_data_w(held_weights, held_price) + slope_w * cheapness
 
 
 def _relative_change(value: Array) -> Array:
