@@ -27,9 +27,11 @@ _WATCHED = ("min_rate_bps", "downtime", "delay_s")
 """The metrics that are checked in forward mode, which cannot know those that its caller uses."""
 _STEPS = (0.04, 0.1)
 """The half-widths of two secants. The model's metrics are staircases, and any slope between the two is right."""
-_SHARE_OF_LANES, _FEWEST_LANES, _MOST_SAMPLES = 1 / 16, 16, 6
-_DOUBTFUL = 0.07
+_SHARE_OF_LANES, _FEWEST_LANES, _MOST_SAMPLES = 1 / 16, 16, 8
+_DOUBTFUL = 0.08
 """The error, beyond sampling noise, that warns. It is below 10% so that no error of 10% is missed."""
+_SURELY = 2.0
+"""In intervals of the secants."""
 _UNKNOWN_NOISE = 0.1
 """The allowance where reverse mode does not tell each seed's slope."""
 _FLAT = 0.02
@@ -82,6 +84,11 @@ class _Verdict(NamedTuple):
     @property
     def faulty(self) -> np.ndarray:
         return self.wild | (self.miss - np.hypot(self.noise, self.doubt) > _DOUBTFUL)
+
+    @property
+    def is_surely_faulty(self) -> bool:
+        """Whether more seeds would hardly clear it. Many slopes are looked at in many rounds, so that takes more."""
+        return bool(np.any(self.wild | (self.miss - self.noise - _SURELY * self.doubt > _DOUBTFUL)))
 
     @property
     def is_clear(self) -> bool:
@@ -139,7 +146,7 @@ class SpotCheck:
             verdict = _compare(claim, [np.concatenate(x, -1) for x in secants if x], size=size)
             if verdict.is_clear:
                 return
-            if secants[-1] and verdict.faulty.any():
+            if secants[-1] and verdict.is_surely_faulty:
                 break
         if verdict.faulty.any():
             worst = np.unravel_index(np.argmax(verdict.faulty * verdict.miss), verdict.miss.shape)

@@ -30,9 +30,6 @@ _LEAST_TEMPERATURE = 1 / 16
 """As a share of the width times the highest weighted rate."""
 _GUIDED_FEEDBACK = 0.18
 """The least temperature, as a share of the worth lost by being served. Below about 0.15 derivatives blow up."""
-_FOLLOWING = 0.4
-"""How far the derivative lets the temperature follow the feedback. With 0, slopes against a large step size
-come out too flat, and with 1 too steep."""
 RELAXED_FEEDBACK = 2.0
 """The least temperature, over the width and the weighted rate lost by being served. Below 1.2 derivatives blow up."""
 
@@ -52,10 +49,13 @@ class Smoothing(NamedTuple):
         """Of the softmax. Below the ``losses`` of weighted rate that a service causes, derivatives would blow up."""
         return jnp.maximum(largest(losses), _LEAST_TEMPERATURE * self.width * best_worth)
 
-    def change_of_shares(self, worth: Array, lost: Array, can_send: Array, d_worth: Array, d_feedback: Array) -> Array:
+    def change_of_shares(
+        self, worth: Array, lost: Array, can_send: Array, d_worth: Array, d_feedback: Array, following: float
+    ) -> Array:
         """The derivative of a softmax over the users' ``worth`` and over idling, which is worth 0.
 
-        ``lost`` is how far each user's worth falls by being served.
+        ``lost`` is how far each user's worth falls by being served. ``following`` is how far the temperature follows
+        the feedback: with 0, slopes against a large step size come out too flat, and with 1 too steep.
         """
         if self.queued:
             can_send &= worth > 0
@@ -66,8 +66,8 @@ class Smoothing(NamedTuple):
         if self.queued:
             odds, idling = jnp.where(can_send, odds, 0), jnp.full_like(idling, 1e-9)
         chance = odds * (1 / (total(odds) + idling))
-        following = jnp.where(loss >= temperature, _FOLLOWING / jnp.maximum(self.feedback, 1e-30), 0)
-        d_worth = once(d_worth - worth * total(following * d_feedback))
+        warming = jnp.where(loss >= temperature, following / jnp.maximum(self.feedback, 1e-30), 0)
+        d_worth = once(d_worth - worth * total(warming * d_feedback))
         return once(jnp.where(can_send, chance * (1 / temperature), 0) * (d_worth - total(chance * d_worth)))
 
 

@@ -17,6 +17,8 @@ Choose = Callable[[Array, Array], Array]
 """From the weights, ``[user, seed]``, and the rates, to each user's share of each subband."""
 _TINY = 1e-15
 _TOLERANCE, _MOST_PRICES = 5e-5, 24
+_FOLLOWING = 0.23
+"""Fitted to secants of the exact model, on the first three seeds of the survey."""
 
 
 class Shares(NamedTuple):
@@ -77,6 +79,7 @@ def _slope(queued: bool, primals: tuple[Array, ...], tangents: tuple[Array, ...]
         can_send=usable > 0,
         d_worth=d_weights[:, None] * rates + weights[:, None] * d_rates,
         d_feedback=d_feedback,
+        following=_FOLLOWING,
     )
     return highest(weights, rates), d_shares
 

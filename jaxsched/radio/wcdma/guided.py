@@ -19,6 +19,9 @@ from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
 from jaxsched.radio.base import KEPT_GRANT, Smoothing
 from jaxsched.radio.wcdma import exact
 
+_FOLLOWING = 0.4
+"""Fitted to secants of the exact model, on the first three seeds of the survey."""
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def solve(queued: bool, weights: Array, snr: Array, feedback: Array, width: Array) -> Allocation:
@@ -37,6 +40,7 @@ def _slope(queued: bool, primals: tuple, tangents: tuple) -> tuple[Allocation, A
         can_send=alone > 0,  # where there is no power for data, all worths are 0 and nothing is decided
         d_worth=d_weights * alone + d_snr * (weights / (1 + snr)),
         d_feedback=d_feedback,
+        following=_FOLLOWING,
     )
     own_gain = grant.power * grant.codes / (grant.codes + snr * grant.power + 1e-30)
     d_rate = once(BITS_PER_NAT * (d_share * alone + own_gain * d_snr))
