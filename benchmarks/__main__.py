@@ -7,7 +7,7 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import accelerators, adaptive, gradients, lte, passes, routes, scale, speed, stages, survey
+from benchmarks import accelerators, adaptive, foresight, gradients, lte, passes, routes, scale, speed, stages, survey
 
 PARTS = {
     part.__name__: part
@@ -16,7 +16,7 @@ PARTS = {
         *(gradients.cost, survey.survey, gradients.tuning),
         *(scale.sweeps, scale.growth, scale.users),
         *(lte.lte, lte.sionna, lte.sleep),
-        adaptive.adaptive,
+        *(adaptive.adaptive, foresight.foresight),
         accelerators.accelerators,
     )
 }

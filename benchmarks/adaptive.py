@@ -18,8 +18,8 @@ CELLS: list[tuple[float, float, dict[str, Any]]] = [
 """The least and the most path loss, and other changes."""
 
 
-def _run(cell: js.Scenario, periods: int = 20_000) -> js.Result:
-    return js.simulate(cell, 16, periods, warmup=periods // 2)
+def _run(cell: js.Scenario) -> js.Result:
+    return js.simulate(cell, 16, 20_000, warmup=10_000)
 
 
 def adaptive() -> None:
@@ -39,8 +39,5 @@ def adaptive() -> None:
             f"at least {min(binding):.1%} and at most {max(over):.3f} of the share",
             flush=True,
         )
-    slow = GRID.set({"channel.fading": js.Jakes()})
-    priced = slow.set({"harvest": js.Bernoulli(0.5), "policy": js.EnergyPrice()})
-    for name, cell, periods in (("on the grid", slow, 20_000), ("EnergyPrice at p = 0.5", priced, 40_000)):
-        run = _run(cell, periods)
-        print(f"Jakes, {name}: {run.min_rate_bps.mean() / js.optimum(run).min_rate_bps:.1%}, on the run's own terms")
+    run = _run(GRID.set({"channel.fading": js.Jakes()}))
+    print(f"the paper's cell with Jakes: {run.min_rate_bps.mean() / js.optimum(run).min_rate_bps:.1%}")
