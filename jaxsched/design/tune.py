@@ -1,5 +1,6 @@
 """`tune`: design by gradient descent, under constraints."""
 
+import functools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -24,7 +25,7 @@ from jaxsched.results.result import Result
 from jaxsched.runner import workers
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.runner.progress import bar
-from jaxsched.runner.simulate import compile_for
+from jaxsched.runner.simulate import compile_gradient
 from jaxsched.scenario.scenario import Scenario
 
 _UNSEEN = 0
@@ -101,7 +102,7 @@ def tune(
         peaks = [f"{c.metric.name} has no sound gradient by autodiff." for c in limits if not c.metric.smooth]
         if gradient == "autodiff" and (reason := why_not(scenario, list(bounds)) or next(iter(peaks), None)):
             problem.fall_back(reason)
-        with workers.meanwhile(lambda: compile_for(problem.scenario, seeds)):
+        with workers.meanwhile(functools.partial(_compile_ahead, problem, list(bounds))):
             best, after, converged = _search(problem, bounds, steps, optimizer)
         before = problem.simulate({}, _UNSEEN)
 
@@ -125,6 +126,12 @@ def tune(
     for message in problem.too_short:
         warn(f"The tuned design may not hold in the long run. {message}", UnsettledWarning)
     return tuning
+
+
+def _compile_ahead(problem: Problem, paths: list[str]) -> None:
+    """The first step compiles the run and then its gradient. Another core can start on the gradient at once."""
+    if (run := problem.run)["gradient"] == "autodiff":
+        compile_gradient(problem.scenario, paths, run["seeds"], run["periods"], functions=1 + len(problem.limits))
 
 
 def _search(problem: Problem, bounds: dict[str, Bounds], steps: int, optimizer: Any) -> tuple[Visit, Result, bool]:

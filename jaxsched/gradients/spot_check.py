@@ -27,7 +27,7 @@ _WATCHED = ("min_rate_bps", "downtime", "delay_s")
 """The metrics that are checked in forward mode, which cannot know those that its caller uses."""
 _STEPS = (0.04, 0.1)
 """The half-widths of two secants. The model's metrics are staircases, and any slope between the two is right."""
-_SHARE_OF_LANES, _FEWEST_LANES, _MOST_SAMPLES = 1 / 16, 16, 8
+_SHARE_OF_LANES, _FEWEST_LANES, _MOST_SAMPLES = 1 / 16, 32, 8
 _DOUBTFUL = 0.08
 """The error, beyond sampling noise, that warns. It is below 10% so that no error of 10% is missed."""
 _SURELY = 2.0

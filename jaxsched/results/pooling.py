@@ -88,6 +88,8 @@ class Seeds(NamedTuple):
     def _ratio(self, metric: Metric, denominator: Any, over_users: bool) -> Pooled:
         """With equal denominators it is a mean over seeds."""
         values, is_mean = self._last(self.metrics[metric.name]), np.ndim(denominator) == 0
+        if is_mean and not over_users and metric.unit != "%":
+            return Pooled(values)  # under `jax.grad`, each further operation would have to be compiled
         xp, weights = numpy_for((values, denominator)), 1.0 + 0 * values
         if not is_mean:
             weights = weights * xp.nan_to_num(self._last(denominator), nan=1.0)

@@ -20,6 +20,9 @@ _VECTOR = 16
 """A CPU's widest vector. Chunks are a multiple of it, so that every seed takes the same instructions."""
 _UNTILED = 128
 """A wider chunk is padded, so that it can be cut into tiles."""
+_FEW_POINTS, _FULL_ENOUGH = 8, 16
+"""So few points, whose seeds each fill a sixteenth of a chunk, take turns in the program that `simulate` has compiled.
+The differences of up to four numbers then need no program of their own."""
 _BYTES_PER_CELL = 2048
 """Memory for one user of one lane: fading tones, a block of draws and temporaries."""
 _CPU_BYTES = 300 * 10**6
@@ -64,13 +67,16 @@ class Chunking(NamedTuple):
     @staticmethod
     def of(points: int, seeds: int, most: int, parallel: int = 1) -> "Chunking":
         """Chunks of at most ``most`` lanes for ``parallel`` workers. Where seeds are few, points are stacked."""
+        if 1 < points <= _FEW_POINTS and seeds >= max(most // _FULL_ENOUGH, TILE_UNIT):
+            return Chunking.of(1, seeds, most, parallel)
         parallel = min(parallel, max(points * seeds // TILE_UNIT, 1))  # two halves of a tile take as long as the whole
         if seeds == 1:
             return Chunking(_even(points, most, parallel, _VECTOR) if points > 1 else 1, 1)
         few = points * seeds > _VECTOR * parallel and points > 1 and seeds < _VECTOR
         width = seeds if few else _even(seeds, most, -(-parallel // points), _VECTOR)
-        if _UNTILED < width <= most - -width % TILE_UNIT:
-            width += -width % TILE_UNIT
+        whole_tiles = math.ceil(width / TILE_UNIT) * TILE_UNIT
+        if width > _UNTILED and whole_tiles <= most:
+            width = whole_tiles
         pieces = -(-seeds // width)
         return Chunking(_even(points, max(most // width, 1), -(-parallel // pieces), 1), width)
 

@@ -9,12 +9,12 @@ import numpy as np
 
 from jaxsched.base.checks import is_traced, warn, whole
 from jaxsched.base.internals import numpy_promotion
-from jaxsched.base.numerics import float_type
+from jaxsched.base.numerics import float_type, is_float
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS, HISTOGRAMS
 from jaxsched.engine.seeds import read_seed, run_keys
 from jaxsched.engine.spec import RunPlan
-from jaxsched.gradients.computation import Computation
+from jaxsched.gradients.computation import SLOPES, Computation
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
@@ -26,6 +26,7 @@ from jaxsched.runner import host, operation
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.runner.precision import read_targets, refined
 from jaxsched.scenario.cautions import warn_of_sleep
+from jaxsched.scenario.leaves import by_path, is_under
 from jaxsched.scenario.scenario import Scenario
 
 _USUAL_MOST_SEEDS = 4096
@@ -113,9 +114,16 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
     return dataclasses.replace(more, trace=trace)
 
 
-def compile_for(scenario: Scenario, seeds: int) -> None:
-    """Compile what `simulate` will need, in this process alone."""
-    host.values(make_plan(scenario, seeds, 1), Batch.of([scenario], run_keys(scenario, 0, seeds)))
+def compile_gradient(scenario: Scenario, paths: Sequence[str], seeds: int, periods: int, *, functions: int) -> None:
+    """Compile what reverse mode will need for so many ``functions`` of a `simulate`, in this process alone."""
+    plan, batch = make_plan(scenario, seeds, periods), Batch.of([scenario], run_keys(scenario, 0, seeds))
+    moving = sorted(path for path, x in by_path(batch.scenario).items() if is_under(path, *paths) and is_float(x))
+    if not moving:
+        return
+    task = Computation.of(plan).derivative(moving)
+    shapes = task.shapes(batch, {SLOPES: {moving[0]: np.zeros((1, functions))}})
+    zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+    host.perform([host.Job(task._replace(transposed=True), plan._replace(periods=1), batch, zeros)])
 
 
 def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
