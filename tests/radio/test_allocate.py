@@ -8,7 +8,7 @@ import jaxsched as js
 from benchmarks.passes import count_passes
 from benchmarks.reference import rates_by_pairs
 from jaxsched.radio.base import Smoothing
-from jaxsched.radio.wcdma import bracket, relaxed, supergradient, user_cap
+from jaxsched.radio.wcdma import bracket, code_price, knapsacks, relaxed, supergradient
 
 
 def value(weights, snr, grant):
@@ -81,6 +81,16 @@ def test_caps_match_cvxpy_and_use_least_power(caps):
         assert grant.power.sum() == pytest.approx(least, rel=1e-3)
 
 
+@pytest.mark.parametrize(("users", "decades"), [(6, 6), pytest.param(15, 2, marks=pytest.mark.slow)])
+def test_a_cap_on_the_sum_agrees_with_the_search_on_its_price(users, decades):
+    """A cap on each user that never binds makes `allocate` take that other search."""
+    weights, snr = problems(2000, users, decades)
+    cap = np.log2(1 + snr.max(1)) * 10 ** np.random.default_rng(1).uniform(-2, 0.3, len(snr))
+    grant, other = (js.allocate(weights, snr, user_cap, cap) for user_cap in (None, np.inf))
+    np.testing.assert_allclose(value(weights, snr, grant), value(weights, snr, other), rtol=1e-4)
+    assert grant.converged.all() and (grant.rate.sum(1) <= cap * (1 + 1e-6)).all()
+
+
 @pytest.mark.parametrize("weights", [[1.0, 0.3, 0.1], [1.0, 6.5, 0.5]])
 @pytest.mark.slow
 def test_the_implicit_derivative_matches_differences(weights):
@@ -136,7 +146,8 @@ def test_the_search_under_a_cap_on_each_user_takes_few_trials(monkeypatch):
     rng = np.random.default_rng(0)
     weights, snr = rng.uniform(0.5, 2, (6, 64)).astype("f4"), rng.exponential(0.1, (6, 64)).astype("f4")
     monkeypatch.setattr(bracket, "MAX_TRIALS", 7)
-    assert jax.jit(lambda w, a: user_cap.solve(w, a, np.float32(0.07)))(weights, snr).converged.all()
+    solve = jax.jit(lambda w, a: code_price.solve(w, a, np.float32(0.07), knapsacks.capping_each))
+    assert solve(weights, snr).converged.all()
 
 
 @pytest.mark.slow

@@ -1,7 +1,5 @@
 """`allocate`: one period's problem, with or without caps."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +10,7 @@ from jaxsched.base.checks import Range, is_traced
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats, no_gradient
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
-from jaxsched.radio.wcdma import exact
-from jaxsched.radio.wcdma import sum_cap as sum_capped
-from jaxsched.radio.wcdma import user_cap as user_capped
+from jaxsched.radio.wcdma import both_caps, code_price, exact, knapsacks
 
 
 def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Array | None = None) -> Allocation:
@@ -24,14 +20,11 @@ def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Ar
     weights, snr, user_cap, sum_cap = no_gradient(
         (weights, snr, user_cap, sum_cap), f"{NO_CAPPED_GRADIENT} Difference it."
     )
-    inner = exact.solve if user_cap is None else functools.partial(user_capped.solve, cap=user_cap)
-    if sum_cap is None:
-        return inner(weights, snr)
-    grant = sum_capped.solve(weights, snr, sum_cap, inner)
     if user_cap is None:
-        return grant
-    thrifty = user_capped.solve(weights, snr, grant.rate)  # the same rates, with the least power
-    return thrifty._replace(converged=thrifty.converged & grant.converged)
+        return code_price.solve(weights, snr, sum_cap, knapsacks.capping_the_sum)
+    if sum_cap is None:
+        return code_price.solve(weights, snr, user_cap, knapsacks.capping_each)
+    return both_caps.solve(weights, snr, user_cap, sum_cap)
 
 
 @numpy_promotion

@@ -1,8 +1,8 @@
-"""The exact allocation when no user's rate may pass a cap.
+"""The exact allocation under one backhaul cap, which is on each user's rate or on their sum.
 
 Price the codes at ρ units of power, and merge the two limits into one budget, ``ρ Σn + Σp ≤ ρ + 1``.
 Each user then has one cheapest spectral efficiency, and so a fixed cost for each nat, and the problem
-is a fractional knapsack. The ρ at which that uses exactly all codes solves the real problem. Where
+is a `Knapsack`. The ρ at which that uses exactly all codes solves the real problem. Where
 every cap can be reached, the same ρ reaches them with the least power.
 """
 
@@ -11,9 +11,10 @@ from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log, log1p, rough_log1p
-from jaxsched.base.users import ahead, largest, total
+from jaxsched.base.users import largest, total
 from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
 from jaxsched.radio.wcdma.bracket import Trial, close_in, weight_of_low, where_tangents_cross
+from jaxsched.radio.wcdma.knapsacks import Knapsack, Offer
 from jaxsched.radio.wcdma.shares import deliver, eligible
 
 _TOLERANCE = 3e-5
@@ -44,8 +45,8 @@ def _aim(low: Trial, high: Trial, streak: Array) -> Array:
     return jnp.where(kink & (off_centre > _OFF_CENTRE) & (off_centre < 0.51), cross, secant)
 
 
-def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
-    """The optimum with every rate at most ``cap`` bit/s/Hz."""
+def solve(weights: Array, snr: Array, cap: Array, knapsack: Knapsack) -> Allocation:
+    """The optimum under a ``cap`` in bit/s/Hz. The ``knapsack`` says which kind it is."""
     active = eligible(weights, snr) & (cap > 1e-12)
     w, a = jnp.where(active, weights, 0), jnp.where(active, snr, 1)
     alone, inverse_snr, root_snr = log1p(a), 1 / a, jnp.sqrt(2 * a)
@@ -55,17 +56,13 @@ def solve(weights: Array, snr: Array, cap: Array) -> Allocation:
         root_price = jnp.exp(log_price / 2)
         price, y = root_price * root_price, cheapest_efficiency(root_price * root_snr)
         snr_needed = jnp.where(y < 0.03, y * (1 + y * (1 / 2 + y / 6)), jnp.exp(y) - 1)  # expm1, but cheaper
-        cost = once(price + snr_needed * inverse_snr)  # of one code
-        per_cost, wanted = 1 / cost, most / y
-        worth = once(w * y * per_cost)
-        codes = once(jnp.clip((price + 1 - ahead(-worth, wanted * cost)) * per_cost, 0, wanted))
-        nats = jnp.minimum(codes * y, most)
-        used, marginal = once(total(codes)), largest(jnp.where(codes < wanted, worth, 0))
-        slope = marginal * price * (1 - used)
+        offer = Offer(w, efficiency=y, cost=once(price + snr_needed * inverse_snr), most=most)
+        codes, nats, marginal = knapsack(offer, price + 1)
+        used = once(total(codes))
         trial = Trial(
             log_price,
             bound=total(w * nats),
-            slope=slope,
+            slope=marginal * price * (1 - used),
             excess=used - 1,
             codes=codes,
             nats=nats,
