@@ -83,3 +83,26 @@ def test_an_unfinished_sweep_of_a_corrected_model_finishes_without_its_old_chunk
         found = js.sweep(*call, out=folder)
     np.testing.assert_array_equal(found.delay_s, js.sweep(*call).delay_s)
     assert len(list(folder.glob("earlier-*/chunks/*.npz"))) == 1
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue")
+def test_the_files_of_0_3_with_lte_files_and_sleep_open_and_resume():
+    old = js.load(FROZEN / "0.3" / "result.npz")
+    assert js.load_scenario(FROZEN / "0.3" / "scenario.toml") == old.scenario and old.asleep.min() > 0.1
+    resumed, unbroken = js.resume(old, 90), js.simulate(old.scenario, 2, 240, warmup=10)
+    assert old.final_state.keys() <= resumed.final_state.keys() and old.estimate("delay_p99_s").mean.min() > 0
+    for name in old.metrics:
+        np.testing.assert_allclose(
+            resumed.metrics[name], unbroken.metrics[name], rtol=2e-3, atol=1e-2 * ("bits" in name) + 1e-9
+        )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue", "ignore:Data user", "ignore:The model has changed", "ignore:.* was begun")
+def test_an_unfinished_sweep_of_0_3_finishes(tmp_path):
+    folder = shutil.copytree(FROZEN / "0.3" / "unfinished", tmp_path / "sweep")
+    answer = js.load(FROZEN / "0.3" / "unfinished-answer.npz")
+    found = js.sweep(answer.scenario, answer.axes, 32, 100, out=folder)
+    for name in ("asleep", "delay_s", "delay_p95_s"):
+        np.testing.assert_allclose(found.estimate(name).mean, answer.estimate(name).mean, rtol=0.01)
