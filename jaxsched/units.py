@@ -9,6 +9,8 @@ DAY_S = 24 * HOUR_S
 MONTH_S = 30 * DAY_S
 MONTHS = ("Jan", "Feb", "Mar", "Apr", "May", "Jun", "Jul", "Aug", "Sep", "Oct", "Nov", "Dec")
 LIGHT_M_S = 299_792_458.0
+NEPERS_PER_DB = math.log(10) / 10
+"""The natural logarithm of a power ratio of 1 dB."""
 
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 _QUANTITY = re.compile(r"([-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf))\s*(.*)", re.DOTALL)

@@ -56,10 +56,11 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
 
 
 @contextlib.contextmanager
-def holding_back(kind: type[Warning], *, wanted: bool = True) -> Iterator[list[str]]:
+def holding_back(kind: type[Warning], *, wanted: bool = True, passed_on: bool = False) -> Iterator[list[str]]:
     """Gives, once it ends, the messages of the warnings of one ``kind`` inside it. All others are passed on.
 
-    Unless they are ``wanted``, those of that kind are ignored, which may save the work of finding them.
+    Unless they are ``wanted``, those of that kind are ignored, which may save the work of finding them. With
+    ``passed_on`` they are both given and passed on, once each.
     """
     held: list[str] = []
     try:
@@ -70,7 +71,7 @@ def holding_back(kind: type[Warning], *, wanted: bool = True) -> Iterator[list[s
         for message, category in dict.fromkeys((str(x.message), x.category) for x in seen):
             if category is kind:
                 held.append(message)
-            else:
+            if passed_on or category is not kind:
                 warn(message, category)
 
 

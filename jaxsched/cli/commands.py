@@ -97,18 +97,7 @@ def tune(args: Args, scenario: Scenario) -> None:
 
 def size(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.out)
-    options = (
-        "column",
-        "unit",
-        "dayfirst",
-        "timezone",
-        "latitude",
-        "longitude",
-        "fill_gaps",
-        "stamp",
-        "tilted",
-        "trust",
-    )
+    options = read_weather.__kwdefaults__ or {}  # each has a flag of the same name
     weather = read_weather(args.weather, **{name: getattr(args, name) for name in options})
     if args.weather is None:
         warn(f"No --weather was given, so this uses {weather.source}.")

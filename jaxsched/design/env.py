@@ -253,11 +253,8 @@ class Env:
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
         period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
         supply, rest = period.supply, _of_sleep(period.resting.activity) if period.resting else []
-        queues = (
-            []
-            if supply.queue_bits is None
-            else [jnp.log1p(supply.queue_bits / (scenario.radio.bandwidth_hz * scenario.period_s))]
-        )
+        unit_bits = scenario.radio.bandwidth_hz * scenario.period_s
+        queues = [] if supply.queue_bits is None else [jnp.log1p(supply.queue_bits / unit_bits)]
         day = supply.time_s / _day_s(scenario) % 1
         powers = (
             jnp.minimum(supply.available_w / supply.full_w, 1),

@@ -24,6 +24,7 @@ from jaxsched.runner.plan import metrics_of
 from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.leaves import Leaves, by_path
 from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.units import NEPERS_PER_DB
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -111,4 +112,4 @@ def _unit_step(scenario: Scenario, path: str) -> np.ndarray:
     unit, value = numeric_range(scenario, path).unit, np.asarray(scenario.get(path), float)
     if unit != "dB" and value.max(initial=0) <= 0:
         raise ValueError(f"{path} = {value} has no logarithm: check at a positive value.")
-    return np.full_like(value, differences.DB_PER_NEPER) if unit == "dB" else value
+    return np.full_like(value, 1 / NEPERS_PER_DB) if unit == "dB" else value

@@ -117,9 +117,9 @@ def optimum(
         voice_outage = None if voice_outage is None else Range("", 0, 1).read("voice_outage", voice_outage)
     make_plan(scenario, 1, 1)
     seeds, periods = _sample_size(scenario, seeds, periods)
-    check_duration(scenario.set(_IRRELEVANT), periods)
     may_drop_calls = voice_outage is not None and scenario.channel.voice_users > 0
     bare = scenario.set(_IRRELEVANT | ({"voice.remedy": "drop"} if may_drop_calls else {}))
+    check_duration(bare, periods)
     batch = Batch.of([bare], run_keys(bare, seed, seeds))
     sample = jax.device_get(dual.draw_sample(batch, periods, may_drop_calls, make_plan(bare, 1, 1).spec))
 

@@ -32,10 +32,8 @@ class Resting:
         imposed_level: Array | None,
     ) -> None:
         self._scenario, self._state, self._rest, self._queues = scenario, state, cast(Rest, state.rest), queues
-        charge_j, calls = (
-            state.charge.value,
-            total(inputs.talking) if scenario.has_calls else scenario.channel.voice_users,
-        )
+        charge_j = state.charge.value
+        calls = total(inputs.talking) if scenario.has_calls else scenario.channel.voice_users
         self.activity = Activity(
             level=self._rest.level,
             waking=self._rest.waking > 0,

@@ -112,13 +112,12 @@ def start(scenario: Scenario, seeds: int) -> State:
     """The state before the first period."""
     users = scenario.channel.data_users
     scheduler, (charge, was_up) = scenario.scheduler, scenario.station.start(seeds)
+    needs_history = type(scenario.policy) is not FixedFraction
     return State(
         charge=charge,
         scheduler=(scheduler.init_with_queues if scenario.has_queues else scheduler.init)(users, seeds),
         policy=scenario.policy.init(users, seeds),
-        history=None
-        if type(scenario.policy) is FixedFraction
-        else EnergyHistory.empty(seeds, sleeps=scenario.has_sleep),
+        history=EnergyHistory.empty(seeds, sleeps=scenario.has_sleep) if needs_history else None,
         was_up=was_up,
         queues=Queues.empty(users, seeds, latency=scenario.has_latency) if scenario.has_queues else None,
         rest=scenario.station.first_rest(seeds),

@@ -15,6 +15,7 @@ from jax import Array
 from jaxsched.base import backend
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.carry import lane_axis
+from jaxsched.scenario.leaves import by_path
 
 Tree = TypeVar("Tree")
 TILE_UNIT = 32
@@ -55,11 +56,11 @@ def in_tiles(function: Callable[[Batch, Tree], Tree], batch: Batch, state: Tree,
             function(dataclasses.replace(batch, keys=keys), jax.tree.unflatten(structure, its_leaves))
         )
 
-    def axis_of(path: Any, x: Array) -> int | None:
-        axis = lane_axis(jax.tree_util.keystr(path, simple=True, separator="."), x)
+    def axis_of(path: str, x: Array) -> int | None:
+        axis = lane_axis(path, x)
         return axis if x.ndim and x.shape[axis] == batch.seeds else None
 
     leaves, structure = jax.tree.flatten(state)
-    axes = [axis_of(path, x) for path, x in jax.tree.leaves_with_path(state)]
+    axes = [axis_of(path, x) for path, x in by_path(state).items()]
     found = jax.lax.map(run, (split(batch.keys, 2), list(map(split, leaves, axes))))
     return jax.tree.unflatten(structure, map(joined, found, axes))

@@ -22,6 +22,8 @@ from jaxsched.scenario.leaves import by_path
 SLOPES = "slopes"
 """The one group whose arrays are ``[point, ...]``. All others' are ``[point, seed, ...]``."""
 _FEWEST_SPARE_BLOCKS = 512
+_CARRIED_BY_USER, _CARRIED_BESIDE = 4, 32
+"""About so many numbers of a lane go from one block to the next."""
 
 
 class Computation(NamedTuple):
@@ -82,9 +84,9 @@ class Computation(NamedTuple):
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
         numbers += batch.scenario.has_queues * 4 * BINS * batch.scenario.channel.data_users
         if self._keeps_checkpoints(batch) and self.blocks:
-            numbers += (
-                BLOCK * (self.spec.decisions == RELAXED) + 4 * batch.scenario.channel.data_users + 32
-            ) * self.blocks.length
+            prices = BLOCK * (self.spec.decisions == RELAXED)
+            carry = _CARRIED_BY_USER * batch.scenario.channel.data_users + _CARRIED_BESIDE
+            numbers += (prices + carry) * self.blocks.length
         return numbers * float_type().itemsize
 
 

@@ -15,9 +15,9 @@ from jaxsched.engine.batch import Batch
 from jaxsched.engine.ranges import conflicts
 from jaxsched.scenario.leaves import Leaves, by_path, is_under, with_leaves
 from jaxsched.scenario.scenario import Scenario
+from jaxsched.units import NEPERS_PER_DB
 
 USUAL_STEP = 0.06
-DB_PER_NEPER = 10 / math.log(10)
 _SHORTEST_TIMER = 8
 """In periods. A step far shorter than a period would change hardly any run."""
 _LEAST_SYMMETRIC = 0.25
@@ -37,7 +37,7 @@ def scale(batch: Batch, path: str, periods: int) -> Any:
     value, (at, field) = by_path(batch.scenario)[path], _field(batch.scenario, path)
     xp, allowed, first = numpy_for(batch.scenario), range_of(field), batch.first
     if allowed.unit == "dB":
-        return xp.full_like(value, DB_PER_NEPER)
+        return xp.full_like(value, 1 / NEPERS_PER_DB)
     # For a 0, the scale is that of its list, of the part's smallest number in the same unit, of its default, or 1.
     neighbours = [
         x

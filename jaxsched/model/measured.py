@@ -6,7 +6,8 @@ from jax import Array
 
 from jaxsched.base.parts import Number, number
 from jaxsched.model.draws import Draws
-from jaxsched.model.placement import NEPERS_PER_DB, Drop, Mast, Placement
+from jaxsched.model.placement import Drop, Mast, Placement
+from jaxsched.units import NEPERS_PER_DB
 
 
 class Measured(Placement):

@@ -1,7 +1,6 @@
 """Where the users stand, which each seed may draw anew."""
 
 import abc
-import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -12,11 +11,9 @@ from jaxsched.base.checks import is_traced
 from jaxsched.base.parts import Number, Part, choice, number
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
+from jaxsched.units import NEPERS_PER_DB
 
 _MODELS = ("rma", "rma_line_of_sight", "hata_open", "hata_suburban", "hata_small_city", "hata_large_city")
-
-
-NEPERS_PER_DB = math.log(10) / 10
 
 
 class Mast(NamedTuple):

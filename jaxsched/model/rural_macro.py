@@ -11,8 +11,8 @@ from jaxsched.base.checks import is_traced
 from jaxsched.base.parts import Number, number
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
-from jaxsched.model.placement import NEPERS_PER_DB, Drop, Mast, Placement, snr_per_w
-from jaxsched.units import from_db
+from jaxsched.model.placement import Drop, Mast, Placement, snr_per_w
+from jaxsched.units import NEPERS_PER_DB, from_db
 
 _SITES = np.array([i + j * np.exp(1j * np.pi / 3) for i in range(-2, 3) for j in range(-2, 3) if abs(i + j) <= 2])
 """The 19 sites in the complex plane, one unit apart."""

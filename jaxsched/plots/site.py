@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxsched.plots.style import COLOURS, Axes, band, label_axis, new_axes
 from jaxsched.site.answer import Sizing
-from jaxsched.units import DAY_S
+from jaxsched.units import DAY_S, HOUR_S
 
 
 def year(sizing: Sizing, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
@@ -23,7 +23,7 @@ def year(sizing: Sizing, axes: Sequence[Axes] | None = None) -> Sequence[Axes]:
     middle.stairs(rate, edges, baseline=None, color=COLOURS[2])
     middle.set_ylim(0, 1.1 * max(rate.max(), 1))
     label_axis(middle.yaxis, "minimum rate", "bit/s", rate)
-    bottom.stairs(np.add.reduceat(run.down, starts) * run.step_s / 3600, edges, fill=True, color=COLOURS[1])
+    bottom.stairs(np.add.reduceat(run.down, starts) * run.step_s / HOUR_S, edges, fill=True, color=COLOURS[1])
     bottom.set(xlabel="time (days)", ylabel="outage (h a day)", ylim=(0, 24))
     for ax in axes:
         ax.set_xlim(0, edges[-1])

@@ -72,9 +72,8 @@ class Supply(SeesMoment):
     @property
     def affordable_w(self) -> Array:
         """The steady draw, while awake and outside the off hours, that would use up the mean harvest."""
-        return jnp.maximum(self.mean_harvest_w / self.share_on - self.resting_w, 0) / jnp.maximum(
-            self.share_awake, 1e-6
-        )
+        spare_w = jnp.maximum(self.mean_harvest_w / self.share_on - self.resting_w, 0)
+        return spare_w / jnp.maximum(self.share_awake, 1e-6)
 
     @property
     def can_be_up(self) -> Array:

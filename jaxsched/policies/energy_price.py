@@ -56,11 +56,6 @@ def _next_level(level: Array, supply: Supply) -> Array:
     surplus_w = supply.available_w * jnp.maximum(1 - _AIM / (supply.fill + 1e-9), 0) / (periods + _HORIZON_PERIODS)
     afforded_w = harvest_w * (1 + _PULL * (supply.fill - _AIM)) + surplus_w
     overspent = (supply.last_drawn_w - afforded_w) / (jnp.maximum(afforded_w, supply.idle_w) + 1e-30)
-    rate = (
-        supply.on
-        * supply.was_awake
-        * jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
-    )
-    return jnp.clip(
-        level + rate * (jnp.minimum(overspent, _MOST_OVERSPENT) + _OUTAGE * (1 - supply.can_be_up)), *_LEVELS
-    )
+    error = jnp.minimum(overspent, _MOST_OVERSPENT) + _OUTAGE * (1 - supply.can_be_up)
+    rate = jnp.maximum(_FIRST_RATE * _HALVING_PERIODS / (_HALVING_PERIODS + periods), _LAST_RATE)
+    return jnp.clip(level + supply.on * supply.was_awake * rate * error, *_LEVELS)

@@ -50,9 +50,8 @@ def write(path: PathLike, header: Mapping[str, Any], groups: Groups) -> None:
     }
     text = json.dumps({"format": FORMAT, "arrays": list(arrays), **header})
     with atomic(path) as file:
-        sparse = (groups.get(HISTOGRAMS) or groups.get(GROUPED)) and not groups.get(
-            "trace"
-        )  # histograms are mostly 0, and traces pack slowly
+        # Histograms are mostly 0, and traces pack slowly.
+        sparse = (groups.get(HISTOGRAMS) or groups.get(GROUPED)) and not groups.get("trace")
         (np.savez_compressed if sparse else np.savez)(file, header=np.frombuffer(text.encode(), np.uint8), **arrays)
 
 

@@ -102,10 +102,9 @@ def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
     rate = metrics["rate_bps"].mean(-1, keepdims=True)
     drift = np.where(rate > 0, metrics["drift_bps"] / np.maximum(rate, 1e-9), 0)
     # Drifts of opposite sign cancel in a mean, so each seed is judged too. The mean finds one slow user of many.
-    by_seed = np.sqrt(np.square(drift).mean(-1)).mean(-1) * (
-        GROWTH not in checks
-    )  # with traffic they follow the queues
-    if (worst := max(by_seed.max(), _beyond_noise(drift).max())) > _SETTLED:
+    # With finite traffic, a single seed's multipliers only follow its queues.
+    by_seed = 0 if GROWTH in checks else np.sqrt(np.square(drift).mean(-1)).mean(-1).max()
+    if (worst := max(by_seed, _beyond_noise(drift).max())) > _SETTLED:
         warn(
             f"The multipliers have not settled: a user's rate is off its target by up to {worst:.0%} of the mean "
             "rate. For long-run averages, raise periods and warmup. With the paper's update you can also raise "

@@ -286,9 +286,8 @@ def _cell(found: Estimate, metric: Metric, over_backhaul: Any) -> str:
 
 def footnote(over_backhaul: np.ndarray) -> list[Table]:
     """What the mark on a rate means, if there is one."""
-    return [Table("* The backhaul cannot carry these rates: their sum is above its capacity.", [])] * bool(
-        over_backhaul.any()
-    )
+    note = Table("* The backhaul cannot carry these rates: their sum is above its capacity.", [])
+    return [note] if over_backhaul.any() else []
 
 
 def _shown(rows: int) -> str:

@@ -51,9 +51,9 @@ def read_targets(precision: Any, scenario: Scenario) -> list[Target]:
 
 def refined(result: Result, run: Callable[[range], Result], targets: list[Target], most: int) -> Result:
     """``result`` with more seeds, which ``run`` simulates. It equals one run of them all."""
-    while (excess := max((x.excess(result) for x in targets), default=0)) > 1 and (
-        seeds := result.settings.seeds
-    ) < most:
+    while (seeds := result.settings.seeds) < most:
+        if (excess := max((x.excess(result) for x in targets), default=0)) <= 1:
+            break
         wanted = seeds * min(_MARGIN * excess**2, _MOST_GROWTH)
         result = _joined(result, run(range(seeds, min(math.ceil(wanted / _MULTIPLE) * _MULTIPLE, most))))
     for target in (x for x in targets if x.excess(result) > 1):

@@ -1,1 +1,1 @@
-"""Weather files, the panel, a year of operation and sizing."""
+"""A year of operation on real weather, and sizing."""

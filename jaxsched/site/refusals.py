@@ -51,10 +51,9 @@ def check_rate(scenario: Scenario, rate_bps: float) -> None:
             f"No system gives {show(rate_bps, 'bit/s')}: the backhaul leaves each data user "
             f"{show(scenario.share_bps, 'bit/s')}. Raise backhaul.capacity_bps, or lower the rate."
         )
-    traffic = scenario.traffic
-    if isinstance(traffic, DailyTraffic) and rate_bps > (
-        asked := np.min(traffic.mean_offered_bps()) * traffic.profile.mean()
-    ):
+    if not isinstance(traffic := scenario.traffic, DailyTraffic):
+        return
+    if rate_bps > (asked := np.min(traffic.mean_offered_bps()) * traffic.profile.mean()):
         raise ValueError(
             f"No system gives {show(rate_bps, 'bit/s')}: a user's traffic asks for only {show(asked, 'bit/s')} over "
             "the day. Lower the rate, or raise the traffic."

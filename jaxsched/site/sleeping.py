@@ -69,10 +69,9 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
         awake, metrics={name: x[:, : awake.settings.seeds] for name, x in full.metrics.items()}
     )
     with_sleep_s, without_s = (x.estimate("delay_s", over_users=True).mean for x in (paired, awake))
+    carried = at_all_levels(curve.carried(full), curve.carried(lower)).clip(max=1)
     return Curve(
-        rate_bps=at_all_levels(curve.carried(full), curve.carried(lower)).clip(max=1)
-        * loads[:, None, None]
-        * offered_bps,
+        rate_bps=carried * loads[:, None, None] * offered_bps,
         voice_outage=at_all_levels(*(x.estimate("voice_outage").mean for x in (full, lower))).clip(max=1),
         drawn_w=at_all_levels(full_w, curve.mean_w(lower).mean(-1)),
         loads=loads,

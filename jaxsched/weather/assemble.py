@@ -58,6 +58,10 @@ def fields(found: Readings, options: Options) -> dict[str, Any]:
     if height is not None and not found.tilted:
         beside |= _split({role: x[kept] for role, x in light.items()}, ghi)
     used = [role for role in units if role == "ghi" or "ghi" not in units or _is_used(role, beside)]
+    reading = {columns.LABELS[role]: f"{found.columns[role].name!r}, as {units[role]}" for role in used}
+    reading["clock"] = str(record.clock)
+    if len(dark := plausibility.dead_days(record)):
+        reading["days without light"] = ", ".join(map(str, dark[:6]))
     return {
         "ghi_w_m2": ghi,
         "step_s": step_s,
@@ -67,11 +71,7 @@ def fields(found: Readings, options: Options) -> dict[str, Any]:
         "longitude": found.notes.longitude,
         "tilted": found.tilted,
         **beside,
-        "reading": {columns.LABELS[role]: f"{found.columns[role].name!r}, as {units[role]}" for role in used}
-        | {"clock": str(record.clock)}
-        | (
-            {"days without light": ", ".join(map(str, dark[:6]))} if len(dark := plausibility.dead_days(record)) else {}
-        ),
+        "reading": reading,
     }
 
 

@@ -129,14 +129,9 @@ def unit_of(name: str, notes: str) -> str:
     if not name or has_unit(name):
         return name
     word = _word(r"[ _]".join(map(re.escape, re.split(r"[ _]", _plain(name)))))
-    described = re.search(rf"{word}[^\n]*?({_UNIT.pattern})", _plain(notes))
-    return (
-        f"{name} {described[1]}"
-        if described
-        else f"{name} J/m2"
-        if re.match(_word("ssrd|fdir"), name.lower())
-        else name
-    )
+    if described := re.search(rf"{word}[^\n]*?({_UNIT.pattern})", _plain(notes)):
+        return f"{name} {described[1]}"
+    return f"{name} J/m2" if re.match(_word("ssrd|fdir"), name.lower()) else name
 
 
 def _watts_per_unit(unit: re.Match, step_s: float) -> float:

@@ -104,9 +104,8 @@ def _epw(rows: Rows) -> Readings:
     minute = np.where(minute == 0, 60, minute) if len(set(minute)) > 1 else np.full_like(minute, 60)
     about = Notes(meta["latitude"], meta["longitude"], HOUR_S * meta["TZ"], position=END)
     comments = [row for row in rows[1:9] if row[0].lower().startswith("comments")]
-    if (
-        "time offset" in (remarks := notes.read(comments)).text.lower()
-    ):  # PVGIS's rows are in UTC, whatever it says above
+    remarks = notes.read(comments)
+    if "time offset" in remarks.text.lower():  # PVGIS's rows are in UTC, whatever it says above
         about = about._replace(utc_offset_s=0.0, position=CENTRE, shift_s=remarks.shift_s)
     names = {"ghi": "ghi", "dni": "dni", "dhi": "dhi", "air_c": "temp_air", "wind_m_s": "wind_speed"}
     found = {role: Column(_floats(frame[name]), "W/m2", name) for role, name in names.items()}

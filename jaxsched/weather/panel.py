@@ -34,10 +34,8 @@ class Sky(NamedTuple):
         dhi: np.ndarray | None,
     ) -> "Sky":
         """Erbs's model splits the light where the file does not."""
-        where, day = (
-            sun.position(middles_utc, latitude, longitude),
-            pd.DatetimeIndex(middles_utc).day_of_year.to_numpy(),
-        )
+        where = sun.position(middles_utc, latitude, longitude)
+        day = pd.DatetimeIndex(middles_utc).day_of_year.to_numpy()
         if dni is None or dhi is None:
             split = pvlib.irradiance.erbs(ghi, where["zenith"].to_numpy(), day)
             dni, dhi = split["dni"], split["dhi"]

@@ -165,11 +165,11 @@ def close_gaps(times: np.ndarray, values: np.ndarray, step_s: int, fill_long: bo
     long = [(a, b) for a, b in gaps if (b - a) * step_s > _LONGEST_FILL_S]
     if long and not fill_long:
         more = f" (and {len(long) - 1} more long gaps)" if len(long) > 1 else ""
+        endless = (long[0][1] - long[0][0]) * step_s > 10 * DAY_S
+        polar = " If that is a polar night, give latitude and longitude." if endless else ""
         raise ValueError(
             f"it has a gap from {when(times[long[0][0]])} to {when(times[long[0][1] - 1])}{more}, over 3 hours: "
-            "set fill_gaps=True (--fill-gaps) to fill it from the days around it."
-            + " If that is a polar night, give latitude and longitude."
-            * bool((long[0][1] - long[0][0]) * step_s > 10 * DAY_S)
+            f"set fill_gaps=True (--fill-gaps) to fill it from the days around it.{polar}"
         )
     filled, day = np.interp(np.arange(len(values)), known, values[known]), round(DAY_S / step_s)
     for at in (at for a, b in long for at in range(a, b)):

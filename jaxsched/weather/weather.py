@@ -1,18 +1,15 @@
 """`Weather`: sunlight at a site, and what a panel makes of it."""
 
-import contextlib
 import dataclasses
 import functools
 import importlib
-import warnings
-from collections.abc import Iterator
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range, suggest, warn
+from jaxsched.base.checks import Range, holding_back, suggest, warn
 from jaxsched.base.files import PathLike, read_text
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.results.table import Table, Tabular
@@ -79,9 +76,8 @@ class Weather(Tabular):
         """``times``, or else steps from the start of a year."""
         if self.times is not None:
             return np.asarray(self.times, "datetime64[s]")
-        return np.datetime64("2001-01-01") + np.round(np.arange(len(self.ghi_w_m2)) * self.step_s).astype(
-            "timedelta64[s]"
-        )
+        since_s = np.round(np.arange(len(self.ghi_w_m2)) * self.step_s)
+        return np.datetime64("2001-01-01") + since_s.astype("timedelta64[s]")
 
     @property
     def zone(self) -> str:
@@ -231,7 +227,7 @@ def read_weather(
     file, options = shipped if path is None else path, assemble.Options(unit, timezone, stamp, fill_gaps, trust)
     texts = list(workbook.sheets(file, MAX_BYTES)) if workbook.is_workbook(file) else [read_text(file, MAX_BYTES)]
     try:
-        with _noting() as notes:
+        with holding_back(UserWarning, passed_on=True) as notes:
             kind, found = formats.read_first(texts, column, dayfirst)
             if found.tilted and not tilted:
                 warn("The file gives light on a tilted plane, so ghi_w_m2 holds that and no tilt is added.")
@@ -244,16 +240,3 @@ def read_weather(
         return Weather(**fields, source=source)
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
-
-
-@contextlib.contextmanager
-def _noting() -> Iterator[list[str]]:
-    """Gives, once it ends, the messages of the warnings inside it. Each is still passed on, once."""
-    notes: list[str] = []
-    try:
-        with warnings.catch_warnings(record=True, action="always") as seen:
-            yield notes
-    finally:
-        for message, category in dict.fromkeys((str(x.message), x.category) for x in seen or ()):
-            notes += [message] * (category is UserWarning)
-            warn(message, category)

@@ -47,6 +47,15 @@ def test_a_price_on_energy_has_the_slope_of_its_rate_where_the_backhaul_binds():
     assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
 
 
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::jaxsched.GradientWarning")
+def test_it_has_that_slope_where_the_power_is_nearly_always_none_or_all(rayleigh):
+    cell = rayleigh.set({"policy": "EnergyPrice", "harvest.probability": 0.55, "scheduler.step_size": 0.01})
+    cell = cell.set({"channel.data_path_loss_db": cell.channel.data_path_loss_db + 6})
+    found = jax.jacfwd(lambda x: survey.outcomes(cell, x, 128))(jnp.zeros(4))[0].mean(0)
+    np.testing.assert_allclose(found[1::2], survey.secants(cell, 128)[0, 0].mean(0)[1::2], rtol=0.1)
+
+
 def slopes(scenario, metric, paths=DESIGN, mode=jax.grad, **options):
     def mean(x):
         moved = scenario.set({path: scenario.get(path) * jnp.exp(x[i]) for i, path in enumerate(paths)})

@@ -99,7 +99,9 @@ def test_the_files_of_0_3_with_lte_files_and_sleep_open_and_resume():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore:The queue", "ignore:Data user", "ignore:The model has changed", "ignore:.* was begun")
+@pytest.mark.filterwarnings(
+    "ignore:The queue", "ignore:Data user", "ignore:The model has changed", "ignore:.* was begun"
+)
 def test_an_unfinished_sweep_of_0_3_finishes(tmp_path):
     folder = shutil.copytree(FROZEN / "0.3" / "unfinished", tmp_path / "sweep")
     answer = js.load(FROZEN / "0.3" / "unfinished-answer.npz")

@@ -114,3 +114,8 @@ def test_a_key_is_a_seed():
     np.testing.assert_allclose(js.simulate(small(), SEEDS, PERIODS, seed=key).rate_bps[3], alone, rtol=1e-4)
     mapped = jax.vmap(lambda key: js.simulate(small(), SEEDS, PERIODS, seed=key).rate_bps)(key[None])
     np.testing.assert_allclose(mapped[0, 3], alone, rtol=1e-4)
+
+
+def test_the_differences_of_a_few_numbers_run_the_program_of_simulate():
+    assert chunks.Chunking.of(6, 32, most=512, parallel=2) == chunks.Chunking.of(1, 32, most=512, parallel=2)
+    assert chunks.Chunking.of(6, 32, most=2**17).stack == 6  # an accelerator needs all the lanes that it can get

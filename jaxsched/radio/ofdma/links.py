@@ -171,9 +171,8 @@ class Links(NamedTuple):
         smooth = self._replace(link=self.link._replace(rates=self.link.rates.smoothed(_SLOPE_WIDTH)))
         data_w = jnp.broadcast_to(data_w, self.most_w.shape)
         rate, slope = jax.jvp(lambda x: smooth.band(x).rate_alone(), (data_w,), (jnp.ones_like(data_w),))
-        chord = (self.band(self.most_w).rate_alone() - rate) / jnp.maximum(
-            self.most_w - data_w, 0.1 * self.most_w + 1e-15
-        )
+        headroom_w = jnp.maximum(self.most_w - data_w, 0.1 * self.most_w + 1e-15)
+        chord = (self.band(self.most_w).rate_alone() - rate) / headroom_w
         return jnp.maximum(slope, chord) / BITS_PER_NAT
 
     def best_data_w(self, weights: Array, price: Array) -> Array:

@@ -12,8 +12,8 @@ from jaxsched.base.checks import is_traced
 from jaxsched.base.fusion import once
 from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.parts import Number, Part, choice, number
-from jaxsched.model.placement import NEPERS_PER_DB
 from jaxsched.radio.allocation import BITS_PER_NAT
+from jaxsched.units import NEPERS_PER_DB
 
 _EFFICIENCY, _GAP_DB = 0.9, 1.0
 """With these, the curve is within 7% of the link adaptation of Sionna SYS 2.2 from 0 dB up."""
