@@ -5,6 +5,7 @@ import os
 import subprocess
 import sys
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -95,12 +96,13 @@ def command() -> None:
 
 
 def schedulers() -> None:
+    warnings.filterwarnings("ignore", "The queue")  # the runs hold only a few files
     lengths = {
         "MaxMin": (js.MaxMin(), 8192),
         "ProportionalFair": (js.ProportionalFair(), 8192),
-        "ProportionalFair(cap='user')": (js.ProportionalFair("user"), 1024),
-        "ProportionalFair(cap='sum')": (js.ProportionalFair("sum"), 1024),
-        "MaxMin(solver='paper')": (js.MaxMin(0.03, solver="paper"), 256),
+        "ProportionalFair(cap='user')": (js.ProportionalFair("user"), 8192),
+        "ProportionalFair(cap='sum')": (js.ProportionalFair("sum"), 8192),
+        "MaxMin(solver='paper')": (js.MaxMin(0.03, solver="paper"), 512),
     }
     took = race(
         {

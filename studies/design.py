@@ -9,6 +9,7 @@ import numpy as np
 
 import jaxsched as js
 from jaxsched import plots
+from jaxsched.plots.style import label_axis
 from studies.common import Study
 
 ALPHA, STEP, CAPACITY, SUN = "battery.alpha", "scheduler.step_size", "battery.capacity_j", "harvest.probability"
@@ -63,10 +64,10 @@ def best_step(study: Study, ax: Any) -> None:
         found,
         by_grid,
         xscale="log",
-        xlabel="horizon (periods)",
         ylabel="best step size, ε",
         title="no warm-up",
     )
+    label_axis(ax.xaxis, "horizon", "periods", horizons)
 
 
 def smallest_battery(study: Study, ax: Any) -> None:
@@ -120,12 +121,7 @@ def by_the_hour(study: Study) -> None:
             found = js.tune(cell, "min_rate", {ALPHA: (3e-4, 0.03)}, *size, constraints=UPTIME, gradient=gradient)
             print(found, f"{gradient}: {time.process_time() - start:.0f} s of CPU time", sep="\n", flush=True)
             plots.band(hours + 0.5, [found.parameters[ALPHA]], ax, markers=True, label=gradient)
-        ax.set(
-            xlabel="hour of the day",
-            ylabel="share of the charge spent each period, α",
-            yscale="log",
-            xticks=range(0, 25, 6),
-        )
+        ax.set(xlabel="hour of the day", ylabel="share of the charge spent each period, α", xticks=range(0, 25, 6))
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -6,6 +6,7 @@ import numpy as np
 
 import jaxsched as js
 from jaxsched import plots
+from jaxsched.plots.style import label_axis
 from studies.common import Study
 
 PAPER = js.scenarios.paper()
@@ -115,10 +116,13 @@ def step_size(study: Study) -> None:
     with study.figure("step-size", 1, 2) as (left, right):
         plots.band(steps, np.transpose([x[0] for x in found]), left, markers=True, label="the paper's update")
         plots.band(steps, np.outer(gap, np.ones(len(steps))), left, label="adaptive")
-        left.set(xscale="log", xlabel="step size, ε", ylabel="gap to the offline optimum (%)")
+        left.set(xscale="log", ylabel="gap to the offline optimum (%)")
         plots.band(steps, [[x[1] for x in found]], right, markers=True)
         plots.band(steps, [[settled] * len(steps)], right)
-        right.set(xscale="log", yscale="log", xlabel="step size, ε", ylabel="settling time (periods)")
+        right.set(xscale="log", yscale="log")
+        label_axis(right.yaxis, "settling time", "periods", [x[1] for x in found])
+        for ax in (left, right):
+            label_axis(ax.xaxis, "step size, ε", "", steps)
 
 
 def comparison(study: Study) -> None:
