@@ -80,7 +80,7 @@ class Constraint(NamedTuple):
             return [self.pooled(result)]
         counts, above = result.histograms[kind.histogram.name], kind.histogram.part_above(self.limit)
         beyond, everything = (counts * (above if self.sign > 0 else 1 - above)).sum(-1), counts.sum(-1)
-        usual = jnp.maximum(everything.mean(0), 1e-30)
+        usual = jnp.where(everything.any(0), everything.mean(0), 1)  # a user may have had no traffic
         share = beyond.mean(0) / usual
         samples = share + (beyond - share * everything) / usual  # by the delta method
         return [self.pooled(result), Pooled(samples[:, share.argmax()])]

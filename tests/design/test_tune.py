@@ -23,6 +23,14 @@ def best_on_grid(scenario, max_downtime=1.0, **options):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue", "ignore:Data user", "ignore:tune has not converged")
+def test_a_limit_on_a_percentile_allows_a_user_without_traffic():
+    cell = small({"traffic": js.Files([20, 0], 2e3)})
+    limits = {"constraints": "delay_p95_s <= 10", "gradient": "differences"}
+    assert js.tune(cell, "sum_rate", {"battery.alpha": (0.1, 1)}, 32, 400, steps=2, **limits).feasible
+
+
+@pytest.mark.slow
 @pytest.mark.long
 def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     poor = cloudy.set({"battery.alpha": 0.06, "scheduler.step_size": 2e-4, "battery.capacity_j": 5e-5})
