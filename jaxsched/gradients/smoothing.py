@@ -18,13 +18,13 @@ from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
 from jaxsched.radio.base import Band, Links, Radio, Smoothing
 from jaxsched.scenario.scenario import Scenario
 
-_PRICE_STEP = 0.2
+_PRICE_STEP = 0.3
 """The step in ln(price) of the differences that give the slope of a policy's power."""
 _JUST_BELOW = 1 - 1e-4
 """At the most power itself, the limit would cut that slope off."""
 _LEAST_PRICE = 1e-15
 """The price is 0 before anyone has waited, and the derivative divides by its square."""
-_POLICY_FEEDBACK = 2.5
+_POLICY_FEEDBACK = 3.5
 """In bit/s/Hz: a weight that this much service would use up has a damped derivative in the policy's eyes."""
 _STEADINESS = 0.2
 _WIDEST_IN_STEPS, _NARROWEST = 3.0, 0.005

@@ -42,9 +42,10 @@ def test_with_files_autodiff_lies_between_the_secants():
 def test_a_price_on_energy_has_the_slope_of_its_rate_where_the_backhaul_binds():
     cell = small({"harvest.probability": 0.65, "battery.capacity_j": 2e-3, "backhaul.capacity_bps": 9e5})
     cell = cell.set({"policy": "EnergyPrice", "scheduler.step_size": 0.003})
-    found = jax.jacfwd(lambda x: survey.outcomes(cell, x, 128))(jnp.zeros(4))[0].mean(0)
+    found = js.estimate(jax.jacfwd(lambda x: survey.outcomes(cell, x, 128))(jnp.zeros(4))[0])
     expected = survey.secants(cell, 128)[0, 0].mean(0)
-    assert np.linalg.norm(found - expected) < 0.05 * np.linalg.norm(expected)
+    assert np.linalg.norm((found.mean - expected)[:3]) < 0.05 * np.linalg.norm(expected[:3])
+    assert abs(found.mean[3] - expected[3]) < found.ci95[3]  # a few seeds carry the small slope against p
 
 
 @pytest.mark.slow
