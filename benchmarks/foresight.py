@@ -44,7 +44,7 @@ def _best_mean(cell: js.Scenario, rates_bps: np.ndarray, down_price_bps: float) 
             best = best.at[spent:].max(rate + left[:-spent])
         return best - best[-1], best[-1]
 
-    gains = jax.lax.scan(earlier, jnp.zeros((full + 1, SEEDS)), rates_bps, reverse=True)[1]
+    gains = jax.lax.scan(earlier, jnp.zeros((full + 1, SEEDS)), jnp.asarray(rates_bps), reverse=True)[1]
     return float(np.mean(gains, dtype=float))
 
 

@@ -21,6 +21,7 @@ def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Ar
         (weights, snr, user_cap, sum_cap), f"{NO_CAPPED_GRADIENT} Difference it."
     )
     if user_cap is None:
+        assert sum_cap is not None
         return code_price.solve(weights, snr, sum_cap, knapsacks.capping_the_sum)
     if sum_cap is None:
         return code_price.solve(weights, snr, user_cap, knapsacks.capping_each)
