@@ -91,14 +91,20 @@ def read_bounds(scenario: Scenario, parameters: Mapping[str, Any] | Sequence[str
 
 def _read_pair(scenario: Scenario, path: str, pair: Any) -> Bounds:
     allowed = numeric_range(scenario, path)
+    if path.startswith("sleep.") and not scenario.sleep.level_count:
+        raise ValueError(f"{path} cannot be tuned, as this cell never sleeps: set sleep to a Sleep with some levels.")
+    if isinstance(value := scenario.get(path), np.ndarray) and not value.size:
+        raise ValueError(f"{path} = [] has nothing to tune: give it some entries first.")
     if pair is None:
         if allowed.unit not in ("", "ratio") or 100 < allowed.high - allowed.low < math.inf:
             raise ValueError(f"{path} has no bounds, and its own range is too wide to search: give (low, high).")
         return Bounds(allowed.low, allowed.high)
-    ends = Range(allowed.unit, allowed.low, allowed.high, (1,)).read(f"The bounds of {path}", pair)
+    end_range = Range(allowed.unit, allowed.low, allowed.high)
+    given = pair if np.iterable(pair) and not isinstance(pair, str | Mapping) else ()
+    ends = np.array([end_range.read(f"A bound of {path}", end) for end in given])
     if len(ends) != 2 or ends[0] >= ends[1]:
         raise ValueError(f"The bounds of {path} = {pair!r} are not a range: give (low, high), with low < high.")
-    if not isinstance(scenario.get(path), int | float | np.ndarray | None):
+    if not isinstance(value, int | float | np.ndarray | None):
         raise ValueError(f"{path} is a tree of arrays, which takes no bounds: give None.")
     for end in (*ends, ends[0] + np.ptp(ends) / math.e):  # joint checks, and numbers that take only some values
         by_level = lookup(scenario, path)[0].metadata.get("by_level")

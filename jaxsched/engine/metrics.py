@@ -32,6 +32,7 @@ GROWTH = "growth"
 BACKLOG, SENT, EMPTIED = "backlog_bits", "sent_bits", "emptied"
 """Each queue's means over periods: its length, what left it, and whether it was then empty."""
 CAPACITY = "capacity_j"
+_NEEDS_A_PART = "Its scenario has no part that gives it, such as finite traffic, calls or sleep."
 _AXES = ("seed", "user", "period")
 
 
@@ -62,7 +63,7 @@ class Metrics:
                 return self.guarded(metric, found + 0 * metrics["rate_bps"])
             raise AttributeError(f"This {type(self).__name__} has no {name!r} for each seed: use estimate({name!r}).")
         if name not in metrics:
-            mend = "Its scenario has no part that gives it." if name in METRICS else suggest(name, metrics)
+            mend = _NEEDS_A_PART if name in METRICS else suggest(name, metrics)
             raise AttributeError(f"This {type(self).__name__} has no {name!r}. {mend}")
         return self.guarded(METRICS[name], metrics[name]) if name in METRICS else metrics[name]
 
@@ -102,6 +103,8 @@ def _percentile_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metri
 def metric_named(name: str, known: Mapping[str, Metric] = METRICS) -> Metric:
     """The metric called ``name``. Where ``known`` has the mean of a histogram, it has every percentile of it."""
     if not (metric := known.get(name) or _percentile_named(name, known)):
+        if name in METRICS or _percentile_named(name):
+            raise ValueError(f"{name!r} is not a metric here. {_NEEDS_A_PART}")
         raise ValueError(f"{name!r} is not a metric. {suggest(str(name), known)}")
     return metric
 

@@ -107,7 +107,7 @@ def warn_if_unsettled(metrics: Arrays, checks: Arrays) -> None:
     if (worst := max(by_seed, _beyond_noise(drift).max())) > _SETTLED:
         warn(
             f"The multipliers have not settled: a user's rate is off its target by up to {worst:.0%} of the mean "
-            "rate. For long-run averages, raise periods and warmup. With the paper's update you can also raise "
-            f"scheduler.step_size, {_OR_ADAPTIVE}.",
+            "rate. For long-run averages, raise periods and warmup. Unless the scheduler is adaptive already, you can "
+            f"also raise scheduler.step_size, {_OR_ADAPTIVE}.",
             UnsettledWarning,
         )

@@ -102,7 +102,11 @@ def test_the_command_tunes_and_saves_a_scenario(cli, tmp_path):
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"parameters": {"battery.alpha": (0.1, 2)}}, r"bounds of battery.alpha\[1\] = 2"),
+        ({"parameters": {"battery.alpha": (0.1, 2)}}, "A bound of battery.alpha = 2 is out of range"),
+        ({"parameters": {"battery.alpha": 0.3}}, r"give \(low, high\)"),
+        ({"parameters": {"sleep.after_s": (0.01, 60)}}, "never sleeps"),
+        ({"parameters": {"sleep.wake_bits": (1, 60)}}, "never sleeps"),
+        ({"constraints": ["delay_p95_s <= 1 s"]}, "finite traffic"),
         ({"parameters": {"battery.alpha": (0.5, 0.1)}}, "low < high"),
         ({"parameters": {"voice.remedy": (0, 1)}}, "is a choice"),
         ({"parameters": {"backhaul.capacity_bps": (1e5, 1e6)}}, "leaves nothing for data"),
