@@ -23,6 +23,8 @@ FLAT_SHARE, FLAT_DOWNTIME = 0.02, 0.005
 class Verdict(NamedTuple):
     error: float
     warned: bool
+    noisy_error: float
+    """With autodiff's own sampling noise counted as error."""
 
 
 def _log_uniform(rng: np.random.Generator, low: float, high: float) -> float:
@@ -86,13 +88,15 @@ def judge(scenario: js.Scenario, band: np.ndarray, band_ci95: Any = 0.0, seeds: 
         warnings.simplefilter("always", js.GradientWarning)
         by_seed, values = jax.jacfwd(lambda x: (outcomes(scenario, x, seeds),) * 2, has_aux=True)(jnp.zeros(len(PATHS)))
     slope, ci95 = js.estimate(by_seed, axis=1)
-    miss, noise = slope - np.clip(slope, band.min(0), band.max(0)), np.hypot(ci95, band_ci95)
-    errors = [0.0]
+    miss = slope - np.clip(slope, band.min(0), band.max(0))
+    noises = np.hypot([ci95, np.zeros_like(ci95)], band_ci95)
+    errors = np.zeros(2)
     for metric, flat in enumerate((FLAT_SHARE * float(values[0].mean()), FLAT_DOWNTIME)):
         for group in GROUPS:
             if (size := np.linalg.norm(band.mean(0)[metric, group])) > flat:
-                errors.append(float(np.linalg.norm(miss[metric, group]) - np.linalg.norm(noise[metric, group])) / size)
-    return Verdict(max(errors), any(issubclass(x.category, js.GradientWarning) for x in seen))
+                beyond = np.linalg.norm(miss[metric, group]) - np.linalg.norm(noises[:, metric, group], axis=-1)
+                errors = np.maximum(errors, beyond / size)
+    return Verdict(errors[0], any(issubclass(x.category, js.GradientWarning) for x in seen), errors[1])
 
 
 def survey() -> None:
@@ -107,9 +111,9 @@ def survey() -> None:
             verdicts.append(verdict := judge(scenario, band.mean, band.ci95[0], family.seeds))
             settings = ", ".join(f"{path.partition('.')[2]} {scenario.get(path):.3g}" for path in PATHS)
             print(f"  {settings}: {verdict.error:.1%}{', warned' * verdict.warned}", flush=True)
-        errors, warned = map(np.array, zip(*verdicts, strict=True))
+        errors, warned, noisy_errors = map(np.array, zip(*verdicts, strict=True))
         print(
             f"{name}, {family.regimes} regimes from seed {seed}: median {np.median(errors):.1%}, worst "
-            f"{errors.max():.1%}, worst without a warning {errors[~warned].max(initial=0):.1%}, "
-            f"{warned.mean():.0%} warned"
+            f"{errors.max():.1%}, worst without a warning {errors[~warned].max(initial=0):.1%} "
+            f"({noisy_errors[~warned].max(initial=0):.1%} with its own noise), {warned.mean():.0%} warned"
         )

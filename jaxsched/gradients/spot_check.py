@@ -34,6 +34,8 @@ _SURELY = 2.0
 """In intervals of the secants."""
 _UNKNOWN_NOISE = 0.1
 """The allowance where reverse mode does not tell each seed's slope."""
+_MOST_EXCUSED = 0.2
+"""The most of an error that autodiff's own noise can excuse. Its caller sees only the mean, and not that noise."""
 _FLAT = 0.02
 """Errors are relative to at least this share of the metric, so that a slope near 0 does not warn."""
 _LEAST_SHARE = 0.25
@@ -76,7 +78,7 @@ class _Verdict(NamedTuple):
     """The nearest slope between the secants."""
     miss: np.ndarray
     noise: np.ndarray
-    """Of the claim itself."""
+    """Of the claim itself, as far as that excuses a miss."""
     doubt: np.ndarray
     """Of the secants."""
     wild: np.ndarray
@@ -112,7 +114,7 @@ def _compare(claim: _Claim, secants: list[np.ndarray], size: np.ndarray) -> _Ver
     wild = (
         (miss > _WILD + 3 * doubt) if claim.ci95 is None else (noise > _WILD + 3 * doubt) | (miss > 3 * (_WILD + doubt))
     )
-    return _Verdict(nearest, miss, noise, doubt, wild)
+    return _Verdict(nearest, miss, np.minimum(noise, _MOST_EXCUSED), doubt, wild)
 
 
 class SpotCheck:

@@ -24,8 +24,23 @@ def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(r
             [[case[name][path] for path in survey.PATHS] for name in ("min_rate_bps", "downtime")], (2, 0, 1)
         )
         verdicts.append(survey.judge(rayleigh.set(case["settings"]), band))
-    errors, warned = map(np.array, zip(*verdicts, strict=True))
+    errors, warned, _ = map(np.array, zip(*verdicts, strict=True))
     assert np.median(errors) <= 0.03 and errors[~warned].max() <= 0.1 and warned.mean() <= 1 / 3
+
+
+@pytest.mark.slow
+def test_a_slope_that_is_far_off_warns_even_if_its_own_noise_explains_that(rayleigh):
+    cell = rayleigh.set({"scheduler.adaptive": True, "policy": "Lyapunov", "harvest.probability": 0.42})
+
+    def min_rate(shift):
+        few_packets = cell.set({"battery.capacity_j": 120e-6 * jnp.exp(shift)})
+        return js.simulate(few_packets, 256, 3000, warmup=1000).min_rate_bps.mean()
+
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always", js.GradientWarning)
+        slope = jax.grad(min_rate)(0.0)
+    secant = (min_rate(0.04) - min_rate(-0.04)) / 0.08
+    assert any(x.category is js.GradientWarning for x in seen) or slope == pytest.approx(secant, rel=0.3)
 
 
 @pytest.mark.slow
