@@ -66,7 +66,7 @@ def run(args: Args, scenario: Scenario) -> None:
 def sweep(args: Args, scenario: Scenario) -> None:
     _check_outputs(args, args.csv)
     metric = args.metric or ("delay_s" if scenario.has_queues else "min_rate_bps")
-    metric_named(metric, METRICS | metrics_of(scenario))
+    metric_named(metric, METRICS | metrics_of(scenario)).refuse_levels()
     axes = {
         path: arguments.axis(scenario, path, text) for path, text in arguments.assignments("--axis", args.axis).items()
     }

@@ -60,6 +60,7 @@ class Constraint(NamedTuple):
         if match is None:
             raise ValueError(f"constraint {text!r} cannot be read: write it like 'downtime <= 1%'.")
         metric = metric_named(match[1], metrics_of(scenario))
+        metric.refuse_levels()
         limit = Range(metric.si_unit, 0, 1 if metric.unit == "%" else float("inf")).read(metric.name, match[3])
         return Constraint(text, metric, 1 if match[2][0] in "<≤" else -1, limit)
 

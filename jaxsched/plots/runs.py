@@ -82,6 +82,7 @@ def distribution(result: Result, ax: Axes | None = None, *, metric: str = "rate_
     """The distribution of a metric over all users of all seeds, with its 5th percentile marked."""
     _check_single(result)
     about, ax = result.describe_metric(metric), new_axes(ax)
+    about.refuse_levels()
     values = np.sort(np.ravel(getattr(result, metric)))
     kept = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))
     edge = float(np.quantile(values, _CELL_EDGE))

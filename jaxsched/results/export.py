@@ -81,7 +81,7 @@ def frame(axes: Axes, arrays: Mapping[str, Any]) -> Any:
 def dataset(
     axes: Axes, metrics: Mapping[str, Any], trace: Mapping[str, Any], stride: int, attributes: Mapping[str, Any]
 ) -> Any:
-    """An `xarray.Dataset` with a dimension for each axis, then ``period`` for traces, and ``user``."""
+    """An `xarray.Dataset` with a dimension for each axis, then ``period`` for traces, and ``user`` or ``level``."""
     lead, users = tuple(axes), np.shape(metrics["rate_bps"])[-1]
     places = {path: coordinates(values) for path, values in axes.items() if path != "seed"}
 
@@ -95,7 +95,10 @@ def dataset(
     for name in metrics:
         metric = known.get(name) or known[name.removesuffix(INTERVAL)]
         values, about = np.asarray(metrics[name]), {"long_name": metric.label, "units": metric.si_unit}
-        variables[name] = ([*lead, *dimensions(name, values.shape[len(lead) :])], values, about)
+        own = ["level"] if metric.by_level else dimensions(name, values.shape[len(lead) :])
+        variables[name] = ([*lead, *own], values, about)
+        if metric.by_level:
+            places["level"] = list(range(1, values.shape[-1] + 1))
     for name, values in trace.items():  # a signal may share its name with a metric
         variables[f"trace_{name}"] = (
             [*lead, "period", *dimensions(name, values.shape[len(lead) + 1 :])],

@@ -66,6 +66,8 @@ class Seeds(NamedTuple):
 
     def pool(self, metric: Metric, over_users: bool = False, *, plainly: bool = False) -> Pooled:
         """``plainly`` takes the mean over seeds, as for a stored result that cannot be pooled."""
+        if over_users:
+            metric.refuse_levels()
         kind, over_users = metric.kind, over_users and metric.by_user
         if plainly or not self.can_pool(metric):
             warn(

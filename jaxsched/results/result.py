@@ -209,7 +209,7 @@ class Result(_Report):
         metrics, over = described(self.metrics), self.over_backhaul()
         found, labels = {name: self.estimate(name) for name in metrics}, {}
         hidden = [name for name in ("voice_degraded", "lost_j", "unconverged") if not found[name].mean]
-        hidden += ["call_count", "in_call", *["asleep"] * (not self.scenario.has_sleep)]
+        hidden += ["call_count", "in_call", "asleep_by_level", *["asleep"] * (not self.scenario.has_sleep)]
         if "delay_s" in metrics:
             labels = {
                 name: label for name, label in self.headline().items() if name not in ("downtime", "voice_outage")

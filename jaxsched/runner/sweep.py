@@ -15,7 +15,7 @@ from jaxsched.base.files import PathLike
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.metrics import CHECKS
+from jaxsched.engine.metrics import CHECKS, METRICS
 from jaxsched.engine.seeds import run_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
@@ -33,7 +33,6 @@ from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario
 
 MAX_POINTS = 100_000
-_BY_LEVEL = "asleep_by_level"
 
 
 @numpy_promotion
@@ -124,10 +123,8 @@ def _report(
         warn_if_too_short(*both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
     uneven = {name for its in metrics for name, x in its.items() if x.shape[2:] != whole[name].shape[2:]}
-    if uneven - {_BY_LEVEL}:
-        warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
-    if _BY_LEVEL in uneven:
-        warn(f"Points differ in their number of levels: {_BY_LEVEL} is NaN for absent ones.")
+    for each in sorted({"level" if name in METRICS and METRICS[name].by_level else "user" for name in uneven}):
+        warn(f"Points differ in their number of {each}s: metrics by {each} are NaN for absent ones.")
     if partial := sorted({name for its in metrics for name in whole.keys() - its.keys()}):
         warn(f"Only some points have {', '.join(partial)}: at the others they are NaN.")
     return whole

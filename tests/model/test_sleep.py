@@ -95,6 +95,23 @@ def test_the_levels_and_their_costs_period_by_period():
     assert run.waking_j[0] == pytest.approx(110) and "asleep at level 2" in str(run)
 
 
+def test_levels_are_not_mistaken_for_users():
+    cell = link(js.Sleep(6, 2), arrivals(22, t0=1e6), 1)  # as many levels as users
+    with pytest.warns(UserWarning, match="number of levels") as said:
+        grid = js.sweep(cell, {"sleep": [cell.sleep, TWO_LEVELS]}, 1, 22)
+    assert not any("number of users" in str(x.message) for x in said)
+    assert grid.to_xarray().asleep_by_level.sel(level=2).item(1) == pytest.approx(16 / 22)
+    run = js.simulate(cell, 1, 22)
+    assert run.to_xarray().asleep_by_level.dims == ("seed", "level")
+    for use in (
+        lambda: grid.estimate("asleep_by_level", over_users=True),
+        lambda: js.plots.distribution(run, metric="asleep_by_level"),
+        lambda: js.tune(cell, "least_energy", {"sleep.after_s": (1, 9)}, 2, 22, constraints="asleep_by_level >= 1%"),
+    ):
+        with pytest.raises(ValueError, match="for each level of sleep"):
+            use()
+
+
 @pytest.mark.parametrize(
     ("rule", "first_sent"), [({"wake_bits": 2e6, "wake_after_s": 99}, 17), ({"wake_bits": 9e6, "wake_after_s": 4}, 15)]
 )

@@ -24,6 +24,8 @@ class Metric:
     smooth: bool = True
     by_user: bool = False
     kind: Kind = Mean()
+    by_level: bool = False
+    """Whether it has a value for each level of sleep."""
 
     @staticmethod
     def percentile(histogram: Histogram, percent: float) -> "Metric":
@@ -41,6 +43,11 @@ class Metric:
     def si_unit(self) -> str:
         """The unit of the stored number: a share that is shown in % is stored as a fraction."""
         return self.unit.strip("%")
+
+    def refuse_levels(self) -> None:
+        """For a use that needs one number, which levels cannot be pooled into."""
+        if self.by_level:
+            raise ValueError(f"{self.name} has a value for each level of sleep, but one is needed here: use 'asleep'.")
 
 
 class PeriodView(NamedTuple):

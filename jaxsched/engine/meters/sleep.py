@@ -21,7 +21,7 @@ class Asleep(Meter):
 
 class Levels(Meter):
     metrics = (
-        Metric("asleep_by_level", "asleep at each level", "%", by_user=True),
+        Metric("asleep_by_level", "asleep at each level", "%", by_level=True),
         Metric("wake_ups_per_s", "wake-ups a second", ""),
         Metric("waking_j", "extra energy of waking", "J"),
     )
