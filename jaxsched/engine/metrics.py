@@ -20,6 +20,8 @@ from jaxsched.engine.meters.waits import DELAYS, THROUGHPUTS
 from jaxsched.engine.state import State
 
 METRICS = {metric.name: metric for meter in METERS for metric in meter.metrics}
+BY_LEVEL = {name for name, metric in METRICS.items() if metric.by_level}
+"""The metrics whose last axis is the level of sleep."""
 SIGNAL_LABELS = {name: label for meter in METERS for name, label in meter.signal_labels.items()}
 HISTOGRAMS = "histograms"
 """The group of a run's outputs from which percentiles are pooled: ``[user, bin]``."""

@@ -14,6 +14,7 @@ from typing import Any
 
 from jaxsched.base.checks import differences, warn
 from jaxsched.base.files import PathLike, atomic, check_writable
+from jaxsched.engine.metrics import BY_LEVEL
 from jaxsched.engine.scan import Groups
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.model.channel import Channel
@@ -104,7 +105,7 @@ class Folder:
         header, groups = _try_reading(file)
         if header.get("stamp") == self._stamp and header.get("chunk") == number:
             # Releases before 0.3 padded each metric by user to the most users of any point.
-            others = {"voice_path_loss_db": channel.voice_users, "asleep_by_level": None}
+            others = {"voice_path_loss_db": channel.voice_users} | dict.fromkeys(BY_LEVEL)
             return {
                 group: {
                     name: x[:, :, : others.get(name, channel.data_users)] if x.ndim == 3 else x

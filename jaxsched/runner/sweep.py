@@ -15,7 +15,7 @@ from jaxsched.base.files import PathLike
 from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.metrics import CHECKS, METRICS
+from jaxsched.engine.metrics import BY_LEVEL, CHECKS
 from jaxsched.engine.seeds import run_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
@@ -123,8 +123,10 @@ def _report(
         warn_if_too_short(*both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
     uneven = {name for its in metrics for name, x in its.items() if x.shape[2:] != whole[name].shape[2:]}
-    for each in sorted({"level" if name in METRICS and METRICS[name].by_level else "user" for name in uneven}):
-        warn(f"Points differ in their number of {each}s: metrics by {each} are NaN for absent ones.")
+    if uneven - BY_LEVEL:
+        warn("Points differ in their number of users: metrics by user are NaN for absent ones.")
+    if uneven & BY_LEVEL:
+        warn("Points differ in their number of levels: metrics by level are NaN for absent ones.")
     if partial := sorted({name for its in metrics for name in whole.keys() - its.keys()}):
         warn(f"Only some points have {', '.join(partial)}: at the others they are NaN.")
     return whole
