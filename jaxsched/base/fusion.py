@@ -24,14 +24,15 @@ _INLINE = frozenset(
 )
 _TERMS_A_KERNEL = 16
 _LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
+_BARRIER_ENDS_A_KERNEL = (0, 11, 1)
+"""The first version of JAX whose CPU backend keeps an optimisation barrier while it forms kernels."""
 
 
 def once(tree: Tree) -> Tree:
     """``tree`` itself, computed once. The same holds for its tangents and cotangents.
 
     XLA's CPU backend makes one kernel for each output and copies all cheap operations before it into that kernel,
-    so a period would be computed again for every metric. It ignores `lax.optimization_barrier`, but it never copies
-    a division. So this divides by an expression that XLA cannot simplify to 1, and LLVM later can.
+    so a period would be computed again for every metric. This ends the kernel that computes ``tree``.
     """
 
     def hint(leaf: Any) -> Any:
@@ -102,7 +103,11 @@ def _same(x: Any) -> Any:
     return x
 
 
-def _divide_by_one(x: Array) -> Array:
+def _end_of_kernel(x: Array) -> Array:
+    if jax.__version_info__ >= _BARRIER_ENDS_A_KERNEL:
+        return jax.lax.optimization_barrier(x)
+    # Older versions drop the barrier before they form kernels, but they never copy a division into one.
+    # XLA cannot simplify this divisor to 1, and LLVM later can.
     return x / jnp.where(jnp.abs(x) < -1, 2, 1).astype(x.dtype)
 
 
@@ -110,7 +115,7 @@ _once: Callable[[Array], Array] = internals.primitive(
     "once",
     evaluate=_same,
     shapes=_same,
-    lower={None: _same, "cpu": _divide_by_one},
+    lower={None: _same, "cpu": _end_of_kernel},
     batch=lambda operands, axes: (_once(*operands), axes[0]),
     transpose=lambda cotangent, _: [_once(internals.instantiate(cotangent))],
 )
