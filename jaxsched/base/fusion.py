@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend, internals, jaxprs, primitives
 
 Tree = TypeVar("Tree")
 
 # What XLA can emit without a library call. A sort, a scatter or a matrix product is not among them.
+# The last line has the forms that JAX's coming defaults give to checkpoints and custom derivatives.
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond convert_element_type
     copy custom_jvp_call div dynamic_slice dynamic_update_slice
@@ -20,8 +21,11 @@ _INLINE = frozenset(
     jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max reduce_min
     reduce_or reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
     shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total transpose unstack
-    while xor""".split()  # noqa: SIM905
+    while xor
+    CheckpointName CustomJVPTraced RematTraced""".split()  # noqa: SIM905
 )
+_ALWAYS_INLINE = _INLINE - {"gather", "reduce_max", "reduce_min", "reduce_sum"}
+"""XLA may hand a large lookup or reduction to a library, and then refuses the kernel that holds it."""
 _TERMS_A_KERNEL = 16
 _LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
 _BARRIER_ENDS_A_KERNEL = (0, 11, 1)
@@ -78,15 +82,17 @@ def as_one_kernel(function: Callable[[], Tree], *, outermost: bool = False) -> T
     The caller must use the first result, unless the kernel is ``outermost``. Such a one takes the place of the
     kernels inside it. If it does not fit, ``function`` is traced again with those.
     """
-    if not (layout := backend.current()).one_kernel:
+    layout = backend.current()
+    if not (layout.one_kernel and jaxprs.can_mark()):
         return function()
     # Without attributes of their own, the operations of its derivative would inherit the call's.
     with backend.using(layout._replace(one_kernel=False)):
-        call = internals.Call(function, **_LOOSE)
-    if not call.operations <= _INLINE or any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs):
+        call = jaxprs.Call(function, **_LOOSE)
+    takes_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs)
+    if takes_keys or not jaxprs.operations(call.program) <= _INLINE:
         return function() if outermost else call(call.inputs)
 
-    def kernel(inputs: list[Array]) -> tuple[Tree, Any]:
+    def one_kernel(inputs: list[Array]) -> tuple[Tree, Any]:
         # XLA aborts the process if a kernel has an input that it does not read. So a live result reads them all.
         corners = sum(x[(0,) * x.ndim].astype(float) for x in inputs if x.size)
         (results, structure), never = jax.tree.flatten(call(inputs)), jnp.abs(corners) < -1
@@ -96,7 +102,13 @@ def as_one_kernel(function: Callable[[], Tree], *, outermost: bool = False) -> T
     inputs = [jnp.asarray(x) for x in call.inputs]
     if outermost:  # outside a loop, XLA would move a constant input into the kernel and leave that input unread
         inputs = jax.lax.optimization_barrier(inputs)
-    return internals.call_with(kernel, inputs, xla_cpu_small_call="true", inlineable="false")[0]
+    return jaxprs.call_with(one_kernel, inputs, xla_cpu_small_call="true", inlineable="false")[0]
+
+
+def has_only_routine_kernels(program: Any) -> bool:
+    """Whether the kernels of `as_one_kernel` in a jaxpr hold nothing that XLA could refuse, in any derivative too."""
+    calls = [x for x in jaxprs.equations(program) if x.params.get("name") == "one_kernel"]
+    return all(jaxprs.operations(call.params["jaxpr"]) <= _ALWAYS_INLINE for call in calls)
 
 
 def _same(x: Any) -> Any:
@@ -111,11 +123,11 @@ def _end_of_kernel(x: Array) -> Array:
     return x / jnp.where(jnp.abs(x) < -1, 2, 1).astype(x.dtype)
 
 
-_once: Callable[[Array], Array] = internals.primitive(
+_once: Callable[[Array], Array] = primitives.linear(
     "once",
-    evaluate=_same,
-    shapes=_same,
-    lower={None: _same, "cpu": _end_of_kernel},
+    plainly=_same,
+    on_cpu=_end_of_kernel,
+    shape=_same,
     batch=lambda operands, axes: (_once(*operands), axes[0]),
     transpose=lambda cotangent, _: [_once(internals.instantiate(cotangent))],
 )

@@ -13,9 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend, internals, primitives
 from jaxsched.base.fusion import once
-from jaxsched.base.internals import numpy_promotion
+from jaxsched.base.settings import model_settings
 
 Tree = TypeVar("Tree")
 _GROUPS = 6
@@ -51,11 +51,10 @@ def _add_rows(values: Array) -> Array:
 
 # Reverse mode would turn each unrolled row into a padded copy, which XLA does not vectorise. As a
 # primitive, the sum transposes to a broadcast instead.
-_total: Callable[[Array], Array] = internals.primitive(
+_total: Callable[[Array], Array] = primitives.linear(
     "total",
-    evaluate=_add_rows,
-    shapes=lambda values: internals.ShapedArray(values.shape[1:], values.dtype),
-    lower={None: _add_rows},
+    plainly=_add_rows,
+    shape=lambda values: internals.ShapedArray(values.shape[1:], values.dtype),
     batch=lambda operands, axes: (_total(jnp.moveaxis(operands[0], axes[0], 1)), 0),
     transpose=lambda sum_, values: [jnp.broadcast_to(internals.instantiate(sum_), values.aval.shape)],
 )
@@ -67,11 +66,10 @@ def _copy_rows(values: Array) -> Array:
 
 # A copy of ``[user, seed]`` for each user. A plain broadcast would transpose to a reduction, which does not fit in
 # `as_one_kernel`.
-_for_each: Callable[[Array], Array] = internals.primitive(
+_for_each: Callable[[Array], Array] = primitives.linear(
     "for_each",
-    evaluate=_copy_rows,
-    shapes=lambda values: internals.ShapedArray((values.shape[0], *values.shape), values.dtype),
-    lower={None: _copy_rows},
+    plainly=_copy_rows,
+    shape=lambda values: internals.ShapedArray((values.shape[0], *values.shape), values.dtype),
     batch=lambda operands, axes: (_for_each(jnp.moveaxis(operands[0], axes[0], 1)), 2),
     transpose=lambda copies, _: [total(internals.instantiate(copies))],
 )
@@ -84,7 +82,7 @@ def largest(values: Array) -> Array:
 
 
 @largest.defjvp
-@numpy_promotion
+@model_settings
 def _slope_of_largest(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
     values = once(primals[0])
     peak = once(largest(values))
@@ -115,7 +113,7 @@ def pick(user: Array, values: Tree) -> Tree:
     return jax.tree.map(of, values)
 
 
-@numpy_promotion
+@model_settings
 def _masked_total(user: Array, value: Array) -> Array:
     return total(jnp.where(index(value) == user, value, 0)).astype(value.dtype)
 

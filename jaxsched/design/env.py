@@ -12,8 +12,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.checks import Range, one_of, whole
-from jaxsched.base.internals import numpy_promotion, varying_alike
+from jaxsched.base.internals import varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
+from jaxsched.base.settings import model_settings
 from jaxsched.base.users import largest
 from jaxsched.design.spaces import box
 from jaxsched.engine.batch import Batch
@@ -102,7 +103,7 @@ class Env:
 
     name = "jaxsched"
 
-    @numpy_promotion
+    @model_settings
     def __init__(
         self,
         scenario: Scenario,
@@ -146,7 +147,7 @@ class Env:
         return GymnasiumEnv(self)
 
     @functools.partial(jax.jit, static_argnums=0)
-    @numpy_promotion
+    @model_settings
     def reset(self, key: Array, params: Params | None = None) -> tuple[Array, EnvState]:
         """The first observation and state of an episode."""
         scenario = self._scenario(params)
@@ -159,7 +160,7 @@ class Env:
     _reset = reset  # gymnax's vector wrapper replaces an instance's `reset` with a mapped one
 
     @functools.partial(jax.jit, static_argnums=0)
-    @numpy_promotion
+    @model_settings
     def step(
         self, key: Array, state: EnvState, action: Any, params: Params | None = None
     ) -> tuple[Array, EnvState, Array, Array, Array, dict[str, Array]]:
@@ -212,7 +213,7 @@ class Env:
         return state, found | {name: x * scenario.period_s for name, x in costs.items()}
 
     @functools.partial(jax.jit, static_argnums=0)
-    @numpy_promotion
+    @model_settings
     def own_action(self, state: EnvState, params: Params | None = None) -> Array:
         """The action that the scenario's own parts would take: a baseline, or a teacher."""
         scenario = self._scenario(params)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base.checks import Range
-from jaxsched.base.internals import numpy_promotion
+from jaxsched.base.settings import model_settings
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import metric_named
 from jaxsched.gradients import differences
@@ -47,7 +47,7 @@ class GradientCheck(Tabular):
         return [Table(title, [["path", "gradient", "finite difference"], *rows])]
 
 
-@numpy_promotion
+@model_settings
 def check_gradient(
     scenario: Scenario,
     paths: Sequence[str],

@@ -9,8 +9,8 @@ import jax
 import numpy as np
 
 from jaxsched.base.checks import Range, warn, whole
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.parts import built_in
+from jaxsched.base.settings import model_settings
 from jaxsched.design import cutting_planes, dual
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.seeds import run_keys
@@ -80,7 +80,7 @@ class Optimum(Tabular):
         ]
 
 
-@numpy_promotion
+@model_settings
 def optimum(
     scenario: Any,
     seeds: int | None = None,

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsched.base import trees
 from jaxsched.base.checks import suggest, warn, whole
-from jaxsched.base.internals import numpy_promotion
+from jaxsched.base.settings import model_settings
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
 from jaxsched.design.objectives import LEAST_ENERGY, OBJECTIVES, Caption, Constraint, Objective
@@ -34,7 +34,7 @@ _FINISHING_STEPS, _FINISHING_LIMIT = 10, 0.03
 """Of the short last search. It uses up a constraint's slack, or restores one that failed on unseen seeds."""
 
 
-@numpy_promotion
+@model_settings
 def tune(
     scenario: Scenario,
     objective: Objective | str,

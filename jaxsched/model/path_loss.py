@@ -6,8 +6,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from jaxsched.base.checks import Range, is_traced, one_of, warn
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import numpy_for
+from jaxsched.base.settings import model_settings
 
 __all__ = ["hata", "rma"]
 
@@ -25,7 +25,7 @@ def _read(model: str, **given: tuple[ArrayLike, float, float]) -> list[Any]:
     return values
 
 
-@numpy_promotion
+@model_settings
 def hata(
     distance_m: ArrayLike,
     carrier_hz: float = 850e6,
@@ -61,7 +61,7 @@ def hata(
     return 69.55 + 26.16 * log_f - 13.82 * xp.log10(mast) + slope * xp.log10(distance / 1e3) - relief[area]
 
 
-@numpy_promotion
+@model_settings
 def rma(
     distance_m: ArrayLike,
     carrier_hz: float = 850e6,

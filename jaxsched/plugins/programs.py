@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.base import internals
+from jaxsched.base import internals, jaxprs
 
 _LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 _DEEPEST = 16
@@ -26,7 +26,8 @@ class TracedConstantError(Exception):
 
 def describe(closed: Any, *, slope_rules: bool = True) -> Iterator[bytes]:
     """The operations and constants of a jaxpr, with the Python code of its callbacks and its custom derivatives."""
-    jaxpr, numbers = getattr(closed, "jaxpr", closed), dict[Any, int]()
+    jaxpr = jaxprs.without_constants(closed)
+    numbers: dict[Any, int] = {}
 
     def name(atom: Any) -> str:
         if hasattr(atom, "val"):
@@ -36,17 +37,27 @@ def describe(closed: Any, *, slope_rules: bool = True) -> Iterator[bytes]:
     yield from map(_array, getattr(closed, "consts", ()))
     yield str([*map(name, [*jaxpr.constvars, *jaxpr.invars])]).encode()
     for equation in jaxpr.eqns:
-        yield f"{equation.primitive.name}{[*map(name, [*equation.invars, *equation.outvars])]}".encode()
-        for value in jax.tree.leaves(equation.params):
-            if hasattr(getattr(value, "jaxpr", value), "eqns"):
+        yield f"{jaxprs.name_of(equation)}{[*map(name, [*equation.invars, *equation.outvars])]}".encode()
+        for value in jax.tree.leaves(jaxprs.parameters_of(equation)):
+            if jaxprs.is_program(value):
                 yield from describe(value, slope_rules=slope_rules)
             elif not callable(value) and not hasattr(value, "call_wrapped"):
                 yield _text(value)
         if "callback" in equation.params:
             yield from _Python(contents=bool(equation.outvars)).describe(equation.params["callback"])
-        if slope_rules and (rule := internals.slope_rule(equation)) is not None:  # a rule may call its own function
-            yield from describe(rule, slope_rules=False) if hasattr(rule, "eqns") else _Python().describe(rule)
+        if slope_rules:
+            yield from _describe_slope_rule(equation)
     yield str([*map(name, jaxpr.outvars)]).encode()
+
+
+def _describe_slope_rule(equation: Any) -> Iterator[bytes]:
+    for part in jaxprs.slope_rule(equation):
+        if jaxprs.is_program(part):
+            yield from describe(part, slope_rules=False)  # a rule may call its own function
+        elif callable(part):
+            yield from _Python().describe(part)
+        else:
+            yield _array(part)
 
 
 def _array(value: Any) -> bytes:

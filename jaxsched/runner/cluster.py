@@ -119,6 +119,6 @@ def _read(key: str, timeout_ms: int) -> bytes | None:
 @atexit.register
 def _announce_the_end() -> None:
     """A process that ends early waits for the others to end. Without this, they would wait for it too."""
-    if jax.distributed.is_initialized():
+    if jax.distributed.is_initialized() and not internals.has_lost(internals.Loss.CLUSTERS):
         with contextlib.suppress(jax.errors.JaxRuntimeError):
             internals.key_value_store().key_value_set_bytes(f"jaxsched/ended/{internals.process_index()}", b"yes")

@@ -10,8 +10,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend, fusion, internals
 from jaxsched.base.backend import Layout
+from jaxsched.base.settings import checked_for_nans, setting
 from jaxsched.runner import program_cache
 
 _QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
@@ -49,7 +50,30 @@ def traced_for(layout: Layout, function: Callable[..., Any]) -> Any:
 
 
 def accepts(function: Any, *args: Any) -> bool:
-    """Whether the CPU's compiler takes a jitted function. It spends no time on making it fast."""
+    """Whether the CPU's compiler takes a jitted function with its kernels.
+
+    Most kernels hold only routine work, and one small trial in each process answers for them all. Any other is
+    compiled on trial itself, which nearly doubles the wait.
+    """
+    if fusion.has_only_routine_kernels(function.trace(*args).jaxpr):
+        return _takes_routine_kernels()
+    return _compiles(function, *args)
+
+
+@functools.cache
+def _takes_routine_kernels() -> bool:
+    def count_up(start: Any) -> Any:
+        def loop() -> Any:
+            return jax.lax.while_loop(lambda x: jnp.any(x < 9), lambda x: fusion.once(x + 1), start)
+
+        return fusion.as_one_kernel(loop, outermost=True)
+
+    layout = backend.layout_for("cpu")._replace(one_kernel=True)
+    return _compiles(traced_for(layout, count_up), jax.ShapeDtypeStruct((64,), jnp.float32))
+
+
+def _compiles(function: Any, *args: Any) -> bool:
+    """It spends no time on making the program fast."""
     try:
         # The shapes carry no sharding: with one, XLA would inline the very kernel that is on trial.
         shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), args)
@@ -116,9 +140,9 @@ class Compiled:
         self._lock = threading.Lock()
 
     def __call__(self, static: Any, *args: Any, keep_nan: bool = False) -> Any:
-        device, (leaves, structure) = internals.setting("jax_default_device"), jax.tree.flatten(args)
+        device, (leaves, structure) = setting("jax_default_device"), jax.tree.flatten(args)
         layout = self._layout(device).without(backend.FAST_MIN_MAX) if keep_nan else self._layout(device)
-        if internals.setting("jax_disable_jit"):
+        if setting("jax_disable_jit"):
             return backend.using(layout.plain())(self._function)(static, *jax.device_put(args))
         shapes = tuple((x.shape, x.dtype) for x in leaves)
         key = (static, device, layout, internals.trace_context(), structure, shapes)
@@ -129,7 +153,7 @@ class Compiled:
             program = self._programs[key]
             if len(self._programs) > _KEPT:
                 self._programs.popitem(last=False)
-        return internals.checked_for_nans(program, *args)
+        return checked_for_nans(program, *args)
 
     def _trace(self, static: Any, layout: Layout, args: tuple) -> Any:
         program = backend.using(layout)(lambda *arrays: self._function(static, *arrays))

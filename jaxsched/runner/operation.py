@@ -12,7 +12,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend, internals, primitives
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS
 from jaxsched.engine.scan import Groups
@@ -137,7 +137,7 @@ def _transpose(cotangents: Sequence[Any], *operands: Any, call: _Call) -> list[A
     return [x if wanted else None for x, wanted in zip(padded, unknown, strict=True)]
 
 
-_operation = internals.primitive(
+_operation = primitives.primitive(
     "jaxsched_run",
     evaluate=_evaluate,
     shapes=_shapes,

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import jax
 from jax import Array
 
-from jaxsched.base.internals import numpy_promotion
+from jaxsched.base.settings import model_settings
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import Metrics
 from jaxsched.engine.seeds import read_key
@@ -17,7 +17,7 @@ from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 
 
-@numpy_promotion
+@model_settings
 def rollout(
     scenario: Scenario,
     key: Array,

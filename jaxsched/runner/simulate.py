@@ -8,8 +8,8 @@ import jax
 import numpy as np
 
 from jaxsched.base.checks import is_traced, warn, whole
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type, is_float
+from jaxsched.base.settings import model_settings
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import CHECKS, HISTOGRAMS
 from jaxsched.engine.seeds import read_seed, run_keys
@@ -32,7 +32,7 @@ from jaxsched.scenario.scenario import Scenario
 _USUAL_MOST_SEEDS = 4096
 
 
-@numpy_promotion
+@model_settings
 def simulate(
     scenario: Scenario,
     seeds: int = 256,
@@ -97,7 +97,7 @@ def simulate(
     )
 
 
-@numpy_promotion
+@model_settings
 def resume(result: Result, periods: int, *, progress: bool | None = None) -> Result:
     """Run ``periods`` more periods. The answer is that of one unbroken run, traces included."""
     if not isinstance(result, Result) or not result.final_state:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend, primitives
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups, Span
 from jaxsched.engine.spec import RunPlan
@@ -23,11 +23,11 @@ def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch
     here = layout.platform == backend.layout_of(workers.devices()[0]).platform
     memory = workers.device_bytes() if here else USUAL_DEVICE_BYTES
     most = capacity(layout, batch.scenario.gains_a_period, task.bytes_per_lane(batch), memory)
-    devices = internals.program_devices()
+    devices = primitives.program_devices()
 
     def one(part: Batch, its: Groups) -> Groups:
         program = _program(layout, task)
-        # The caller's compilation has no fallback, so a special layout is first tried by itself.
+        # The caller's compilation has no fallback, so it gets the one kernel only if XLA is sure to take it.
         if layout.one_kernel and not accepts(program, part, its, span):
             program = _program(layout._replace(one_kernel=False), task)
         return program(part, its, span)
@@ -41,7 +41,10 @@ def perform(platform: str | None, task: Computation, plan: RunPlan, batch: Batch
         return jax.lax.map(lambda number: one(*cut.chunk(*whole, number)), numbers)
 
     numbers = jnp.arange(count + -count % devices, dtype=jnp.int32) % count
-    found = (in_turn if devices == 1 else functools.partial(internals.on_each_device, in_turn))(numbers, (batch, given))
+    if devices == 1:
+        found = in_turn(numbers, (batch, given))
+    else:
+        found = primitives.on_each_device(in_turn, numbers, (batch, given))
     return cut.join(batch, jax.tree.map(lambda x: x[:count], found))
 
 

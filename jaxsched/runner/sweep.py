@@ -12,8 +12,8 @@ import numpy as np
 
 from jaxsched.base.checks import is_traced, warn, whole
 from jaxsched.base.files import PathLike
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import float_type
+from jaxsched.base.settings import model_settings
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import BY_LEVEL, CHECKS
 from jaxsched.engine.seeds import run_keys
@@ -35,7 +35,7 @@ from jaxsched.scenario.scenario import Scenario
 MAX_POINTS = 100_000
 
 
-@numpy_promotion
+@model_settings
 def sweep(
     scenario: Scenario,
     axes: Mapping[str, Iterable[Any]],

@@ -12,7 +12,8 @@ from typing import Any, TypeVar
 import jax
 import numpy as np
 
-from jaxsched.base import backend, internals
+from jaxsched.base import backend
+from jaxsched.base.settings import local_settings, setting
 from jaxsched.engine.scan import Groups
 from jaxsched.runner import chunks, cluster
 
@@ -24,7 +25,7 @@ _thread = threading.local()
 
 def devices() -> list[Any]:
     """The local devices, or the one that `jax.default_device` has chosen."""
-    chosen = internals.setting("jax_default_device")
+    chosen = setting("jax_default_device")
     if chosen is None or isinstance(chosen, str):
         return jax.local_devices(backend=chosen)
     return [chosen]
@@ -32,7 +33,7 @@ def devices() -> list[Any]:
 
 def count() -> int:
     """How many chunks this process runs at once."""
-    if internals.setting("jax_disable_jit"):  # someone is debugging, and wants prints and breakpoints in order
+    if setting("jax_disable_jit"):  # someone is debugging, and wants prints and breakpoints in order
         return 1
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return max(cores if devices()[0].platform == "cpu" else 1, len(devices()))
@@ -106,7 +107,7 @@ class Team:
 @contextlib.contextmanager
 def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
     """Do ``work`` in another thread, with this one's settings of JAX, and wait for it on leaving."""
-    settings = internals.local_settings()
+    settings = local_settings()
 
     def run() -> None:
         with settings():
@@ -122,7 +123,7 @@ def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
     free: queue.SimpleQueue[Any] = queue.SimpleQueue()
     for worker in range(count()):
         free.put(devices()[worker % len(devices())])
-    cancelled, settings = threading.Event(), internals.local_settings()
+    cancelled, settings = threading.Event(), local_settings()
 
     def run(job: Job) -> Out:
         _thread.cancelled, device = cancelled, free.get()

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxsched.base.checks import Range, warn
-from jaxsched.base.internals import numpy_promotion
+from jaxsched.base.settings import model_settings
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.runner.plan import make_plan
@@ -32,7 +32,7 @@ _MOST_BATTERY_H = 120 * 24
 """Hours of load."""
 
 
-@numpy_promotion
+@model_settings
 def size(
     scenario: Scenario | None = None,
     weather: Weather | None = None,

@@ -40,6 +40,7 @@ def test_a_program_that_fails_while_it_runs_is_replaced(good_calls):
     assert len(calls) > good_calls and program.latest_layout.options == ()
 
 
+@pytest.mark.core
 @pytest.mark.slow
 def test_a_users_jit_never_gets_a_kernel_that_xla_refuses(monkeypatch):
     class Sorting(js.Scheduler):

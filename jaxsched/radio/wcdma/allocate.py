@@ -7,8 +7,8 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsched.base.checks import Range, is_traced
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.numerics import as_floats, no_gradient
+from jaxsched.base.settings import model_settings
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
 from jaxsched.radio.wcdma import both_caps, code_price, exact, knapsacks
 
@@ -28,7 +28,7 @@ def solve(weights: Array, snr: Array, user_cap: Array | None = None, sum_cap: Ar
     return both_caps.solve(weights, snr, user_cap, sum_cap)
 
 
-@numpy_promotion
+@model_settings
 def allocate(
     weights: ArrayLike, snr: ArrayLike, user_cap: ArrayLike | None = None, sum_cap: ArrayLike | None = None
 ) -> Allocation:

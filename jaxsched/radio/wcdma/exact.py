@@ -14,8 +14,8 @@ from jax import Array
 
 from jaxsched.base import fusion, users
 from jaxsched.base.fusion import once, rewritten
-from jaxsched.base.internals import numpy_promotion
 from jaxsched.base.logarithm import log, log1p, rough_log1p
+from jaxsched.base.settings import model_settings
 from jaxsched.radio.allocation import BITS_PER_NAT, Allocation
 from jaxsched.radio.wcdma.shares import eligible
 
@@ -122,7 +122,7 @@ def _tie(price: Array, high: _Sharer, low: _Sharer) -> Array:
 
 
 @_tie.defjvp
-@numpy_promotion
+@model_settings
 def _implicit_slope(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     price, (_, high, low), (_, d_high, d_low) = _tie(*primals), primals, tangents
 
