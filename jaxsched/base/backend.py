@@ -45,6 +45,8 @@ class Layout(NamedTuple):
     """Skip work that is rarely needed. On a GPU the host would have to decide that."""
     unrolled_passes: int = 0
     """How many passes of a search come before its loop. On a GPU, each test of a loop's end waits for the host."""
+    unrolled_rows: int = 32
+    """How many rows of a table one turn of its loop takes. On an accelerator, each turn starts a kernel."""
     options: tuple[tuple[str, Any], ...] = ()
     """For XLA, in our own programs."""
 
@@ -77,6 +79,7 @@ _LAYOUTS = {
         hints=True,
         one_kernel=True,
         branches=True,
+        unrolled_rows=5,
         options=(("xla_cpu_prefer_vector_width", 512), (FAST_MIN_MAX, True), ("xla_backend_optimization_level", 2)),
     ),
     "cuda": Layout("cuda", unrolled_users=12, most_lanes=2**17, unrolled_passes=3),

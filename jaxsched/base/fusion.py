@@ -40,7 +40,7 @@ def once(tree: Tree) -> Tree:
     """
 
     def hint(leaf: Any) -> Any:
-        return _once(leaf) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
+        return _once(leaf) if jnp.issubdtype(leaf.dtype, jnp.number) else leaf
 
     return jax.tree.map(hint, tree) if backend.current().hints else tree
 
@@ -67,6 +67,18 @@ def weighted_rows(weights: Array, rows: Array) -> Array:
         chains = [functools.reduce(jnp.add, terms[k::2]) for k in range(2)]  # the processor overlaps them
         found = once(functools.reduce(jnp.add, chains if found is None else [found, *chains]))
     return cast(Array, found)
+
+
+def fold_rows(update: Callable[..., Tree], first: Tree, *columns: Array) -> Tree:
+    """``first``, after ``update(so_far, *row)`` for each row of a table in turn.
+
+    The loop takes a few rows at a time, so the program is about as small for a long table as for a short one.
+    """
+
+    def take(so_far: Tree, row: tuple[Array, ...]) -> tuple[Tree, None]:
+        return update(so_far, *row), None
+
+    return jax.lax.scan(take, first, columns, unroll=backend.current().unrolled_rows)[0]
 
 
 def search(unfinished: Callable[[Tree], Array], improve: Callable[[Tree], Tree], state: Tree) -> Tree:
@@ -120,6 +132,8 @@ def _end_of_kernel(x: Array) -> Array:
         return jax.lax.optimization_barrier(x)
     # Older versions drop the barrier before they form kernels, but they never copy a division into one.
     # XLA cannot simplify this divisor to 1, and LLVM later can.
+    if jnp.issubdtype(x.dtype, jnp.integer):
+        return jax.lax.div(x, jnp.where((x & 1) > 1, 2, 1).astype(x.dtype))
     return x / jnp.where(jnp.abs(x) < -1, 2, 1).astype(x.dtype)
 
 

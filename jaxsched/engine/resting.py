@@ -49,7 +49,7 @@ class Resting:
         )
         wanted, self._rule = oversight.rest(scenario.sleep, self._rest.rule, self.activity)
         wanted = jnp.broadcast_to(wanted if imposed_level is None else imposed_level, charge_j.shape)
-        self.repose = scenario.station.repose(self._rest, wanted, inputs.moment)
+        self.repose = once(scenario.station.repose(self._rest, once(wanted), inputs.moment))
 
     def for_the_policy(self) -> dict[str, Any]:
         """The fields of `Supply` that tell of sleep."""

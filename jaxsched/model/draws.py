@@ -136,7 +136,8 @@ class Draws:
 
     def uniform_once(self, *shape: int, stream: int = 0) -> Array:
         """``[*shape, seed]`` in (0, 1): the same numbers in every block."""
-        return uniform(self.keys, self.block, jnp.uint32(0), shape, self.family, stream, once=True)
+        numbers = uniform(self.keys, self.block, jnp.uint32(0), shape, self.family, stream, once=True)
+        return fusion.once(numbers)  # or XLA would compile the generator again for each use of them
 
     def held(self, values: Array, step_s: Array) -> Array:
         """``[period, ..., 1]``: the entry in force of a repeating list whose entries each last ``step_s``."""

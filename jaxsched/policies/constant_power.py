@@ -6,9 +6,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.policies.base import Policy, Supply
-from jaxsched.policies.pricing import highest_price
+from jaxsched.policies.pricing import thrifty_data_w
 
 _ABOVE_IDLE = 1.001
+
+_ANY_PRICE = 1e20
+"""So high that only the sleep which slow sending would lose sets the power."""
 
 
 class ConstantPower(Policy):
@@ -24,8 +27,7 @@ class ConstantPower(Policy):
         allowed_w = steady_w(supply.affordable_w, supply.idle_w)
         if supply.sleep_saves_w is None:
             return allowed_w, state
-        price = highest_price(supply)
-        thrifty_w = jnp.where(price < jnp.inf, supply.links.best_data_w(supply.weights, jnp.minimum(price, 1e20)), 0)
+        thrifty_w = jnp.where(supply.sleep_saves_w > 0, thrifty_data_w(_ANY_PRICE, supply), 0)
         return jnp.maximum(allowed_w, supply.idle_w + thrifty_w / supply.radiated_per_w), state
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from jaxsched.base.checks import is_traced
-from jaxsched.base.fusion import once
+from jaxsched.base.fusion import fold_rows, once
 from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.parts import Number, Part, choice, number
 from jaxsched.radio.allocation import BITS_PER_NAT
@@ -63,6 +63,11 @@ class RateCurve(Rates):
         return jnp.clip(steepness / price - gap, 0, jnp.minimum(most, saturating))
 
 
+def _zeros_for(values: Array, column: Array) -> Array:
+    """Zeros in the shape that ``values`` take when they meet one entry of a table's ``column``."""
+    return jnp.zeros_like(values + column[0])
+
+
 class Staircase(Rates):
     """The entry of the highest threshold that is reached, and 0 below the first."""
 
@@ -80,17 +85,22 @@ class Staircase(Rates):
         return self._reached(sinr, self.entries()[0])
 
     def _reached(self, sinr: Array, values: Array) -> Array:
-        found = jnp.zeros_like(sinr)
-        for threshold, value in zip(_REACHED * self.entries()[0], values, strict=True):
-            found = jnp.where(sinr >= threshold, value, found)
-        return found
+        thresholds = _REACHED * self.entries()[0]
+
+        def climb(found: Array, threshold: Array, value: Array) -> Array:
+            return jnp.where(sinr >= threshold, value, found)
+
+        return fold_rows(climb, _zeros_for(sinr, thresholds), thresholds, values)
 
     def best_sinr(self, price: Array, most: Array) -> Array:
-        best, profit = jnp.zeros_like(price), jnp.zeros_like(price)
-        for threshold, bits in zip(*self.entries(), strict=True):
-            gains = (threshold <= most) & (bits - price * threshold > profit)
-            best, profit = jnp.where(gains, threshold, best), jnp.where(gains, bits - price * threshold, profit)
-        return best
+        def keep_better(best: tuple[Array, Array], threshold: Array, bits: Array) -> tuple[Array, Array]:
+            best_sinr, best_profit = best
+            profit = bits - price * threshold
+            gains = (threshold <= most) & (profit > best_profit)
+            return jnp.where(gains, threshold, best_sinr), jnp.where(gains, profit, best_profit)
+
+        none = _zeros_for(price + most, self.entries()[0])
+        return fold_rows(keep_better, (none, none), *self.entries())[0]
 
     def smoothed(self, width: Any) -> "_Ramps":
         return _Ramps(self, width)
@@ -106,11 +116,16 @@ class _Ramps(NamedTuple):
         thresholds, entries = self.table.entries()
         places, here = jnp.log(thresholds), once(log(sinr + 1e-15))
         gaps = jnp.gradient(places, axis=0) if len(places) > 1 else jnp.full_like(places, jnp.inf)
-        steps, bits = jnp.diff(entries, axis=0, prepend=0 * entries[:1]), jnp.zeros_like(sinr)
-        for place, gap, step in zip(places, gaps, steps, strict=True):
-            climbed = (here - place) * (1 / jnp.minimum(gap, 2 * _RAMP_IN_WIDTHS * self.width)) + 0.5
-            bits += step * jnp.where(climbed < 1, jnp.where(climbed > 0, climbed, 0), 1)
-        return bits
+        steps = jnp.diff(entries, axis=0, prepend=0 * entries[:1])
+        if gaps.ndim == 1 and jnp.ndim(self.width):  # the width differs between lanes, and the table does not
+            gaps = gaps[:, None]
+        steepnesses = 1 / jnp.minimum(gaps, 2 * _RAMP_IN_WIDTHS * self.width)
+
+        def climb(bits: Array, place: Array, steepness: Array, step: Array) -> Array:
+            climbed = (here - place) * steepness + 0.5
+            return bits + step * jnp.where(climbed < 1, jnp.where(climbed > 0, climbed, 0), 1)
+
+        return fold_rows(climb, _zeros_for(here, steepnesses), places, steepnesses, steps)
 
     def best_sinr(self, price: Array, most: Array) -> Array:
         return self.table.best_sinr(price, most)
