@@ -60,14 +60,17 @@ class Span(NamedTuple):
     stop: PeriodIndex
     counted: Any
     """How many periods lie from ``warmup`` to ``stop``, as a float."""
+    is_last: Any
+    """Whether the run ends at ``stop``. The waits of an unfinished block are then counted, so it cannot go on."""
 
     @staticmethod
-    def of(start: int, warmup: int, stop: int) -> "Span":
+    def of(start: int, warmup: int, stop: int, *, is_last: bool = True) -> "Span":
         return Span(
             PeriodIndex.of(start),
             PeriodIndex.of(warmup),
             PeriodIndex.of(stop),
             counted=np.asarray(stop - warmup, float_type()),
+            is_last=np.asarray(is_last),
         )
 
     @property
@@ -113,7 +116,7 @@ def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple
     """The carry before period 0, and empty traces whose first row comes after ``wait`` periods."""
     scenario = batch.lanewise
     state = first_state(scenario, spec, batch.lanes)
-    counts = tally.empty(scenario, spec, batch.lanes)
+    counts = tally.empty(batch.first, spec, batch.lanes)
     keeps_waits = scenario.has_queues and not spec.decisions.slopes_only
     carry = Carry(
         state,
@@ -122,6 +125,7 @@ def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
         waits=Waits.blank(scenario, batch.lanes) if keeps_waits else None,
+        drops=mean_channels(batch) if scenario.channel.has_drops else None,
     )
     traces = TraceBuffer.blank(batch.first, spec, rows, batch.lanes, wait)
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))  # no weak types
@@ -136,17 +140,27 @@ def advance(
     one_kernel = not (spec.decisions.smooth or carry.waits or traces.rows)
 
     def run_tile(tile: Batch, first: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
-        loop = _loop_over_blocks(tile, first, span=span, spec=spec, blocks=blocks)
-        return as_one_kernel(loop, outermost=True) if one_kernel else loop()
+        start, empty = first
+        means = mean_channels(tile) if start.drops is None else start.drops
+        changing = (start._replace(drops=None), empty)  # the loop need not carry the drops
+        loop = _loop_over_blocks(tile, means, changing, span=span, spec=spec, blocks=blocks)
+        end, filled = as_one_kernel(loop, outermost=True) if one_kernel else loop()
+        return end._replace(drops=start.drops), filled
 
     return in_tiles(run_tile, batch, (carry, traces), one_kernel=one_kernel)
 
 
 def _loop_over_blocks(
-    batch: Batch, first: tuple[Carry, TraceBuffer], *, span: Span, spec: ProgramSpec, blocks: Blocks | None
+    batch: Batch,
+    means: MeanChannels,
+    first: tuple[Carry, TraceBuffer],
+    *,
+    span: Span,
+    spec: ProgramSpec,
+    blocks: Blocks | None,
 ) -> Callable[[], tuple[Carry, TraceBuffer]]:
     (carry, traces), scenario, processes = first, batch.lanewise, sources(batch, spec.decisions)
-    means, keys = mean_channels(batch), batch.lane_keys
+    keys = batch.lane_keys
     if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
         means = _in_every_lane(means, batch)
     fixed = {name: source.prepare() for name, source in processes.items()}
@@ -177,19 +191,23 @@ def _loop_over_blocks(
             live=live,
             counted=live & span.warmup.reached_in(block),
         )
-        (state, counts), (samples, entries) = as_one_kernel(
-            lambda: jax.lax.scan(each_period, (carry.state, carry.tally), slots)
-        )
-
+        is_finished = live[-1]
         opens = (block <= span.warmup.block) & live[0]
-        paused = carry._replace(state=state, tally=counts, opening=select(opens, carry.state.scheduler, carry.opening))
-        whole = Stretch(keys, block, ran=jnp.full(BLOCK, live[-1]), counted=span.warmup.reached_in(block))
-        waits = carry.waits and carry.waits.with_periods(entries, live).with_block(scenario, whole)
-        paused = paused._replace(waits=None)
-        totals, counts = tally.flush(carry.totals, counts)
-        done = paused._replace(sources=moved_on, tally=counts, totals=totals)
-        traces = traces.with_block(samples, live, spec.recording.stride)
-        return select(live[-1], done, paused)._replace(waits=waits), traces
+
+        def run_periods() -> Any:
+            """The sums are closed in the same kernel, as each that stood outside would be started by itself."""
+            (state, counts), by_period = jax.lax.scan(each_period, (carry.state, carry.tally), slots)
+            totals, counts = select(is_finished, tally.flush(carry.totals, counts), (carry.totals, counts))
+            return state, counts, totals, select(opens, carry.state.scheduler, carry.opening), by_period
+
+        state, counts, totals, opening, (samples, entries) = as_one_kernel(run_periods)
+
+        ran = ~span.stop.reached_in(block) & (is_finished | span.is_last)
+        stretch = Stretch(keys, block, ran=ran, counted=span.warmup.reached_in(block))
+        waits = None if carry.waits is None else carry.waits.with_periods(entries, live).with_block(scenario, stretch)
+        source_states = select(is_finished, moved_on, carry.sources)
+        after = Carry(state, sources=source_states, tally=counts, totals=totals, opening=opening, waits=waits)
+        return after, traces.with_block(samples, live, spec.recording.stride)
 
     def run_all() -> tuple[Carry, TraceBuffer]:
         """It may be traced in two layouts, so its loops get functions of their own, which JAX has not cached."""
@@ -229,7 +247,7 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
         peak_bits=carry.tally.peak_bits,
         backlog_bps=scenario.scheduler.backlog_bps(carry.opening, carry.state.scheduler),
         waits=_last_waits(batch, carry, span, sums["sent_bits"]) if scenario.has_queues else None,
-        drops=_in_every_lane(mean_channels(batch), batch) if scenario.channel.has_drops else None,
+        drops=None if carry.drops is None else _in_every_lane(carry.drops, batch),
     )
     metrics = measure(counted)
     found = {
@@ -243,10 +261,9 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
 
 
 def _last_waits(batch: Batch, carry: Carry, span: Span, sent_bits: Array) -> Waits:
-    """With the unfinished block, and with the waits so far of a user who is starved."""
-    scenario, block = batch.lanewise, span.stop.block
+    """With the waits so far of a user who is starved."""
+    scenario = batch.lanewise
     if carry.waits is None or carry.state.queues is None:
         return Waits.blank(scenario, batch.lanes)
-    last = Stretch(batch.lane_keys, block, ran=~span.stop.reached_in(block), counted=span.warmup.reached_in(block))
     least_age = jnp.where(sent_bits > 0, span.counted / 2, 0)
-    return carry.waits.with_block(scenario, last).with_stuck(scenario, carry.state.queues.bits.value, least_age)
+    return carry.waits.with_stuck(scenario, carry.state.queues.bits.value, least_age)

@@ -1,18 +1,23 @@
 """Running metrics. They take the same memory after ten periods as after ten billion."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsched.base import backend
 from jaxsched.base.fusion import rewritten
-from jaxsched.base.numerics import Sum
+from jaxsched.base.numerics import Sum, float_type
 from jaxsched.engine.meters import meters_for
 from jaxsched.engine.meters.base import Named, PeriodView
 from jaxsched.engine.rehearsal import trace_period
 from jaxsched.engine.spec import ProgramSpec
 from jaxsched.scenario.scenario import Scenario
+
+_REHEARSED_SEEDS = 2
 
 
 class Tally(NamedTuple):
@@ -30,9 +35,22 @@ def _count(view: PeriodView) -> Named:
     return {name: value for meter in meters_for(view.scenario) for name, value in meter.count(view).items()}
 
 
+@functools.lru_cache(64)
+def _counted_shapes(structure: Any, leaves: tuple[Any, ...], spec: ProgramSpec, _precision: np.dtype) -> Named:
+    """A period is slow to trace, so all the programs of a run share this rehearsal of it."""
+
+    def count(scenario: Scenario) -> Named:
+        return _count(trace_period(scenario, spec, _REHEARSED_SEEDS))
+
+    with backend.using(backend.layout_for(None)):  # the shapes are the same in all, and this one has the least code
+        return jax.eval_shape(count, jax.tree.unflatten(structure, leaves))
+
+
 def empty(scenario: Scenario, spec: ProgramSpec, lanes: int) -> Tally:
+    """For ``lanes`` runs of scenarios that have the shapes of this one."""
     by_user = jnp.zeros((scenario.channel.data_users, lanes))
-    shapes = jax.eval_shape(lambda: _count(trace_period(scenario, spec, lanes)))
+    leaves, structure = jax.tree.flatten(jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), scenario))
+    shapes = _counted_shapes(structure, tuple(leaves), spec, float_type())
     return Tally(
         sums={name: jnp.zeros((*value.shape[:-1], lanes)) for name, value in shapes.items()},
         queue_bits=by_user,

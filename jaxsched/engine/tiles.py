@@ -6,7 +6,7 @@ for fewer of them. Tiles are cut inside the program, because each chunk costs th
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -29,6 +29,8 @@ def _tile_count(batch: Batch, one_kernel: bool) -> int:
     if not (layout.tile_cells and layout.one_kernel) or batch.points > 1:
         return 1
     wanted = min(layout.tile_cells // batch.scenario.gains_a_period, 4 * TILE_UNIT)
+    if wanted < TILE_UNIT and not one_kernel:
+        return 1  # not even the narrowest tile would fit the cache, and cutting each array is a kernel to compile
     wanted *= 1 if one_kernel else _DISPATCHED
     widths = [x for x in range(TILE_UNIT, batch.seeds, TILE_UNIT) if batch.seeds % x == 0]
     return batch.seeds // min([*widths, batch.seeds], key=lambda width: abs(width - wanted))
@@ -42,25 +44,33 @@ def in_tiles(function: Callable[[Batch, Tree], Tree], batch: Batch, state: Tree,
     if (count := _tile_count(batch, one_kernel)) == 1:
         return function(batch, state)
 
-    def split(x: Array, axis: int | None) -> Array:
-        if axis is None:
-            return jnp.broadcast_to(x, (count, *x.shape))
-        return jnp.moveaxis(x.reshape(*x.shape[:axis], count, batch.seeds // count, *x.shape[axis + 1 :]), axis, 0)
-
-    def joined(x: Array, axis: int | None) -> Array:
-        return x[0] if axis is None else jax.lax.collapse(jnp.moveaxis(x, 0, axis), axis, axis + 2)
-
-    def run(tile: tuple[Array, list[Array]]) -> list[Any]:
-        keys, its_leaves = tile
-        return jax.tree.leaves(
-            function(dataclasses.replace(batch, keys=keys), jax.tree.unflatten(structure, its_leaves))
-        )
-
-    def axis_of(path: str, x: Array) -> int | None:
-        axis = lane_axis(path, x)
-        return axis if x.ndim and x.shape[axis] == batch.seeds else None
-
+    width = batch.seeds // count
     leaves, structure = jax.tree.flatten(state)
-    axes = [axis_of(path, x) for path, x in by_path(state).items()]
-    found = jax.lax.map(run, (split(batch.keys, 2), list(map(split, leaves, axes))))
-    return jax.tree.unflatten(structure, map(joined, found, axes))
+    axes = [_seed_axis(path, leaf, batch.seeds) for path, leaf in by_path(state).items()]
+
+    def run_tile(whole: list[Array], first_seed: Array) -> tuple[list[Array], None]:
+        """Each tile is written back in place. Arrays without lanes are read as they were before the first tile."""
+
+        def cut(array: Array, axis: int) -> Array:
+            return jax.lax.dynamic_slice_in_dim(array, first_seed, width, axis, allow_negative_indices=False)
+
+        def paste(array: Array, part: Array, axis: int) -> Array:
+            return jax.lax.dynamic_update_slice_in_dim(array, part, first_seed, axis, allow_negative_indices=False)
+
+        parts = [
+            before if axis is None else cut(array, axis)
+            for before, array, axis in zip(leaves, whole, axes, strict=True)
+        ]
+        tile = dataclasses.replace(batch, keys=cut(batch.keys, axis=2))
+        parts = jax.tree.leaves(function(tile, jax.tree.unflatten(structure, parts)))
+        return [
+            part if axis is None else paste(array, part, axis)
+            for array, part, axis in zip(whole, parts, axes, strict=True)
+        ], None
+
+    return jax.tree.unflatten(structure, jax.lax.scan(run_tile, leaves, width * jnp.arange(count))[0])
+
+
+def _seed_axis(path: str, array: Array, seeds: int) -> int | None:
+    axis = lane_axis(path, array)
+    return axis if array.ndim and array.shape[axis] == seeds else None

@@ -15,7 +15,9 @@ from jaxsched.base.backend import Layout
 from jaxsched.base.settings import checked_for_nans, setting
 from jaxsched.runner import program_cache
 
-_QUICK_TO_COMPILE = {"xla_backend_optimization_level": 0}
+_QUICK_TO_COMPILE: dict[str, Any] = {"xla_backend_optimization_level": 0}
+if jax.__version_info__ < (0, 11, 1):  # until then, XLA keeps an older code generator that takes a third of the time
+    _QUICK_TO_COMPILE["xla_cpu_use_fusion_emitters"] = False
 _KEPT = 64
 _log = logging.getLogger("jaxsched")
 

@@ -165,14 +165,20 @@ def run_chunk(
     batch, carry, traces = _begin(opening, batch, np.int32(-now % recording.stride))
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
+    run_span = functools.partial(advance, plan.spec, batch, keep_nan=bool(plan.spec.oversight.fingerprint))
     while now < plan.periods:
         workers.stop_if_cancelled()
         stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
-        span = Span.of(now, plan.warmup, stop)
-        carry, traces = advance(plan.spec, batch, carry, traces, span, keep_nan=bool(plan.spec.oversight.fingerprint))
+        carry, traces = run_span(carry, traces, Span.of(now, plan.warmup, stop, is_last=False))
         tick(stop - now)
         now = stop
-    found = _conclude(plan.spec, batch, carry, traces, Span.of(0, plan.warmup, plan.periods))
-    if options.keep_state:
-        found[STATE] = {name: np.moveaxis(np.asarray(x), -1, 0)[None] for name, x in carry.named().items()}
-    return found
+    kept = {STATE: _as_stored(carry)} if options.keep_state else {}
+    if carry.waits is not None and now % BLOCK:
+        # An empty last span counts the waits of the unfinished block. A resumed run counts them when it is whole.
+        carry, traces = run_span(carry, traces, Span.of(now, plan.warmup, now, is_last=True))
+    return _conclude(plan.spec, batch, carry, traces, Span.of(0, plan.warmup, plan.periods)) | kept
+
+
+def _as_stored(carry: Carry) -> dict[str, np.ndarray]:
+    """``[1, seed, ...]``. They are copies, as a later span overwrites the carry."""
+    return {name: np.moveaxis(np.array(x), -1, 0)[None] for name, x in carry.named().items()}

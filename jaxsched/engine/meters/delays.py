@@ -1,5 +1,6 @@
 """The metrics of the queues. The mean delay follows from Little's law, and the rest from `waits.py`."""
 
+import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, cast
 
@@ -32,11 +33,15 @@ def _over(numerator: Array, denominator: Array) -> Array:
 def _from_tags(run: RunTotals, metrics: tuple[Metric, ...]) -> Named:
     """The sums over the tags, and the percentiles among ``metrics``."""
     waits = cast(Waits, run.waits)
-    found = {name: x.value + x.residue for name, x in waits.sums.items()} | {
-        metric.name: kind.histogram.percentile(waits.histograms[kind.histogram.name], kind.percent, jnp).T
-        for metric in metrics
-        if isinstance(kind := metric.kind, Percentile)
-    }
+    found = {name: x.value + x.residue for name, x in waits.sums.items()}
+    for histogram in (DELAYS, THROUGHPUTS):
+        percents = {
+            x.name: x.kind.percent for x in metrics if isinstance(x.kind, Percentile) and x.kind.histogram == histogram
+        }
+        if percents:  # all at once, so that the search is compiled once
+            search = functools.partial(histogram.percentile, waits.histograms[histogram.name], xp=jnp)
+            values = jax.vmap(search)(jnp.array(list(percents.values()), float))
+            found |= {name: by_lane.T for name, by_lane in zip(percents, values, strict=True)}
     traced = 0 * run.sums["sent_bits"]  # it ties them to the parameters, so that autodiff is refused and not 0
     return {name: jax.lax.stop_gradient(x) + traced for name, x in found.items()}
 
