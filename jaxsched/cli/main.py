@@ -11,7 +11,7 @@ from pathlib import Path
 import jax
 
 from jaxsched.cli import arguments, commands
-from jaxsched.runner import cluster, program_cache
+from jaxsched.runner import cluster, program_cache, threads
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +32,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             return 2 if isinstance(error, ValueError | ImportError) else 1
         except KeyboardInterrupt:
             print("interrupted", file=sys.stderr)
-            return 130
+            threads.exits_on_interrupt.set()
+            return threads.INTERRUPTED
 
 
 def _cached_programs() -> contextlib.AbstractContextManager:

@@ -28,6 +28,7 @@ from jaxsched.model.voice import Calls
 from jaxsched.radio.allocation import BITS_PER_NAT
 from jaxsched.radio.base import Links
 from jaxsched.results.estimate import estimate
+from jaxsched.runner.threads import interruptibly
 from jaxsched.scenario.scenario import Scenario
 
 _TILE_CELLS = 4096
@@ -181,15 +182,19 @@ def solve(
 
     ``asleep_w`` is what a period of sleep counts as in `Usage.traffic_w`.
     """
+
+    def given(share: float) -> Any:
+        return interruptibly(lambda: jax.device_get(at_share(scenario, sample, share)))
+
     users, *_, periods, seeds = sample.snr_per_w.shape
     most, may_drop_calls = Usage(*map(np.mean, allowed)), len(sample.calls.served) > 1
-    calls_w, full_w = (np.mean(jax.device_get(at_share(scenario, sample, x)[0]), dtype=float) for x in (0.0, 1.0))
+    calls_w, full_w = (np.mean(given(share)[0], dtype=float) for share in (0.0, 1.0))
     saved_w = most.down * (scenario.power.idle_w / scenario.power.amplifier_slope + calls_w)
     sleep_saves_w = -(asleep_w or 0) * (1.0 if may_drop_calls else np.mean(sample.talking == 0))
     spare_w = max(sleep_saves_w + most.traffic_w + saved_w - (not may_drop_calls) * calls_w, 0)
     paid = Usage(bool(most.traffic_w < full_w), bool(most.down > 0), may_drop_calls)
     share = min(spare_w / (full_w - calls_w + 1e-300), 1.0) if paid.traffic_w else 1.0
-    alone = np.asarray(at_share(scenario, sample, float(share))[1]).mean((1, 2), dtype=float)
+    alone = given(float(share))[1].mean((1, 2), dtype=float)
     if may_drop_calls:  # a call may leave a user no power at all
         alone = np.maximum(alone, _LEAST_SCALE * alone.max())
     if sleep_saves_w:
@@ -208,7 +213,8 @@ def solve(
         price = np.zeros(len(paid))
         price[priced] = prices[users:] * unit / scale
         weights, each = as_floats((prices[:users], Usage(*price)))
-        return jax.device_get(_answers(scenario, weights, each, tiles, samples, asleep_w, paid=paid))
+        found = functools.partial(_answers, scenario, weights, each, tiles, samples, asleep_w, paid=paid)
+        return interruptibly(lambda: jax.device_get(found()))
 
     def oracle(prices: np.ndarray, samples: int = count) -> np.ndarray:
         means = answers(prices, samples)[0].sum(0, dtype=float) / samples

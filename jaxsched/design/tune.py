@@ -22,7 +22,7 @@ from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import read_estimator
 from jaxsched.results.health import UnsettledWarning, unsettled_allowed
 from jaxsched.results.result import Result
-from jaxsched.runner import workers
+from jaxsched.runner import threads
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
 from jaxsched.runner.progress import bar
 from jaxsched.runner.simulate import compile_gradient
@@ -102,7 +102,7 @@ def tune(
         peaks = [f"{c.metric.name} has no sound gradient by autodiff." for c in limits if not c.metric.smooth]
         if gradient == "autodiff" and (reason := why_not(scenario, list(bounds)) or next(iter(peaks), None)):
             problem.fall_back(reason)
-        with workers.meanwhile(functools.partial(_compile_ahead, problem, list(bounds))):
+        with threads.meanwhile(functools.partial(_compile_ahead, problem, list(bounds))):
             best, after, converged = _search(problem, bounds, steps, optimizer)
         before = problem.simulate({}, _UNSEEN)
 

@@ -23,16 +23,16 @@ from jaxsched.engine.traces import TraceBuffer
 from jaxsched.gradients.computation import Computation
 from jaxsched.model.draws import BLOCK
 from jaxsched.results.archive import source_digest
-from jaxsched.runner import cluster, memory, workers
+from jaxsched.runner import cluster, memory, threads, workers
 from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import Compiled
 from jaxsched.runner.folder import Folder
+from jaxsched.runner.pace import pace_of
 from jaxsched.runner.progress import bar
 from jaxsched.scenario.files import to_plain
 
 STATE = "state"
 """The group that holds a carry's arrays by name."""
-_SEGMENT_BLOCKS = 256
 
 
 class HostOptions(NamedTuple):
@@ -166,10 +166,12 @@ def run_chunk(
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
     run_span = functools.partial(advance, plan.spec, batch, keep_nan=bool(plan.spec.oversight.fingerprint))
+    pace = pace_of(plan.spec, batch)
     while now < plan.periods:
-        workers.stop_if_cancelled()
-        stop = min((now // BLOCK + _SEGMENT_BLOCKS) * BLOCK, plan.periods)
-        carry, traces = run_span(carry, traces, Span.of(now, plan.warmup, stop, is_last=False))
+        threads.stop_if_cancelled()
+        stop = min((now // BLOCK + pace.blocks) * BLOCK, plan.periods)
+        with pace.timing(stop - now):
+            carry, traces = run_span(carry, traces, Span.of(now, plan.warmup, stop, is_last=False))
         tick(stop - now)
         now = stop
     kept = {STATE: _as_stored(carry)} if options.keep_state else {}

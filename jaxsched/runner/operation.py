@@ -21,7 +21,7 @@ from jaxsched.gradients import spot_check
 from jaxsched.gradients.computation import Computation
 from jaxsched.gradients.estimators import NO_SECOND_DERIVATIVE, Estimator
 from jaxsched.results.health import warn_of_faults
-from jaxsched.runner import folding, host, memory, staged, workers
+from jaxsched.runner import folding, host, memory, staged, threads
 from jaxsched.scenario.leaves import by_path
 
 
@@ -66,7 +66,7 @@ def _evaluate(*operands: Any, call: _Call) -> list[Any]:
     job = host.Job(call.task, call.plan, batch, given)
     if call.task.spec.decisions.slopes_only and spot_check.is_wanted():
         check = spot_check.SpotCheck(call.task, call.plan, batch, given, run=host.values)
-        with workers.meanwhile(check.compile):
+        with threads.meanwhile(check.compile):
             (found,) = host.perform([job], call.options)
         if not spot_check.warn_if_not_finite(found):
             check.judge(found)

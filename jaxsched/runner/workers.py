@@ -1,26 +1,23 @@
 """Who runs chunks: a thread for each CPU core or accelerator, in each process of a cluster."""
 
-import contextlib
+import collections
 import dataclasses
+import functools
+import itertools
 import os
-import queue
-import threading
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import CancelledError, ThreadPoolExecutor, as_completed
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import numpy as np
 
 from jaxsched.base import backend
-from jaxsched.base.settings import local_settings, setting
+from jaxsched.base.settings import setting
 from jaxsched.engine.scan import Groups
-from jaxsched.runner import chunks, cluster
+from jaxsched.runner import chunks, cluster, threads
 
 Job = TypeVar("Job")
 Out = TypeVar("Out")
-
-_thread = threading.local()
 
 
 def devices() -> list[Any]:
@@ -41,12 +38,6 @@ def count() -> int:
 
 def device_bytes() -> int:
     return (devices()[0].memory_stats() or {}).get("bytes_limit", chunks.USUAL_DEVICE_BYTES)
-
-
-def stop_if_cancelled() -> None:
-    """End this worker's job if another has failed, or the user pressed Ctrl-C."""
-    if _thread.cancelled.is_set():
-        raise CancelledError
 
 
 @dataclasses.dataclass(frozen=True)
@@ -104,41 +95,21 @@ class Team:
         return found
 
 
-@contextlib.contextmanager
-def meanwhile(work: Callable[[], Any]) -> Iterator[None]:
-    """Do ``work`` in another thread, with this one's settings of JAX, and wait for it on leaving."""
-    settings = local_settings()
-
-    def run() -> None:
-        with settings():
-            work()
-
-    with ThreadPoolExecutor(1, thread_name_prefix="jaxsched") as pool:
-        future = pool.submit(run)
-        yield
-        future.result()
-
-
 def _run_here(work: Callable[[Job], Out], jobs: Sequence[Job]) -> list[Out]:
-    free: queue.SimpleQueue[Any] = queue.SimpleQueue()
-    for worker in range(count()):
-        free.put(devices()[worker % len(devices())])
-    cancelled, settings = threading.Event(), local_settings()
+    waiting = collections.deque(enumerate(jobs))
+    results: dict[int, Out] = {}
 
-    def run(job: Job) -> Out:
-        _thread.cancelled, device = cancelled, free.get()
-        try:
-            with settings(), jax.default_device(device):  # JAX's contexts do not reach new threads
-                return jax.device_get(work(job))
-        finally:
-            free.put(device)
+    def take_jobs(device: Any) -> None:
+        with jax.default_device(device):
+            while True:
+                threads.stop_if_cancelled()
+                try:
+                    number, job = waiting.popleft()
+                except IndexError:
+                    return
+                results[number] = jax.device_get(work(job))
 
-    pool = ThreadPoolExecutor(count(), thread_name_prefix="jaxsched")
-    try:
-        futures = [pool.submit(run, job) for job in jobs]
-        for future in as_completed(futures):
-            future.result()
-        return [future.result() for future in futures]
-    finally:
-        cancelled.set()
-        pool.shutdown(cancel_futures=True)
+    places = itertools.islice(itertools.cycle(devices()), min(count(), len(jobs)))
+    with threads.meanwhile(*(functools.partial(take_jobs, device) for device in places)):
+        pass
+    return [results[number] for number in range(len(jobs))]

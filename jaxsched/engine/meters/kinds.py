@@ -52,7 +52,7 @@ class Histogram:
         place = BINS_PER_DOUBLING * np.log2(max(value / self.lowest, 1))
         return np.clip(np.arange(BINS) + 0.5 - place, 0, 1)
 
-    def percentile(self, counts: Any, percent: float, xp: Any = np) -> Any:
+    def percentile(self, counts: Any, percent: Any, xp: Any = np) -> Any:
         """Of ``counts``, whose last axis is the bins. It is 0 where they are empty, or in the first bin."""
 
         def reach(parts: Any, level: Any) -> tuple[Any, Any]:

@@ -115,7 +115,7 @@ class _Ramps(NamedTuple):
     def bits(self, sinr: Array) -> Array:
         thresholds, entries = self.table.entries()
         places, here = jnp.log(thresholds), once(log(sinr + 1e-15))
-        gaps = jnp.gradient(places, axis=0) if len(places) > 1 else jnp.full_like(places, jnp.inf)
+        gaps = jnp.asarray(jnp.gradient(places, axis=0)) if len(places) > 1 else jnp.full_like(places, jnp.inf)
         steps = jnp.diff(entries, axis=0, prepend=0 * entries[:1])
         if gaps.ndim == 1 and jnp.ndim(self.width):  # the width differs between lanes, and the table does not
             gaps = gaps[:, None]

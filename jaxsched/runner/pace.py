@@ -1,0 +1,46 @@
+"""How many blocks of periods go into one call of a compiled program.
+
+A call cannot be interrupted, and each costs the host a fraction of a millisecond. A block takes from microseconds to
+a second, so the length of a segment follows the time that the last one took. No result depends on where they end.
+"""
+
+import contextlib
+import functools
+import time
+from collections.abc import Hashable, Iterator
+
+import jax
+
+from jaxsched.engine.batch import Batch
+from jaxsched.engine.spec import ProgramSpec
+from jaxsched.model.draws import BLOCK
+
+_SEGMENT_S = 0.25
+_MOST_BLOCKS = 1024
+
+
+class Pace:
+    """The length of the next segment of one program. All its chunks and runs share it."""
+
+    def __init__(self) -> None:
+        self.blocks = 1
+
+    @contextlib.contextmanager
+    def timing(self, periods: int) -> Iterator[None]:
+        """Learn from a segment of so many ``periods``."""
+        start = time.perf_counter()
+        yield
+        took_s = max(time.perf_counter() - start, 1e-6)
+        blocks = -(-periods // BLOCK)
+        if blocks >= self.blocks or took_s > _SEGMENT_S:  # the short end of a run says little, unless it was slow
+            self.blocks = min(max(int(blocks * _SEGMENT_S / took_s), 1), _MOST_BLOCKS)
+
+
+def pace_of(spec: ProgramSpec, batch: Batch) -> Pace:
+    leaves, structure = jax.tree.flatten(batch)
+    return _pace_of_program(spec, structure, *(leaf.shape for leaf in leaves))
+
+
+@functools.lru_cache(64)
+def _pace_of_program(*_key: Hashable) -> Pace:
+    return Pace()
