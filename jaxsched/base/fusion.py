@@ -128,8 +128,11 @@ def _same(x: Any) -> Any:
 
 
 def _end_of_kernel(x: Array) -> Array:
+    # The barrier also stops XLA from moving a broadcast past one operation after another. On a long chain of them,
+    # it would log an error about a "circular simplification loop".
+    x = jax.lax.optimization_barrier(x)
     if jax.__version_info__ >= _BARRIER_ENDS_A_KERNEL:
-        return jax.lax.optimization_barrier(x)
+        return x
     # Older versions drop the barrier before they form kernels, but they never copy a division into one.
     # XLA cannot simplify this divisor to 1, and LLVM later can.
     if jnp.issubdtype(x.dtype, jnp.integer):
