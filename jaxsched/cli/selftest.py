@@ -1,7 +1,7 @@
 """`jaxsched check`: does this device give the right numbers, and how fast?
 
 ``expected.json`` holds values that owe nothing to this package: CVXPY's optima, and the means and the central
-differences of a float64 NumPy model.
+differences of a float64 NumPy model. They are for the paper's cell. `closed_forms.py` covers an LTE cell.
 """
 
 import contextlib
@@ -10,7 +10,7 @@ import importlib.resources
 import json
 import os
 import platform
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsched.base import backend
-from jaxsched.cli import graph_trial
+from jaxsched.cli import closed_forms, graph_trial
 from jaxsched.radio.wcdma.allocate import allocate
 from jaxsched.results.archive import versions
 from jaxsched.results.health import unsettled_allowed
@@ -71,17 +71,17 @@ _MEND = f"A check FAILED. Try again with {backend.PLAIN_SWITCH}=1, which turns t
 
 
 def check_device() -> Checkup:
-    expected = json.loads(importlib.resources.files("jaxsched.cli").joinpath("expected.json").read_text())
-    devices, findings = workers.devices(), []
+    devices = workers.devices()
+    findings = []
     facts = {
         "device": f"{len(devices)} x {devices[0].device_kind}, {workers.count()} workers",
         "system": f"{platform.system()} {platform.machine()}, {' '.join(devices[0].client.platform_version.split())}",
         "versions": ", ".join(f"{k} {v}" for k, v in {"python": platform.python_version(), **versions()}.items()),
     }
     with unsettled_allowed(), _without_the_graph():
-        for name, error_of, allowed in _CHECKS:
+        for name, error_of, allowed in _checks():
             try:
-                findings.append(Finding(name, float(error_of(expected[name])), allowed))
+                findings.append(Finding(name, float(error_of()), allowed))
             except jax.errors.JaxRuntimeError as error:
                 findings.append(Finding(name, np.inf, allowed, str(error).splitlines()[0]))
         if not any(finding.failure for finding in findings):
@@ -118,7 +118,19 @@ def _gradient_error(case: dict[str, Any]) -> float:
     return float(np.linalg.norm(jax.grad(min_rate)(jnp.zeros(len(wanted))) - slopes) / np.linalg.norm(slopes))
 
 
-_CHECKS: Any = (("allocations", _allocation_error, 1e-4), ("run", _run_error, 0.02), ("gradient", _gradient_error, 0.1))
+def _checks() -> list[tuple[str, Callable[[], float], float]]:
+    """Each one's name, the function that measures its error, and the error that is allowed."""
+    expected = json.loads(importlib.resources.files("jaxsched.cli").joinpath("expected.json").read_text())
+    trials = closed_forms.Trials()
+    return [
+        ("allocations", lambda: _allocation_error(expected["allocations"]), 1e-4),
+        ("run", lambda: _run_error(expected["run"]), 0.02),
+        ("gradient", lambda: _gradient_error(expected["gradient"]), 0.1),
+        ("Jakes", trials.jakes, 0.06),
+        ("OFDMA", trials.ofdma, 0.01),
+        ("queues", trials.queues, 0.03),
+        ("sleep", trials.sleep, 0.03),
+    ]
 
 
 @contextlib.contextmanager

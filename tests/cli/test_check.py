@@ -3,13 +3,13 @@ import sys
 
 import pytest
 
-from jaxsched.cli import graph_trial, selftest
+from jaxsched.cli import closed_forms, graph_trial, selftest
 
 
 @pytest.mark.slow
 def test_check_passes_here_and_names_the_device(cli):
     code, out, _ = cli("check")
-    assert code == 0 and out.count(" ok") == 3 and out.count("```") == 2
+    assert code == 0 and out.count(" ok") == 7 and out.count("```") == 2
     assert "1 x cpu" in out and "million periods a second" in out and "one kernel a block" in out
 
 
@@ -17,11 +17,33 @@ def test_check_passes_here_and_names_the_device(cli):
 def test_check_fails_on_a_device_that_is_slightly_wrong(cli, monkeypatch):
     allocate = selftest.allocate
     monkeypatch.setattr(selftest, "allocate", lambda w, snr, **caps: allocate(w, snr * 1.001, **caps))
-    monkeypatch.setattr(selftest, "_CHECKS", selftest._CHECKS[:1])
+    allocations = selftest._checks()[:1]
+    monkeypatch.setattr(selftest, "_checks", lambda: allocations)
     monkeypatch.setattr(selftest, "_speed", dict)
     code, out, _ = cli("check", "--json")
     assert code == 1 and not json.loads(out)["passed"] and 1e-4 < json.loads(out)["errors"]["allocations"] < 2e-3
     assert "JAXSCHED_PLAIN=1" in cli("check")[1]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "path", "factor"),
+    [
+        ("Jakes", "channel.fading.speed_m_s", 1.15),
+        ("OFDMA", "power.max_traffic_w", 1.05),
+        ("queues", "traffic.size_bits", 1.05),
+        ("sleep", "sleep.after_s", 1.2),
+    ],
+)
+def test_each_closed_form_notices_a_part_that_is_slightly_wrong(name, path, factor, monkeypatch):
+    simulate = closed_forms.simulate
+
+    def wrong(cell, *size, **options):
+        return simulate(cell.set({path: factor * cell.get(path)}), *size, **options)
+
+    monkeypatch.setattr(closed_forms, "simulate", wrong)
+    ((error_of, allowed),) = [check[1:] for check in selftest._checks() if check[0] == name]
+    assert error_of() > allowed
 
 
 def report(numbers=(1, 2), speed=200, refused=False):
