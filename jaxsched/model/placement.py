@@ -59,14 +59,25 @@ class Placement(Part, abc.ABC):
         """``listed_db`` is the channel's own lists, as ``[user, 1]``."""
 
 
-class Listed(Placement):
-    """The users have the path losses of the channel's lists."""
+class _Isolated(Placement):
+    """A cell without neighbours, whose drop is only its path losses."""
+
+    @abc.abstractmethod
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+        """``[user, seed or 1]``, data users first, given the channel's own lists as ``[user, 1]``."""
 
     def drop(self, listed_db: Array, draws: Draws, mast: Mast) -> Drop:
-        return Drop(listed_db)
+        return Drop(self.path_loss_db(listed_db, draws))
 
 
-class Ring(Placement):
+class Listed(_Isolated):
+    """The users have the path losses of the channel's lists."""
+
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
+        return listed_db
+
+
+class Ring(_Isolated):
     """Each seed drops the users evenly over a ring around the mast. The channel's lists only count them."""
 
     inner_m: Number = number(300.0, "m", 1, 1e5, "Inner radius", label="inner radius")
@@ -88,9 +99,9 @@ class Ring(Placement):
             )
         self._loss_db(np.array([self.inner_m, self.outer_m]))  # warns if the model is out of its range
 
-    def drop(self, listed_db: Array, draws: Draws, mast: Mast) -> Drop:
+    def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
         area = draws.uniform_once(draws.users)
-        return Drop(self._loss_db(jnp.sqrt(self.inner_m**2 + area * (self.outer_m**2 - self.inner_m**2))))
+        return self._loss_db(jnp.sqrt(self.inner_m**2 + area * (self.outer_m**2 - self.inner_m**2)))
 
     def _loss_db(self, distance_m: Array | np.ndarray) -> Array:
         (family, _, variant), site = self.model.partition("_"), (self.carrier_hz, self.mast_m, self.handset_m)
