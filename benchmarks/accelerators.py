@@ -65,6 +65,6 @@ def accelerators() -> None:
         unrolled = backend.layout_for(targets.platform(target)).unrolled_users
         other = "reductions over" if unrolled else "unrolled"
         _show(f"simulate with {other} users", segment(target, unrolled_users=0 if unrolled else 12))
-        if target in targets.GPUS:
+        if target in targets.GPUS and targets.knows_the_driver():
             with mock.patch.dict(os.environ, {backend.GRAPH_SWITCH: "1"}):
                 _show(f"simulate with {backend.GRAPH_SWITCH}=1", segment(target))

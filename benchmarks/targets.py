@@ -1,5 +1,6 @@
 """XLA's real compilers for a GPU or TPU that is not there, and what their output says. Nothing is run."""
 
+import functools
 import os
 import re
 import tempfile
@@ -13,15 +14,16 @@ from jax.sharding import SingleDeviceSharding
 
 from jaxsched.model.draws import BLOCK
 
-# Without driver_version, XLA leaves loops out of CUDA graphs.
 _GPU = """gpu_device_info {{ threads_per_block_limit: 1024 threads_per_warp: 32 shared_memory_per_block: 49152
   shared_memory_per_core: {0} shared_memory_per_block_optin: {1} threads_per_core_limit: {2} core_count: {3}
   fpus_per_core: 64 block_dim_limit_x: 2147483647 block_dim_limit_y: 65535 block_dim_limit_z: 65535
   memory_bandwidth: {4} l2_cache_size: {5} clock_rate_ghz: {6} device_memory_size: {7}
   cuda_compute_capability {{ major: {8} minor: {9} }} registers_per_core_limit: 65536
-  registers_per_block_limit: 65536 driver_version: "12.9.0" }}
+  registers_per_block_limit: 65536 {driver} }}
   platform_name: "CUDA" dnn_version_info {{ major: 9 minor: 10 }} runtime_version {{ major: 12 minor: 9 }}
   device_description_str: "{10}" """
+_DRIVER = 'driver_version: "12.9.0"'
+"""Without it, XLA leaves loops out of CUDA graphs. Its older versions do not know the field."""
 GPUS = {
     "t4": (65536, 65536, 1024, 40, 320000000000, 4194304, 1.59, 15835660288, 7, 5, "T4"),
     "a100": (167936, 166912, 2048, 108, 1555200000000, 41943040, 1.41, 42298834944, 8, 0, "A100"),
@@ -78,19 +80,37 @@ def compile_for(target: str, function: Callable[..., Any], *args: Any, options: 
         # The second file, which sorts last, exists only if XLA has made CUDA graphs.
         thunks = sorted(Path(folder).glob("*thunk_sequence*.txt"))
         graphed = not dump or _host_driven_loops(thunks[-1].read_text()) == 0
-    return Report(_loops(program.as_text()), graphed, program.memory_analysis().temp_size_in_bytes)
+        # Older versions give the optimised program of a GPU that is not there only in a file.
+        hlo = program.as_text() or next(Path(folder).glob("*after_optimizations.txt")).read_text()
+    return Report(_loops(hlo), graphed, program.memory_analysis().temp_size_in_bytes)
+
+
+@functools.cache
+def knows_the_driver() -> bool:
+    """Whether this XLA can be told of a driver, and so shows which loops it would put into a CUDA graph."""
+    try:
+        _gpu("t4", _DRIVER)
+    except jax.errors.JaxRuntimeError as error:
+        if "Failed to parse" not in str(error):
+            raise
+        return False
+    return True
+
+
+def _gpu(target: str, driver: str) -> Any:
+    config = _GPU.format(*GPUS[target], driver=driver)
+    return topologies.get_topology_desc(target, "cuda", target_config=config, topology="1x1x1").devices[0]
 
 
 def _device(target: str) -> Any:
     if target in GPUS:
-        config = _GPU.format(*GPUS[target])
-        return topologies.get_topology_desc(target, "cuda", target_config=config, topology="1x1x1").devices[0]
+        return _gpu(target, _DRIVER if knows_the_driver() else "")
     return topologies.get_topology_desc(f"{target}:2x2", "tpu").devices[0]
 
 
 def _host_driven_loops(thunks: str) -> int:
     count, graph_indent = 0, None
-    for indent, kind in re.findall(r"^( *)\d+: (k\w+)", thunks, re.M):
+    for indent, kind in re.findall(r"^( *)(?:\d+: )?(k[A-Z]\w+)", thunks, re.M):
         if graph_indent is None or len(indent) <= graph_indent:
             graph_indent = len(indent) if kind == "kCommandBuffer" else None
             count += kind in ("kWhile", "kConditional")

@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from benchmarks import accelerators
+import jaxsched as js
+from benchmarks import accelerators, targets
 
 pytestmark = [
     pytest.mark.slow,
@@ -26,12 +27,15 @@ def test_the_first_passes_lie_in_the_period_itself():
     assert unrolled.periods[0].kernels >= looped.periods[0].kernels + 3  # each pass is a kernel at least
 
 
+@pytest.mark.core
 def test_a_mapped_rollout_takes_at_most_15_kb_a_seed():
     report = accelerators.mapped("t4")
     assert report.waits_a_period == 1 and 0 < report.temporary_bytes <= 15e3 * accelerators.SEEDS
 
 
 def test_with_the_graph_neither_a_run_nor_its_gradient_waits(monkeypatch):
+    if not targets.knows_the_driver():
+        pytest.skip("this XLA makes a graph of loops only with a real driver")
     monkeypatch.setenv("JAXSCHED_CUDA_GRAPH", "1")
     assert accelerators.segment("t4").graphed and accelerators.mapped("t4", gradient=True).graphed
 
@@ -46,3 +50,9 @@ def test_with_the_graph_neither_a_run_nor_its_gradient_waits(monkeypatch):
 )
 def test_the_optional_parts_add_no_wait_to_a_period(changes):
     assert 1 <= accelerators.segment("t4", accelerators.PAPER.set(changes)).waits_a_period < 1.1
+
+
+@pytest.mark.core
+def test_an_lte_cell_with_a_table_files_calls_and_sleep_compiles():
+    cell = accelerators.LTE.set(accelerators.BUSY | {"sleep": js.Sleep.tr38864(1, accelerators.LTE.power.full_w)})
+    assert 1 <= accelerators.segment("t4", cell).waits_a_period < 1.1
