@@ -17,9 +17,11 @@ import numpy as np
 import jaxsched as js
 from jaxsched.base import backend, parts
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.metrics import METRICS
 from jaxsched.engine.seeds import run_keys
 from jaxsched.engine.sources import mean_channels
 from jaxsched.model.voice import Calls
+from jaxsched.runner.compiled import _QUICK_TO_COMPILE
 from laws.choices import scenario_of, traffic_at
 from laws.plain_loop import kind, plain_loop
 
@@ -27,6 +29,9 @@ SEEDS, PERIODS, WARMUP = 16, 110, 9
 LONG = 8
 """The stretches of `PERIODS` in a long run."""
 ROUNDING, NUDGE = 2e-3, 1 + 1e-6
+MOST_PARTED = 1 / 8
+"""The share of the seeds that may part from another program's."""
+PLAIN_SEEDS = 8
 SIGNALS = ["gain", "rate_bps", "power_w", "codes", "battery_j", "harvested_j", "drawn_j", "up"]
 SIGNALS += ["voice_served", "voice_power_w", "traffic_w"]
 AMPLE = {"backhaul.capacity_bps": 1e8}
@@ -81,11 +86,10 @@ class Trial:
 
 
 def most_seeds_agree(found, expected, name, slack=0):
-    """Another program rounds in another way, so a few seeds take another decision, and then part for good."""
+    """Another program rounds in another way, so now and then a seed takes another decision, and parts for good."""
     error = np.abs(np.asarray(found, float) - expected).reshape(len(found), -1).max(1, initial=0)
-    assert np.quantile(error, 0.6) <= ROUNDING * np.abs(expected).max(initial=0) + slack + 1e-9, (
-        f"{name} differs by {error}"
-    )
+    agrees = error <= ROUNDING * np.abs(expected).max(initial=0) + slack + 1e-9
+    assert np.mean(~agrees) <= MOST_PARTED, f"{name} differs by {error}"
 
 
 def same_metrics(found, expected, nudged=None):
@@ -108,22 +112,33 @@ def energy_and_bits_are_conserved(trial):
         np.testing.assert_allclose(accounted, run.offered_bps * seconds * (1 - run.dropped), rtol=1e-3, atol=2)
 
 
+def shares_are_between_0_and_1(run):
+    for name, values in run.metrics.items():
+        if name == "jain" or (name in METRICS and METRICS[name].unit == "%"):
+            assert values.min() >= -1e-6, f"{name} is as low as {values.min()}"
+            assert values.max() <= 1 + 1e-6, f"{name} is as high as {values.max()}"
+
+
 def all_stays_in_range(trial):
     s, seen, above = trial.scenario, trial.long_run.trace, 1 + 1e-3
     assert all(x.min() >= -1e-6 * x.max() for x in seen.values())
     assert seen["battery_j"].max() <= above * s.battery.capacity_j
     assert seen["codes"].sum(-1).max() <= above * s.radio.resources
     assert (seen["power_w"].sum(-1) + seen["voice_power_w"] <= above * seen["up"] * s.power.max_traffic_w).all()
-    assert all(0 <= trial.long_run.metrics[name].min() <= 1 for name in ("downtime", "voice_outage"))
+    assert seen["up"].max() <= 1
+    assert seen["voice_served"].max() <= s.channel.voice_users
+    shares_are_between_0_and_1(trial.long_run)
     capped = {"user": seen["rate_bps"], "sum": seen["rate_bps"].mean(-1)}.get(getattr(s.scheduler, "cap", None), 0)
     assert np.max(capped) <= above * s.share_bps
 
 
 def a_plain_loop_agrees(trial):
     seen, periods = trial.as_heard(trial.run.trace), 2 * PERIODS
-    loops = [plain_loop(trial.scenario, {name: x[i] for name, x in seen.items()}).run(periods) for i in range(5)]
+    loops = [
+        plain_loop(trial.scenario, {name: x[i] for name, x in seen.items()}).run(periods) for i in range(PLAIN_SEEDS)
+    ]
     for name in loops[0]:
-        most_seeds_agree(seen[name][:5], np.array([loop[name] for loop in loops], float), name)
+        most_seeds_agree(seen[name][:PLAIN_SEEDS], np.array([loop[name] for loop in loops], float), name)
 
 
 def no_resource_idles_while_a_permitted_bit_waits(trial):
@@ -230,7 +245,7 @@ def env_agrees(trial):
     plain = isinstance(s.scheduler, js.ProportionalFair | js.MaxWeight | js.MLWDF) or kind(s.scheduler) == "Stirred"
     env = js.Env(s, ["both" if plain else "power", *["sleep"] * s.has_sleep], 1000, "priced", prices=prices)
 
-    @functools.partial(jax.jit, compiler_options={"xla_backend_optimization_level": 0})
+    @functools.partial(jax.jit, compiler_options=_QUICK_TO_COMPILE)
     @functools.partial(jax.vmap, in_axes=(0, None))
     def episode(seed, mask):
         key = jax.random.fold_in(jax.random.key(0), seed)
@@ -321,7 +336,7 @@ BY_ROUTE = {
 def quickly_compiled():
     """The runs are so short that optimising their code would take most of the time."""
     layout = backend.layout_for("cpu")
-    options = dict(layout.options) | {"xla_backend_optimization_level": 0}
+    options = dict(layout.options) | _QUICK_TO_COMPILE
     return mock.patch.dict(backend._LAYOUTS, cpu=layout._replace(options=tuple(options.items())))
 
 

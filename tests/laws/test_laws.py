@@ -1,6 +1,7 @@
 """The laws of `laws.py`, over every pair of choices."""
 
 import itertools
+import types
 
 import jax
 import numpy as np
@@ -8,7 +9,7 @@ import pytest
 from conftest import python
 
 import jaxsched as js
-from laws import choices, laws
+from laws import choices, faults, laws
 
 pytestmark = pytest.mark.filterwarnings(
     "ignore:The queue", "ignore:.*never idle", "ignore:.*vehicle", "ignore::jaxsched.GradientWarning"
@@ -34,8 +35,27 @@ QUICK = [
     "case", [*QUICK, *(pytest.param(case, marks=pytest.mark.slow) for case in CASES)], ids=choices.name_of
 )
 def test_every_law_holds(case):
-    known = KNOWN_BREAKS.get(choices.name_of(case))
-    assert {law: why for law, why in laws.broken_laws(case).items() if law != known} == {}
+    broken = laws.broken_laws(case)
+    if known := KNOWN_BREAKS.get(choices.name_of(case)):
+        assert broken.pop(known, None) is not None, f"{known} now holds: take it out of KNOWN_BREAKS and the manual"
+    assert broken == {}
+
+
+@pytest.mark.parametrize("wrong", [1.01, np.nan])
+def test_a_fifth_of_the_seeds_may_not_be_wrong(wrong):
+    expected = np.ones((16, 3))
+    found = expected.copy()
+    found[:2, 0] = wrong
+    laws.most_seeds_agree(found, expected, "rate")
+    found[2, 1] = wrong
+    with pytest.raises(AssertionError, match="rate differs"):
+        laws.most_seeds_agree(found, expected, "rate")
+
+
+@pytest.mark.parametrize("downtime", [[0.5, 1.2], [-0.1, 0.5]])
+def test_one_seed_with_a_share_out_of_range_is_caught(downtime):
+    with pytest.raises(AssertionError, match="downtime"):
+        laws.shares_are_between_0_and_1(types.SimpleNamespace(metrics={"downtime": np.array(downtime)}))
 
 
 def test_the_cases_hold_every_pair_of_every_built_in_part():
@@ -93,7 +113,6 @@ def test_neutral_settings_and_the_order_of_users_change_nothing(scheduler, polic
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("fault", ["idling", "constant power in off hours"])
+@pytest.mark.parametrize("fault", faults.FAULTS)
 def test_a_fault_that_is_put_back_is_caught(fault):
-    """`python -m laws.faults` tries them all."""
     assert python("-m", "laws.faults", fault).wait() == 0
