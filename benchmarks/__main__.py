@@ -7,7 +7,20 @@ import warnings
 import jax
 
 import jaxsched as js
-from benchmarks import accelerators, adaptive, foresight, gradients, lte, passes, routes, scale, speed, stages, survey
+from benchmarks import (
+    accelerators,
+    adaptive,
+    foresight,
+    gradients,
+    lte,
+    passes,
+    routes,
+    scale,
+    speed,
+    stages,
+    survey,
+    versions,
+)
 
 PARTS = {
     part.__name__: part
@@ -17,6 +30,7 @@ PARTS = {
         *(scale.sweeps, scale.growth, scale.users),
         *(lte.lte, lte.sionna, lte.sleep),
         *(adaptive.adaptive, foresight.foresight),
+        *(versions.versions, versions.waiting),
         accelerators.accelerators,
     )
 }

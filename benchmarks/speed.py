@@ -65,14 +65,14 @@ def _plain_loops(ours: float) -> None:
 
 
 _UNTIL_IT_SIMULATES = """
-import os
+import contextlib, os
 from jaxsched.cli.main import main
-from jaxsched.runner import workers
-calls = iter(range(workers.count()))
-def stop_after_a_segment():
-    if next(calls, None) is None:
-        os._exit(0)
-workers.stop_if_cancelled = stop_after_a_segment
+from jaxsched.runner import pace
+@contextlib.contextmanager
+def stop_after_a_segment(*_):
+    yield
+    os._exit(0)
+pace.Pace.timing = stop_after_a_segment
 main(["run"])
 """
 
@@ -87,7 +87,7 @@ def command() -> None:
 
         print(f"a first jaxsched run, to its end: {seconds(python('-m', 'jaxsched', 'run')):.1f} s")
         rivals = {
-            "a second, until it has simulated its first 8,192 periods": python("-c", _UNTIL_IT_SIMULATES),
+            "a second, until it has simulated its first periods": python("-c", _UNTIL_IT_SIMULATES),
             "a second, of 32 periods, to its end": python("-m", "jaxsched", "run", "--periods", "32"),
             "importing JAX alone": python("-c", "import jax, os; os._exit(0)"),
         }
