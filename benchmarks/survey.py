@@ -99,18 +99,27 @@ def judge(scenario: js.Scenario, band: np.ndarray, band_ci95: Any = 0.0, seeds: 
     return Verdict(errors[0], any(issubclass(x.category, js.GradientWarning) for x in seen), errors[1])
 
 
+def verdicts_for(family: Family, seed: int) -> list[Verdict]:
+    """One for each of the family's regimes, which are drawn from ``seed``."""
+    rng = np.random.default_rng(seed)
+    verdicts = []
+    for _ in range(family.regimes):
+        scenario = family.change(draw_regime(rng), rng)
+        band = js.estimate(secants(scenario, family.seeds), axis=2)
+        verdict = judge(scenario, band.mean, band.ci95[0], family.seeds)
+        verdicts.append(verdict)
+        settings = ", ".join(f"{path.partition('.')[2]} {scenario.get(path):.3g}" for path in PATHS)
+        print(f"  {settings}: {verdict.error:.1%}{', warned' if verdict.warned else ''}", flush=True)
+    return verdicts
+
+
 def survey() -> None:
     """Set ``SURVEY_SEED`` for other regimes, and ``SURVEY_FAMILIES`` to some of `FAMILIES` with commas between."""
     seed = int(os.environ.get("SURVEY_SEED", 1))
     warnings.filterwarnings("ignore", "The queue|Data user")
     for name in os.environ.get("SURVEY_FAMILIES", ",".join(FAMILIES)).split(","):
-        family, rng, verdicts = FAMILIES[name], np.random.default_rng(seed), []
-        for _ in range(family.regimes):
-            scenario = family.change(draw_regime(rng), rng)
-            band = js.estimate(secants(scenario, family.seeds), axis=2)
-            verdicts.append(verdict := judge(scenario, band.mean, band.ci95[0], family.seeds))
-            settings = ", ".join(f"{path.partition('.')[2]} {scenario.get(path):.3g}" for path in PATHS)
-            print(f"  {settings}: {verdict.error:.1%}{', warned' * verdict.warned}", flush=True)
+        family = FAMILIES[name]
+        verdicts = verdicts_for(family, seed)
         errors, warned, noisy_errors = map(np.array, zip(*verdicts, strict=True))
         print(
             f"{name}, {family.regimes} regimes from seed {seed}: median {np.median(errors):.1%}, worst "

@@ -15,10 +15,12 @@ import jaxsched as js
 class Study:
     def __init__(self, about: str | None, argv: Sequence[str] | None) -> None:
         parser = argparse.ArgumentParser(description=about)
-        parser.add_argument("--quick", action="store_true", help="tiny runs, to see that it works")
+        parser.add_argument("--quick", action="store_true", help="short runs and few points, for rough numbers")
         parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for figures (default: figures)")
         args = parser.parse_args(argv)
         self.quick, self.out = args.quick, args.out
+        self.found: dict[str, Any] = {}
+        """The main numbers by name, which the study's `main` returns."""
         self.out.mkdir(parents=True, exist_ok=True)
         warnings.simplefilter("ignore", js.UnsettledWarning)  # several figures are about the transient
 

@@ -77,23 +77,25 @@ def judge(name: str, cell: js.Scenario, seeds: int, periods: int) -> js.Result:
     return run
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
     if study.quick:
-        warnings.simplefilter("ignore", UserWarning)  # two steps meet no target
-    link, size = train(LINK, study.pick(1000, 64), study.pick(200, 2)), study.pick((512, 60_000), (16, 64))
+        warnings.simplefilter("ignore", UserWarning)  # so few steps may miss a target
+    link, size = train(LINK, study.pick(1000, 300), study.pick(200, 60)), study.pick((512, 60_000), (64, 10_000))
     fraction = judge("the best α", LINK.set({"battery.alpha": 0.251}), *size).min_rate_bps.mean()
     learnt = judge("the network", link.scenario, *size).min_rate_bps.mean()
+    study.found["one link"] = {"the network": learnt / LINK_OPTIMUM_BPS, "the best α": fraction / LINK_OPTIMUM_BPS}
     print(f"one link: {learnt / LINK_OPTIMUM_BPS:.2%} of the optimum, and the best α {fraction / LINK_OPTIMUM_BPS:.2%}")
 
-    cloudy, size = CELL.set({SUN: 0.5}), study.pick((64, 30_000), (16, 64))
-    cell = train(cloudy, study.pick(3000, 64), study.pick(150, 2), ["downtime <= 1%"])
+    cloudy, size = CELL.set({SUN: 0.5}), study.pick((64, 30_000), (64, 6000))
+    cell = train(cloudy, study.pick(3000, 1000), study.pick(150, 20), ["downtime <= 1%"])
     rivals = {
-        "the best α": best_fraction(cloudy, np.geomspace(0.03, 0.1, study.pick(48, 2)), 16, size[1]),
+        "the best α": best_fraction(cloudy, np.geomspace(0.03, 0.1, study.pick(48, 8)), 16, size[1]),
         "EnergyPrice": cloudy.set({"policy": js.EnergyPrice()}),
         "the network": cell.scenario,
     }
     low, high, learnt = (judge(name, rival, *size).min_rate_bps.mean() for name, rival in rivals.items())
+    study.found["the paper's cell"] = dict(zip(rivals, (low, high, learnt), strict=True))
     print(f"the paper's cell: the network closes {(learnt - low) / (high - low):.0%} of the gap")
 
     with study.figure("learning", 1, 2) as (left, right):
@@ -105,6 +107,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         for ax, level, label, style in [*marks, (right, high, "EnergyPrice", "-"), (right, low, "the best α", ":")]:
             ax.axhline(level / 1e3, color="black", linewidth=1, linestyle=style, label=label)
             ax.legend(fontsize="small")
+    return study.found
 
 
 if __name__ == "__main__":

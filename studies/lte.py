@@ -1,6 +1,7 @@
 """The paper's comparison on an LTE cell with a satellite backhaul and a battery, and the cell's calibration."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -36,12 +37,13 @@ CALIBRATION: dict[str, tuple[dict[str, float], list[float]]] = {
 
 
 def comparison(study: Study) -> None:
-    seeds, periods = study.pick((1000, 30_000), (16, 400))
+    seeds, periods = study.pick((1000, 30_000), (32, 6000))
     with study.figure("lte-rates", 1, 2, one_legend=True, sharey=True) as axes:
         for ax, backhaul_bps in zip(axes, BACKHAULS_BPS, strict=True):
             for name, scheduler in list(SCHEDULERS.items())[: study.pick(None, 1)]:
                 cell = SOLAR.set({"scheduler": scheduler, "backhaul.capacity_bps": backhaul_bps})
                 run = js.simulate(cell, seeds, periods, warmup=periods // 2)
+                study.found[backhaul_bps, name] = run
                 plots.distribution(run, ax)
                 ax.lines[-2].set_label(name)
                 shown = [
@@ -60,19 +62,21 @@ def comparison(study: Study) -> None:
 def calibration(study: Study) -> None:
     with study.figure("lte-geometry", 1, 1) as (ax,):
         for name, (layout, theirs_db) in CALIBRATION.items():
-            run = js.simulate(CELL.set({"channel.placement": layout}), study.pick(10_000, 16), 1)
+            run = js.simulate(CELL.set({"channel.placement": layout}), study.pick(10_000, 1024), 1)
             geometry_db = np.sort(run.geometry_db.ravel())
             plots.band(geometry_db, np.linspace(0, 100, len(geometry_db))[None], ax, label=name)
             ax.plot(theirs_db, PERCENTS, "o", color=ax.lines[-1].get_color(), label=f"3GPP, {name}")
+            study.found[name] = np.percentile(geometry_db, PERCENTS)
             print(name, np.percentile(geometry_db, PERCENTS).round(2), "against", theirs_db)
         ax.set(xlabel="geometry (dB)", ylabel="share of users (%)", xlim=(-10, 35), ylim=(0, 100))
         ax.legend(fontsize="small")
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
     calibration(study)
     comparison(study)
+    return study.found
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """The minimum rate of each energy policy against the harvest, under the bound."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -22,10 +23,10 @@ def best_fraction(cell: js.Scenario, alphas: np.ndarray, seeds: int, periods: in
     )
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
-    suns, periods = study.pick([0.4, 0.45, 0.5, 0.6, 0.7, 0.8, 0.9], [0.5, 0.8]), study.pick(60_000, 400)
-    cells, alphas = [CELL.set({SUN: p}) for p in suns], np.geomspace(0.025, 0.6, study.pick(64, 2))
+    suns, periods = study.pick([0.4, 0.45, 0.5, 0.6, 0.7, 0.8, 0.9], [0.5, 0.8]), study.pick(60_000, 15_000)
+    cells, alphas = [CELL.set({SUN: p}) for p in suns], np.geomspace(0.025, 0.6, study.pick(64, 16))
     rivals = {
         **{
             kind: [cell.set({"policy": kind}) for cell in cells]
@@ -33,7 +34,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         },
         "FixedFraction, best α": [best_fraction(cell, alphas, 16, periods // 5) for cell in cells],
     }
-    sample = study.pick((256, 512), (16, 32))
+    sample = study.pick((256, 512), (256, 64))
     bounds = [js.optimum(cell, *sample).min_rate_bps for cell in cells]
     print("p", suns, "\nbound", np.round(bounds))
     with study.figure("policies", 1, 2) as (left, right):
@@ -44,9 +45,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             plots.band(suns, rate / 1e3, left, markers=True, label=name)
             plots.band(suns, 100 * downtime, right, markers=True)
             shares = rate.mean(0) / [js.optimum(run, *sample).min_rate_bps for run in runs]
+            study.found[name] = shares
             print(name, "share of the bound on its own terms", shares.round(3), "downtime", downtime.mean(0).round(4))
         left.set(xlabel="chance of an energy packet, p", ylabel="minimum rate (kbit/s)", ylim=(0, None))
         right.set(xlabel="chance of an energy packet, p", ylabel="downtime (%)", ylim=(0, None))
+    return study.found
 
 
 if __name__ == "__main__":

@@ -74,9 +74,9 @@ def mean_action(agent: Any, state: Any, observation: Any) -> Any:
     return agent.actor.apply(state.actor_ts.params, seen, method="_action_dist").mean()[0].clip(0, 1)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
-    steps, periods = study.pick(2**19, 2**14), study.pick(12_000, 64)
+    steps, periods = study.pick(2**19, 2**16), study.pick(12_000, 3000)
     env = ForRejax(CLOUDY, "power", 4096, reward, warmup=study.pick(1000, 32))
     agent = rejax.PPO.create(
         env=env,
@@ -94,10 +94,11 @@ def main(argv: Sequence[str] | None = None) -> None:
     curve = jax.device_get(jax.jit(agent.train)(jax.random.key(1))[1])
     print(f"{steps:,} steps and their evaluation took {time.perf_counter() - start:.0f} s")
 
-    fraction = best_fraction(CLOUDY, np.geomspace(0.03, 0.1, study.pick(48, 2)), 16, periods)
+    fraction = best_fraction(CLOUDY, np.geomspace(0.03, 0.1, study.pick(48, 8)), 16, periods)
     rivals = {"the best α": fraction, "EnergyPrice": CLOUDY.set({"policy": "EnergyPrice"})}
     found = {name: js.simulate(cell, SEEDS, periods, warmup=periods // 2).metrics for name, cell in rivals.items()}
     found["PPO"] = {name: x[-1] for name, x in curve.items()}
+    study.found = found | {"untrained": {name: x[0] for name, x in curve.items()}}
     units = {"min_rate_bps": "bit/s", "downtime": "%", "voice_outage": "%"}
     for name, metrics in found.items():
         print(f"{name}:", ", ".join(f"{x} {js.estimate(metrics[x]).show(unit)}" for x, unit in units.items()))
@@ -110,6 +111,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             for name in rivals:
                 plots.band(trained[[0, -1]], scale * found[name][metric][:, None].repeat(2, 1), ax, label=name)
             ax.set(xlabel="steps of training (millions)", ylabel=label, ylim=(0, None))
+    return study.found
 
 
 if __name__ == "__main__":

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import jaxsched as js
 from jaxsched import plots
@@ -14,7 +15,7 @@ SITE = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
     weather = js.read_weather()
     if study.quick:
@@ -29,10 +30,12 @@ def main(argv: Sequence[str] | None = None) -> None:
         lifetime=js.Lifetime(),
         periods=study.pick(100_000, 2000),
     )
+    study.found["sizing"] = sizing
     print(sizing)
     with study.figure("site", 2, 2) as axes:
         plots.year(sizing, axes[:3])
         plots.cost(sizing, axes[3])
+    return study.found
 
 
 if __name__ == "__main__":

@@ -38,7 +38,7 @@ def tuned(study: Study, limit_s: float) -> js.Scenario:
         cell.set({"traffic.profile": [1]}),
         "least_energy",
         {"sleep.after_s": ("1 ms", "5 min")},
-        *study.pick((32, 30_000, 15), (2, 200, 1)),
+        *study.pick((32, 30_000, 15), (16, 3000, 2)),
         constraints=f"delay_p95_s <= {limit_s}",
         gradient="differences",
         gradient_step=0.2,
@@ -48,7 +48,7 @@ def tuned(study: Study, limit_s: float) -> js.Scenario:
     return cell.set(tuning.parameters)
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
     weather = js.read_weather()
     warnings.filterwarnings("ignore", "The queue of|Data user")  # at night a user may ask for one file in a run
@@ -62,10 +62,11 @@ def main(argv: Sequence[str] | None = None) -> None:
         },
         "tuned sleep": {f"tuned for {x:g} s": tuned(study, x) for x in LIMITS_S[: study.pick(None, 1)]},
     }
-    run: dict[str, Any] = study.pick({"seeds": 16, "periods": 30_000}, {"seeds": 2, "periods": 400})
+    run: dict[str, Any] = study.pick({"seeds": 16, "periods": 30_000}, {"seeds": 16, "periods": 3000})
     found = {name: {note: sized(cell, weather, run) for note, cell in its.items()} for name, its in designs.items()}
     with study.figure("sleep") as (ax,):
         draw(ax, found)
+    return found
 
 
 def sized(cell: js.Scenario, weather: js.Weather, run: dict[str, Any]) -> js.Sizing:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -28,7 +29,7 @@ STABLE = 0.97
 
 
 def delay_against_load(study: Study) -> None:
-    loads_bps, periods = np.linspace(10e3, 130e3, study.pick(13, 2)), study.pick(100_000, 400)
+    loads_bps, periods = np.linspace(10e3, 130e3, study.pick(13, 4)), study.pick(100_000, 30_000)
     with study.figure("delay", 1, 2, one_legend=True, sharey=True) as axes:
         for ax, (title, supply) in zip(axes, SUPPLIES.items(), strict=True):
             for name, scheduler in list(SCHEDULERS.items())[: study.pick(None, 1)]:
@@ -37,8 +38,9 @@ def delay_against_load(study: Study) -> None:
                     grid = js.sweep(
                         cell, {"traffic.rate_per_s": loads_bps / FILE_BITS}, 16, periods, warmup=periods // 5
                     )
-                carried = (grid.rate_bps.mean(1) >= study.pick(STABLE, 0) * grid.offered_bps.mean(1)).all(1)
+                carried = (grid.rate_bps.mean(1) >= study.pick(STABLE, 0.9) * grid.offered_bps.mean(1)).all(1)
                 delay_s = grid.estimate("delay_s", over_users=True).at(carried)
+                study.found[title, name] = delay_s.mean
                 plots.band(loads_bps[carried] / 1e3, delay_s, ax, markers=True, label=name)
                 print(f"{title}, {name}: carries {loads_bps[carried].max() / 1e3:g} kbit/s;", delay_s.mean.round(2))
             ax.set(title=title, xlabel="load for each user (kbit/s)", yscale="log")
@@ -50,16 +52,18 @@ def drops(study: Study) -> None:
     cell = js.scenarios.paper().set({"harvest": js.Grid(), "backhaul.capacity_bps": 1e8, **places})
     with study.figure("drops", 1, 1) as (ax,):
         for name in ("max-min, adaptive", "proportional fair", "round robin")[: study.pick(None, 1)]:
-            seeds, periods = study.pick((1000, 30_000), (16, 400))
+            seeds, periods = study.pick((1000, 30_000), (64, 10_000))
             run = js.simulate(cell.set({"scheduler": SCHEDULERS[name]}), seeds, periods, warmup=periods // 2)
+            study.found["drops", name] = run
             plots.distribution(run, ax, label=name)
             print(name, "5th and 50th percentile:", np.quantile(run.rate_bps, [0.05, 0.5]).round(-2))
 
 
-def main(argv: Sequence[str] | None = None) -> None:
+def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
     study = Study(__doc__, argv)
     delay_against_load(study)
     drops(study)
+    return study.found
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import gc
 import json
 import os
 import shutil
@@ -19,6 +20,10 @@ from jaxsched.runner import host
 matplotlib.use("Agg")
 DATA = Path(__file__).parent / "data"
 ROOT = Path(__file__).parent.parent
+FULL_SIZE = bool(os.environ.get("JAXSCHED_FULL_SIZE"))
+"""Whether the studies and the gradient survey run at the size that the manual reports."""
+QUICKER = {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_traceback_in_locations_limit": 0}
+"""Small programs are cached too, and operations do not carry the lines of source that they come from."""
 x64 = enable_x64
 
 
@@ -28,6 +33,20 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsched-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    for name, value in QUICKER.items():
+        os.environ[name.upper()] = str(value)
+        jax.config.update(name, value)
+    gc.set_threshold(200_000)  # tracing makes millions of objects that JAX's caches keep, and each pass visits them
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(call):
+    """XLA logs from C++, where no filter of warnings can see it."""
+    report = yield
+    if call.when == "call" and report.passed and "circular simplification" in report.capstderr:
+        report.outcome = "failed"
+        report.longrepr = "XLA logged a circular simplification loop."
+    return report
 
 
 def reference(name):

@@ -36,7 +36,6 @@ LAYERS = [
     "plots",
     "cli",
 ]
-LONG_STUDIES = {"paper": 7, "design": 3, "learning": 1, "sleep": 1, "traffic": 2, "lte": 2}
 MODULES = [module.name for module in pkgutil.walk_packages(js.__path__, "jaxsched.") if "__main__" not in module.name]
 
 
@@ -122,7 +121,7 @@ def test_imports_follow_the_layout():
 
 
 def test_no_folder_uses_the_private_names_of_another():
-    public = {"_replace", "_asdict", "_fields"}  # of named tuples
+    public = {"_replace", "_asdict", "_fields", "_exit"}  # of named tuples, and of `os`
     for folder in (path for path in (ROOT / "jaxsched").iterdir() if path.is_dir()):
         files = [file for file in folder.rglob("*.py") if file.name != "internals.py"]
         nodes = [node for file in files for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))]
@@ -138,16 +137,6 @@ def test_only_the_scenario_and_the_command_name_a_radio():
     files = [file for file in (ROOT / "jaxsched").glob("*/**/*.py") if "radio" not in file.parts[-3:-1]]
     naming = [file.name for file in files if re.search("wcdma|orthogonality", file.read_text(encoding="utf-8"), re.I)]
     assert sorted(naming) == ["scenario.py", "selftest.py"]
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("study", "figures"),
-    [("policies", 1), ("site", 2)] + [pytest.param(*x, marks=pytest.mark.long) for x in LONG_STUDIES.items()],
-)
-def test_each_study_draws_its_figures(study, figures, tmp_path):
-    importlib.import_module(f"studies.{study}").main(["--quick", "--out", str(tmp_path)])
-    assert sum(file.stat().st_size > 10_000 for file in tmp_path.glob("*.png")) == figures
 
 
 def test_private_names_of_jax_stay_in_one_file():

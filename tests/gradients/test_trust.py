@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from conftest import one_link, reference, small
+from conftest import FULL_SIZE, one_link, reference, small
 
 import jaxsched as js
 from benchmarks import survey
@@ -16,7 +16,6 @@ MANY = (*DESIGN, "harvest.packet_j", "power.circuit_w")
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(rayleigh):
     verdicts = []
     for case in reference("survey"):
@@ -26,6 +25,17 @@ def test_no_regime_of_the_stored_survey_is_off_by_10_percent_without_a_warning(r
         verdicts.append(survey.judge(rayleigh.set(case["settings"]), band))
     errors, warned, _ = map(np.array, zip(*verdicts, strict=True))
     assert np.median(errors) <= 0.03 and errors[~warned].max() <= 0.1 and warned.mean() <= 1 / 3
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The queue", "ignore:Data user")
+@pytest.mark.parametrize("name", survey.FAMILIES)
+def test_in_each_family_of_the_survey_a_slope_is_right_or_warns(name):
+    family = survey.FAMILIES[name] if FULL_SIZE else survey.FAMILIES[name]._replace(regimes=3, seeds=128)
+    verdicts = survey.verdicts_for(family, seed=1)
+    unwarned = [verdict.error for verdict in verdicts if not verdict.warned]
+    assert unwarned, "every regime warned"
+    assert sum(error > 0.1 for error in unwarned) <= family.regimes // 12  # the manual reports 4 such in 120
 
 
 @pytest.mark.slow
