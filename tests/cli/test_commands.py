@@ -6,6 +6,7 @@ from conftest import python
 import jaxsched as js
 
 
+@pytest.mark.core
 def test_run_command_mirrors_simulate(cli, paper, tmp_path):
     (tmp_path / "s.toml").write_text(cli("init", "--set", "harvest.probability=0.5")[1])
     out, plot = tmp_path / "r.npz", tmp_path / "r.png"

@@ -59,7 +59,6 @@ class Fixed(js.Scheduler):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_with_queues_a_warm_up_and_held_weights_it_is_still_the_simulator():
     nights = {"power.day_s": 0.1, "power.off_from_s": 0.02, "power.off_until_s": 0.04}
     calls = {"channel.voice_path_loss_db": [112, 116], "voice.load_erlangs": 2, "voice.call_s": 0.05}

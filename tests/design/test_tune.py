@@ -31,7 +31,6 @@ def test_a_limit_on_a_percentile_allows_a_user_without_traffic():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_dead_start_reaches_the_best_of_a_grid(cloudy):
     poor = cloudy.set({"battery.alpha": 0.06, "scheduler.step_size": 2e-4, "battery.capacity_j": 5e-5})
     tuning = js.tune(poor, "min_rate", BOUNDS, **SIZE)
@@ -73,6 +72,7 @@ def test_own_objective_and_optimiser_with_a_known_minimum(cloudy):
     assert tuning.scenario.battery.alpha == pytest.approx(0.6, abs=0.01)
 
 
+@pytest.mark.slow
 def test_living_off_the_first_charge_is_announced(cloudy):
     with pytest.warns(UserWarning, match="first charge"):
         bounds = BOUNDS | {"battery.capacity_j": (0.1, 1)}
@@ -121,7 +121,6 @@ def test_bad_input_is_refused_with_its_cause(paper, options, message):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_smallest_battery_is_within_2_percent_of_a_fine_grids(cloudy):
     cell, limits = cloudy.set({"scheduler.step_size": 0.02}), ["downtime <= 1%", "min_rate_bps >= 50 kbps"]
     bounds = {"battery.alpha": (0.03, 1), "battery.capacity_j": (4e-5, 2e-3)}
@@ -133,6 +132,7 @@ def test_the_smallest_battery_is_within_2_percent_of_a_fine_grids(cloudy):
     assert tuning.scenario.battery.capacity_j == pytest.approx(axes["battery.capacity_j"][met].min(), rel=0.02)
 
 
+@pytest.mark.core
 def test_too_few_steps_are_announced(cloudy):
     with pytest.warns(UserWarning, match="not converged in 2 steps"):
         tuning = js.tune(cloudy.set({"scheduler.step_size": 2e-4}), "min_rate", BOUNDS, **SIZE, steps=2)
@@ -140,7 +140,6 @@ def test_too_few_steps_are_announced(cloudy):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_differences_take_over_where_autodiff_is_refused():
     cell = small({"scheduler": js.MaxRate("sum"), "battery.alpha": 0.6})
     with pytest.warns(UserWarning, match="differences.*instantaneous cap"):

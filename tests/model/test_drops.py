@@ -35,7 +35,6 @@ def test_the_geometry_is_that_of_3gpps_calibration_and_of_a_plain_model():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_layouts_numbers_can_be_swept_and_the_tilt_has_a_gradient():
     axes = {"channel.placement.tilt_deg": [3.9, 4.1], "channel.placement.spacing_m": [3000, 6000]}
     grid = js.sweep(LAYOUT, axes, 256, 10)

@@ -33,6 +33,7 @@ def test_off_hours_draw_nothing_and_are_not_downtime(more):
     assert (run.downtime[0], run.voice_outage[0]) == (0, 0) and run.switched_off[0] == pytest.approx(0.4)
 
 
+@pytest.mark.slow
 def test_off_hours_can_be_swept_and_bounded():
     cell = one_link().set(SITE | NIGHTS | {"harvest": "Grid"})
     found = js.sweep(cell, {"power.off_until_s": [0, 2, 4, 6]}, 16, 100)

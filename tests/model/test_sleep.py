@@ -167,7 +167,6 @@ def test_beacons_cost_energy_and_rule_out_the_deep_level():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_calls_wake_the_cell_and_wait_for_it():
     voice = {"channel.voice_path_loss_db": [0] * 4, "voice": {"load_erlangs": 0.05, "call_s": 2}}
     run = js.simulate(link(js.Sleep(2, 10, 0.05), js.SteadyRate(0), 0.01, voice), 256, 100_000, warmup=10_000)
@@ -208,7 +207,6 @@ def test_a_rule_of_the_users_own_and_env_take_the_same_action():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_timers_slope_is_right_or_announced():
     cell = link(js.Sleep(2, 0.3, 0.1505, 0.5), js.Files(2, 1e5), 0.01)
 
@@ -241,9 +239,7 @@ def test_tune_finds_the_shortest_timer_that_keeps_a_percentile():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "policy", ["EnergyPrice", *(pytest.param(x, marks=pytest.mark.long) for x in ("ConstantPower", "Lyapunov"))]
-)
+@pytest.mark.parametrize("policy", ["EnergyPrice", "ConstantPower", "Lyapunov"])
 def test_policies_live_on_less_than_the_idle_draw(policy):
     supply = {"harvest": js.Bernoulli(1, 0.06), "battery": {"capacity_j": 200, "initial": 0.5}, "policy": policy}
     run = js.simulate(link(js.Sleep(2, 0.05, 0.1, 0.5), js.Files(1, 1e5), 0.01, supply), 16, 60_000, warmup=20_000)

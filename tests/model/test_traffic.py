@@ -134,7 +134,6 @@ def test_a_long_queue_does_not_stall_in_float32():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_mean_delay_has_a_gradient_and_tunes_a_battery(rayleigh):
     cell = rayleigh.set(
         {

@@ -32,6 +32,7 @@ def test_a_sweep_names_its_axes_and_its_lines():
         assert (ax.get_xlabel(), ax.get_legend_handles_labels()[1][0]) == (label, legend)
 
 
+@pytest.mark.core
 def test_plots_label_their_units_and_keep_text_literal():
     result = js.load(DATA / "format1" / "result.npz")
     assert js.plots.rates(result).get_ylabel() == "average rate (kbit/s)"

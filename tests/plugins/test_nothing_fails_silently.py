@@ -69,6 +69,7 @@ def test_a_fault_is_announced_with_the_plug_ins_name_even_in_the_warm_up(changes
     assert seen[0].filename == __file__ and re.search(f"In 100% of the runs, {message}", str(seen[0].message))
 
 
+@pytest.mark.slow
 def test_a_sweep_announces_it_again_from_its_folder(tmp_path):
     for _ in range(2):
         with pytest.warns(RuntimeWarning, match="In 50% of the runs, scheduler = Own"):
@@ -135,6 +136,7 @@ def test_a_sweep_folder_knows_a_plug_in_by_what_it_computes(tmp_path):
         run("return cell.allocate(1.0), state")
 
 
+@pytest.mark.slow
 def test_a_changed_global_is_not_served_from_an_old_compilation(monkeypatch):
     class Biased(js.Scheduler):
         def step(self, state, cell):

@@ -104,6 +104,7 @@ def test_energy_price_works_with_every_scheduler(scheduler):
     assert priced.sum_rate_bps.mean() > 1.1 * fixed.sum_rate_bps.mean() and priced.downtime.mean() < 0.01
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("policy", ["EnergyPrice", "Lyapunov", "ConstantPower"])
 def test_on_the_grid_every_policy_comes_to_full_power(policy):
     grid = small({"harvest": js.Grid(), "scheduler": js.MaxRate()})

@@ -58,7 +58,6 @@ def test_the_allocation_is_feasible_and_near_the_linear_programs(turns, caps, le
 @pytest.mark.slow
 @pytest.mark.parametrize("rates", ["RateCurve", "64QAM"])
 @pytest.mark.parametrize("calls", [0, 2])
-@pytest.mark.long
 def test_the_bounds_powers_hold_the_best_one_and_the_policys_is_near_it(rates, calls):
     weights = jnp.asarray(np.random.default_rng(1).uniform(0.2, 1, (USERS, SEEDS)))
     links = links_for(js.Ofdma(25, rates=rates), 10 * channels(0.083), channels(0.083, calls, seed=2))

@@ -51,6 +51,7 @@ def test_tables_print_few_digits_but_tell_values_apart():
     assert "0.3333 " in table and "0.500001 " in table
 
 
+@pytest.mark.slow
 def test_rates_that_the_backhaul_cannot_carry_are_marked():
     cell = small({"scheduler": js.MaxRate(), "harvest.probability": 0.9})
     grid = js.sweep(cell, {"backhaul.capacity_bps": [5e5, 2e7], "battery.alpha": [0.2, 0.3]}, 8, 200)

@@ -21,6 +21,7 @@ def test_intervals_are_students():
     assert js.Estimate(139_412.0, 211.0).show("bit/s") == "139.4 ± 0.21 kbit/s"
 
 
+@pytest.mark.core
 def test_the_frozen_result_opens_reruns_and_resumes(paper):
     old = js.load(FROZEN)
     assert old.scenario == paper and old.settings[:5] == (2, 100, 10, 3, 10) and "jax" in dict(old.settings.versions)

@@ -244,7 +244,6 @@ def test_a_short_run_says_how_long_to_run_and_that_is_enough():
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:tune uses differences")
-@pytest.mark.long
 def test_tune_holds_a_pooled_percentile_or_says_that_its_runs_are_too_short():
     def tuned(periods):
         limits, load = ["delay_p95_s <= 148 ms"], {"traffic.rate_per_s": (10, 120)}  # the limit at a load of 0.9
@@ -276,6 +275,7 @@ def test_a_percentile_has_the_slope_of_its_secant():
     assert float(jax.grad(p95)(1e5)) == pytest.approx((p95(1.06e5) - p95(0.94e5)) / 1.2e4, rel=0.1)
 
 
+@pytest.mark.slow
 def test_seeds_are_added_until_a_precision_is_met():
     cell = link(js.Files(50, 1e4))
     run = js.simulate(cell, 16, 900, precision={"delay_s": "8% of mean", "rate_bps": "100 kbps"})

@@ -47,7 +47,6 @@ def test_values_and_slopes_on_four_devices_are_those_on_one():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_same_sweep_command_agrees_on_one_device_on_four_and_on_two_processes(tmp_path):
     command = ["-m", "jaxsched", "sweep", "--axis=battery.alpha=0.1:1:5", "--seeds=40", "--periods=300", "--json"]
     slurm = {"SLURM_JOB_ID": "1", "SLURM_STEP_NODELIST": "localhost", "SLURM_NTASKS": "2", "SLURM_LOCALID": "0"}
@@ -91,7 +90,6 @@ def test_unequal_hosts_agree_with_one(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_a_host_that_is_45_seconds_late_loses_nothing(tmp_path):
     for found in cluster(tmp_path, "delay"):
         np.testing.assert_allclose(found["grid"], on_devices.grid(), rtol=1e-4)

@@ -85,6 +85,7 @@ def test_a_segment_takes_about_a_quarter_of_a_second(block_s, blocks, monkeypatc
     assert its.blocks == pytest.approx(blocks, abs=1)
 
 
+@pytest.mark.slow
 def test_no_result_depends_on_the_length_of_the_segments(monkeypatch):
     def run(most_blocks):
         monkeypatch.setattr(pace, "_MOST_BLOCKS", most_blocks)

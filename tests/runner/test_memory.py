@@ -28,6 +28,7 @@ def device_holds(monkeypatch):
     return limit
 
 
+@pytest.mark.slow
 def test_a_run_that_is_out_of_memory_goes_on_in_smaller_chunks(device_holds):
     expected, failures = js.simulate(small(), 100, 70), device_holds(16)
     found = js.resume(js.simulate(small(), 100, 40), 30)

@@ -77,7 +77,6 @@ def everything():
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_strict_promotion_of_ranks_and_types_changes_nothing():
     with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         strict = everything()

@@ -145,6 +145,7 @@ def test_counters_pass_2_to_the_31(paper):
     assert 65 <= counted[0] <= 95
 
 
+@pytest.mark.slow
 def test_float64_agrees(paper):
     single = js.simulate(paper, 32, 2000)
     with x64(True):

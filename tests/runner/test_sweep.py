@@ -26,6 +26,7 @@ def same(a, b):
     jax.tree.map(np.testing.assert_array_equal, a.metrics, b.metrics)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sun", [[0.4, 0.6, 0.8], np.linspace(0.2, 0.8, 33)], ids=["plain", "stacked"])
 def test_each_point_is_simulate_and_numbers_share_a_compilation(paper, compilations, sun):
     js.sweep(paper, AXES | {"harvest.probability": np.multiply(sun, 0.5)}, 13, 10)
@@ -35,6 +36,7 @@ def test_each_point_is_simulate_and_numbers_share_a_compilation(paper, compilati
     np.testing.assert_allclose(grid.rate_bps[1, -1], alone.rate_bps, rtol=1e-4)
 
 
+@pytest.mark.core
 def test_static_axes_differences_and_exports(paper, tmp_path):
     class Tagged(js.MaxMin):
         pass

@@ -132,3 +132,24 @@ def test_a_callers_jit_gets_the_one_kernel_without_a_trial_of_its_own(defaults, 
         assert re.search(r'call @one_kernel.*xla_cpu_small_call = "true"', jax.jit(function).lower(0.3).as_text())
     assert rate(0.3) > 0
     np.testing.assert_allclose(jax.jit(rate)(0.3), rate(0.3), rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_channel_that_stands_still_compiles_without_a_word_from_xla(capfd, tmp_path):
+    """Its gains are a broadcast, which XLA would move past one operation after another until it gave up."""
+    channel = {"placement": "Listed", "fading": "NoFading", "data_path_loss_db": [130], "voice_path_loss_db": [135]}
+    cell = js.scenarios.rural_macro().set({"harvest": "Grid", "channel": channel, "scheduler": "RoundRobin"})
+    with internals.compilation_cache_replaced(ProgramCache(tmp_path)):
+        assert js.simulate(cell, 2, 64).rate_bps.all()
+    assert capfd.readouterr().err == ""
+
+
+@pytest.mark.parametrize("policy", ["FixedFraction", "EnergyPrice"])
+def test_the_program_for_a_long_table_is_as_small_as_that_for_a_short_one(policy):
+    def lines(rows):
+        table = js.RateTable(np.linspace(-6, 28, rows), np.linspace(0.15, 7.4, rows))
+        cell = small({"radio": js.Ofdma(rates=table), "policy": policy})
+        program = jax.jit(lambda key: js.rollout(cell, key, 40).rate_bps).lower(jax.random.key(0))
+        return program.as_text().count("\n")
+
+    assert lines(100) <= 1.1 * lines(12)

@@ -61,6 +61,7 @@ def test_alpha_fair_gives_up_at_most_5_percent_for_its_bounded_debt(grid, option
     np.testing.assert_allclose(run.rate_bps.mean(0), paper.rate_bps.mean(0), rtol=0.05)
 
 
+@pytest.mark.slow
 def test_a_pooled_backhaul_is_shared_evenly(grid):
     cell = grid.set({BACKHAUL: 5e5, "scheduler.pooled": True})
     np.testing.assert_allclose(js.simulate(cell, 16, 20_000, warmup=10_000).rate_bps, cell.share_bps, rtol=0.03)
@@ -75,6 +76,7 @@ def test_an_outage_winds_nothing_up(grid):
     assert after.buffer_bits.max() <= 200 * cell.period_s * cell.share_bps
 
 
+@pytest.mark.slow
 def test_a_user_who_cannot_be_served_breaks_nothing(grid):
     run = js.simulate(grid.set({LOSS: [114, 116, 118, 120, 122, 250]}), 16, 20_000)
     assert np.isfinite(run.rate_bps).all() and run.min_rate_bps.max() < 1e-3
@@ -82,7 +84,6 @@ def test_a_user_who_cannot_be_served_breaks_nothing(grid):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("scheduler", [js.MaxMin(adaptive=True), js.AlphaFair(adaptive=True, pooled=True)])
-@pytest.mark.long
 def test_gradients_hold_on_a_harvest(rayleigh, scheduler):
     cell = rayleigh.set({"scheduler": scheduler, "harvest.probability": 0.6, "battery.capacity_j": 1e-4})
     paths = ["battery.alpha", "battery.capacity_j", "harvest.probability"]

@@ -61,7 +61,6 @@ SLEEPING = {
         System(68, 136, 0.5),
     ),
 }
-IN_CI = ("plain", "controller", "profile", "all together")
 
 
 def both_scales(changes, system, seeds=1, shrink=SHRINK):
@@ -91,7 +90,7 @@ def both_scales(changes, system, seeds=1, shrink=SHRINK):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The queue of data user")
-@pytest.mark.parametrize("case", [x if x in IN_CI else pytest.param(x, marks=pytest.mark.long) for x in CASES])
+@pytest.mark.parametrize("case", CASES)
 def test_the_shortcut_matches_the_2_ms_simulator(case):
     year, full = both_scales(*CASES[case])
     rate, drawn_j = year.rate_bps.mean(0).min(), year.drawn_w.mean() * HOURS * 3600 / SHRINK
@@ -111,7 +110,6 @@ def explained_by(values, luck):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The queue of data user")
-@pytest.mark.long
 @pytest.mark.parametrize("case", SLEEPING)
 def test_it_does_so_with_sleep(case):
     year, full = both_scales(*SLEEPING[case], seeds=32, shrink=SLEEPING_SHRINK)

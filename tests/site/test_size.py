@@ -68,7 +68,6 @@ def test_off_hours_keep_the_sites_own_clock(january):
 
 
 @pytest.mark.slow
-@pytest.mark.long
 def test_the_worst_year_is_reported_and_can_be_the_target():
     ghi = js.read_weather().ghi_w_m2
     times = np.datetime64("2021-01-01T00:00") + np.arange(3 * 8760) * np.timedelta64(1, "h")
@@ -120,6 +119,7 @@ def test_a_rate_that_the_queues_drop_is_not_blamed_on_the_sun(january):
         js.size(cell, january, min_rate_bps=7e4, **QUICK)
 
 
+@pytest.mark.core
 @pytest.mark.slow
 def test_the_command_sizes_from_a_file(cli, january, tmp_path):
     warnings.simplefilter("always", UserWarning)
@@ -146,7 +146,6 @@ def test_a_window_of_weather_drives_the_simulator(january):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:The weather")
-@pytest.mark.long
 def test_the_answer_gives_the_delays_of_sleep_and_of_off_hours():
     """One user at 1 Mbit/s, which the backhaul sets: M/D/1 with a set-up time."""
     changes = {

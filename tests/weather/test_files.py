@@ -12,6 +12,7 @@ import pytest
 import jaxsched as js
 from jaxsched.weather import weather
 
+pytestmark = pytest.mark.core
 TIMES = pd.date_range("2021-02-01", periods=72, freq="h")
 GHI = np.round(np.maximum(np.sin((TIMES.hour.to_numpy() - 5.5) / 12 * np.pi), 0) * (700 + np.arange(72)), 1)
 
