@@ -19,7 +19,7 @@ class Study:
         parser.add_argument("--out", type=Path, default=Path("figures"), help="folder for figures (default: figures)")
         args = parser.parse_args(argv)
         self.quick, self.out = args.quick, args.out
-        self.found: dict[str, Any] = {}
+        self.found: dict[Any, Any] = {}
         """The main numbers by name, which the study's `main` returns."""
         self.out.mkdir(parents=True, exist_ok=True)
         warnings.simplefilter("ignore", js.UnsettledWarning)  # several figures are about the transient

@@ -133,7 +133,7 @@ def by_the_hour(study: Study) -> None:
         ax.set(xlabel="hour of the day", ylabel="share of the charge spent each period, α", xticks=range(0, 25, 6))
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     if study.quick:
         warnings.simplefilter("ignore", UserWarning)  # so few steps may miss a target

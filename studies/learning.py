@@ -77,7 +77,7 @@ def judge(name: str, cell: js.Scenario, seeds: int, periods: int) -> js.Result:
     return run
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     if study.quick:
         warnings.simplefilter("ignore", UserWarning)  # so few steps may miss a target

@@ -72,7 +72,7 @@ def calibration(study: Study) -> None:
         ax.legend(fontsize="small")
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     calibration(study)
     comparison(study)

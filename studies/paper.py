@@ -140,7 +140,7 @@ def comparison(study: Study) -> None:
     print("most above share:", found.backhaul_excess_bps.mean(-2).max(-1))
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     for part in (rates_and_multipliers, backhaul, battery, step_size, comparison):
         part(study)

@@ -23,7 +23,7 @@ def best_fraction(cell: js.Scenario, alphas: np.ndarray, seeds: int, periods: in
     )
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     suns, periods = study.pick([0.4, 0.45, 0.5, 0.6, 0.7, 0.8, 0.9], [0.5, 0.8]), study.pick(60_000, 15_000)
     cells, alphas = [CELL.set({SUN: p}) for p in suns], np.geomspace(0.025, 0.6, study.pick(64, 16))

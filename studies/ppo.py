@@ -74,7 +74,7 @@ def mean_action(agent: Any, state: Any, observation: Any) -> Any:
     return agent.actor.apply(state.actor_ts.params, seen, method="_action_dist").mean()[0].clip(0, 1)
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     steps, periods = study.pick(2**19, 2**16), study.pick(12_000, 3000)
     env = ForRejax(CLOUDY, "power", 4096, reward, warmup=study.pick(1000, 32))

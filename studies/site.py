@@ -15,7 +15,7 @@ SITE = {
 }
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     weather = js.read_weather()
     if study.quick:

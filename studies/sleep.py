@@ -48,7 +48,7 @@ def tuned(study: Study, limit_s: float) -> js.Scenario:
     return cell.set(tuning.parameters)
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     weather = js.read_weather()
     warnings.filterwarnings("ignore", "The queue of|Data user")  # at night a user may ask for one file in a run

@@ -59,7 +59,7 @@ def drops(study: Study) -> None:
             print(name, "5th and 50th percentile:", np.quantile(run.rate_bps, [0.05, 0.5]).round(-2))
 
 
-def main(argv: Sequence[str] | None = None) -> dict[str, Any]:
+def main(argv: Sequence[str] | None = None) -> dict[Any, Any]:
     study = Study(__doc__, argv)
     delay_against_load(study)
     drops(study)
