@@ -114,7 +114,7 @@ def together(study: Study) -> None:
 
 def by_the_hour(study: Study) -> None:
     """A day of 24 short hours, whose sun peaks at noon. The run lasts two days, of which the first is warm-up."""
-    hours, day = np.arange(24), study.pick(6000, 240)
+    hours, day = np.arange(24), 6000
     sun = 0.25 + 0.75 * np.maximum(np.sin(np.pi * (hours + 0.5 - 6) / 12), 0)
     cell = CLOUDY.set(
         {
@@ -125,7 +125,7 @@ def by_the_hour(study: Study) -> None:
     )
     with study.figure("hours", 1, 1) as (ax,):
         for gradient in ("autodiff", "differences"):
-            start, size = time.process_time(), (study.pick(128, 32), 2 * day, study.pick(40, 5))
+            start, size = time.process_time(), (study.pick(128, 32), 2 * day, study.pick(40, 10))
             found = js.tune(cell, "min_rate", {ALPHA: (3e-4, 0.03)}, *size, constraints=UPTIME, gradient=gradient)
             study.found["by the hour", gradient] = found
             print(found, f"{gradient}: {time.process_time() - start:.0f} s of CPU time", sep="\n", flush=True)

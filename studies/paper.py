@@ -96,7 +96,7 @@ def step_size(study: Study) -> None:
     A window is 5/ε periods, and 5,000 for the adaptive update.
     """
     bound, steps = (
-        js.optimum(GRID, *study.pick((), (256, 1024))).min_rate_bps,
+        js.optimum(GRID).min_rate_bps,
         study.pick([3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1], [0.03, 0.1]),
     )
 
@@ -109,7 +109,7 @@ def step_size(study: Study) -> None:
             totals.append(run.rate_bps * run.settings.periods)
         weakest = np.diff(totals, axis=0).mean(1).min(1) / window
         settled = window * (1 + np.argmax(weakest >= 0.97 * weakest[-15:].mean()))
-        long = max(windows * window, study.pick(300_000, 30_000))
+        long = max(windows * window, 300_000)
         gap = 100 * (1 - js.simulate(scenario, SEEDS, long, warmup=long * 2 // 3).min_rate_bps / bound)
         print(f"f* {bound:.0f}, {changes}: gap {js.estimate(gap).show()} %, settled by {settled}")
         return gap, float(settled)
