@@ -69,9 +69,10 @@ import contextlib, os
 from jaxsched.cli.main import main
 from jaxsched.runner import pace
 @contextlib.contextmanager
-def stop_after_a_segment(*_):
+def stop_after_a_segment(_, periods):
     yield
-    os._exit(0)
+    if periods:
+        os._exit(0)
 pace.Pace.timing = stop_after_a_segment
 main(["run"])
 """

@@ -166,7 +166,12 @@ def run_chunk(
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
     run_span = functools.partial(advance, plan.spec, batch, keep_nan=bool(plan.spec.oversight.fingerprint))
-    pace = pace_of(plan.spec, batch)
+    pace = pace_of(plan.spec, batch, traces)
+    if pace.overhead_s is None:
+        no_periods = Span.of(now, plan.warmup, now, is_last=False)
+        carry, traces = run_span(carry, traces, no_periods)  # this call compiles
+        with pace.timing(0):
+            carry, traces = run_span(carry, traces, no_periods)
     while now < plan.periods:
         threads.stop_if_cancelled()
         stop = min((now // BLOCK + pace.blocks) * BLOCK, plan.periods)

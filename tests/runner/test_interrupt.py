@@ -75,13 +75,18 @@ def test_an_error_in_one_thread_stops_the_others_and_is_the_one_raised():
     assert not threads._running
 
 
-@pytest.mark.parametrize(("block_s", "blocks"), [(2.0, 1), (0.01, 25), (1e-7, 1024)])
-def test_a_segment_takes_about_a_quarter_of_a_second(block_s, blocks, monkeypatch):
-    clock, its = [0.0], pace.Pace()
+@pytest.mark.parametrize(
+    ("call_s", "block_s", "blocks"), [(0, 2.0, 1), (0, 0.01, 25), (0, 1e-7, 1024), (0.5, 0.01, 450)]
+)
+def test_a_segment_takes_a_quarter_of_a_second_unless_each_call_is_dear(call_s, block_s, blocks, monkeypatch):
+    clock = [0.0]
+    its = pace.Pace()
     monkeypatch.setattr(pace.time, "perf_counter", lambda: clock[0])
-    for compiling_s in (30, 0, 0, 0):
+    with its.timing(0):
+        clock[0] += call_s
+    for _ in range(10):
         with its.timing(32 * its.blocks):
-            clock[0] += compiling_s + block_s * its.blocks
+            clock[0] += call_s + block_s * its.blocks
     assert its.blocks == pytest.approx(blocks, abs=1)
 
 
