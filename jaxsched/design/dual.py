@@ -183,18 +183,19 @@ def solve(
     ``asleep_w`` is what a period of sleep counts as in `Usage.traffic_w`.
     """
 
-    def given(share: float) -> Any:
+    def at_power_share(share: float) -> Any:
+        """`at_share` as NumPy arrays."""
         return interruptibly(lambda: jax.device_get(at_share(scenario, sample, share)))
 
     users, *_, periods, seeds = sample.snr_per_w.shape
     most, may_drop_calls = Usage(*map(np.mean, allowed)), len(sample.calls.served) > 1
-    calls_w, full_w = (np.mean(given(share)[0], dtype=float) for share in (0.0, 1.0))
+    calls_w, full_w = (np.mean(at_power_share(share)[0], dtype=float) for share in (0.0, 1.0))
     saved_w = most.down * (scenario.power.idle_w / scenario.power.amplifier_slope + calls_w)
     sleep_saves_w = -(asleep_w or 0) * (1.0 if may_drop_calls else np.mean(sample.talking == 0))
     spare_w = max(sleep_saves_w + most.traffic_w + saved_w - (not may_drop_calls) * calls_w, 0)
     paid = Usage(bool(most.traffic_w < full_w), bool(most.down > 0), may_drop_calls)
     share = min(spare_w / (full_w - calls_w + 1e-300), 1.0) if paid.traffic_w else 1.0
-    alone = given(float(share))[1].mean((1, 2), dtype=float)
+    alone = at_power_share(float(share))[1].mean((1, 2), dtype=float)
     if may_drop_calls:  # a call may leave a user no power at all
         alone = np.maximum(alone, _LEAST_SCALE * alone.max())
     if sleep_saves_w:
