@@ -28,7 +28,7 @@ from jaxsched.model.voice import Calls
 from jaxsched.radio.allocation import BITS_PER_NAT
 from jaxsched.radio.base import Links
 from jaxsched.results.estimate import estimate
-from jaxsched.runner.threads import interruptibly
+from jaxsched.runner.threads import fetched
 from jaxsched.scenario.scenario import Scenario
 
 _TILE_CELLS = 4096
@@ -185,7 +185,7 @@ def solve(
 
     def at_power_share(share: float) -> Any:
         """`at_share` as NumPy arrays."""
-        return interruptibly(lambda: jax.device_get(at_share(scenario, sample, share)))
+        return fetched(lambda: at_share(scenario, sample, share))
 
     users, *_, periods, seeds = sample.snr_per_w.shape
     most, may_drop_calls = Usage(*map(np.mean, allowed)), len(sample.calls.served) > 1
@@ -215,7 +215,7 @@ def solve(
         price[priced] = prices[users:] * unit / scale
         weights, each = as_floats((prices[:users], Usage(*price)))
         found = functools.partial(_answers, scenario, weights, each, tiles, samples, asleep_w, paid=paid)
-        return interruptibly(lambda: jax.device_get(found()))
+        return fetched(found)
 
     def oracle(prices: np.ndarray, samples: int = count) -> np.ndarray:
         means = answers(prices, samples)[0].sum(0, dtype=float) / samples

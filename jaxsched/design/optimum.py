@@ -25,7 +25,7 @@ from jaxsched.results.estimate import Estimate, estimate
 from jaxsched.results.result import Result
 from jaxsched.results.table import Table, Tabular
 from jaxsched.runner.plan import check_duration, make_plan
-from jaxsched.runner.threads import interruptibly
+from jaxsched.runner.threads import fetched
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.max_rate import MaxRate
 from jaxsched.units import show
@@ -123,7 +123,7 @@ def optimum(
     check_duration(bare, periods)
     batch = Batch.of([bare], run_keys(bare, seed, seeds))
     spec = make_plan(bare, 1, 1).spec
-    sample = interruptibly(lambda: jax.device_get(dual.draw_sample(batch, periods, may_drop_calls, spec)))
+    sample = fetched(lambda: dual.draw_sample(batch, periods, may_drop_calls, spec))
 
     draw_w, power = np.maximum(_mean_harvest_w(scenario, batch.keys[:2, 0]), drawn_w) + np.zeros(seeds), scenario.power
     talking = sample.talking.mean(0, dtype=float)

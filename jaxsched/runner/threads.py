@@ -18,6 +18,8 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from typing import TypeVar
 
+import jax
+
 from jaxsched.base.settings import local_settings
 
 Out = TypeVar("Out")
@@ -88,6 +90,11 @@ def interruptibly(work: Callable[[], Out]) -> Out:
     with meanwhile(lambda: results.append(work())):
         pass
     return results[0]
+
+
+def fetched(compute: Callable[[], Out]) -> Out:
+    """The arrays of ``compute()`` on the host. Ctrl-C need not wait for them."""
+    return interruptibly(lambda: jax.device_get(compute()))
 
 
 def _wait_for(ends: Sequence[threading.Event]) -> None:

@@ -14,7 +14,7 @@ from jaxsched.base.numerics import as_floats
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.runner import workers
 from jaxsched.runner.compiled import Compiled
-from jaxsched.runner.threads import interruptibly
+from jaxsched.runner.threads import fetched
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.site.calendar import STEP_S, YEAR_S, Calendar
 from jaxsched.site.curve import Curve
@@ -199,5 +199,5 @@ def _operate(site: Site, system: System) -> Operation:
 
 def operate(site: Site, system: System) -> Operation:
     """One system through the weather, from the charge with which it also ends."""
-    operation = interruptibly(lambda: jax.device_get(_operate(site, _typed(system))))
+    operation = fetched(lambda: _operate(site, _typed(system)))
     return jax.tree.map(lambda x: np.asarray(x, float), operation)
