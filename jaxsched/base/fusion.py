@@ -1,6 +1,7 @@
 """Hints to XLA. None changes what is computed, and each is seen only by the backends whose layout asks for it."""
 
 import functools
+import logging
 from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
@@ -16,12 +17,12 @@ Tree = TypeVar("Tree")
 # The last line has the forms that JAX's coming defaults give to checkpoints and custom derivatives.
 _INLINE = frozenset(
     """abs add add_any and bitcast_convert_type broadcast_in_dim clamp closed_call concatenate cond convert_element_type
-    copy custom_jvp_call div dynamic_slice dynamic_update_slice
+    copy custom_jvp_call device_put div dynamic_slice dynamic_update_slice
     eq exp exp2 expm1 floor for_each gather ge gt integer_pow iota is_finite
-    jit le log log1p logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max reduce_min
-    reduce_or reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left shift_right_arithmetic
-    shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total transpose unstack
-    while xor
+    jit le log log1p log2 logistic lt max min mul name ne neg not once or pad pow reduce_and reduce_max
+    reduce_min reduce_or reduce_sum rem remat2 checkpoint reshape rev round rsqrt scan select_n shift_left
+    shift_right_arithmetic shift_right_logical sign tile slice sqrt square squeeze stack stop_gradient sub tanh total
+    transpose unstack while xor
     CheckpointName CustomJVPTraced RematTraced""".split()  # noqa: SIM905
 )
 _ALWAYS_INLINE = _INLINE - {"gather", "reduce_max", "reduce_min", "reduce_sum"}
@@ -30,6 +31,7 @@ _TERMS_A_KERNEL = 16
 _LOOSE = {"xla_cpu_small_call": "false", "inlineable": "true"}
 _BARRIER_ENDS_A_KERNEL = (0, 11, 1)
 """The first version of JAX whose CPU backend keeps an optimisation barrier while it forms kernels."""
+_log = logging.getLogger("jaxsched")
 
 
 def once(tree: Tree) -> Tree:
@@ -100,8 +102,12 @@ def as_one_kernel(function: Callable[[], Tree], *, outermost: bool = False) -> T
     # Without attributes of their own, the operations of its derivative would inherit the call's.
     with backend.using(layout._replace(one_kernel=False)):
         call = jaxprs.Call(function, **_LOOSE)
-    takes_keys = any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs)
-    if takes_keys or not jaxprs.operations(call.program) <= _INLINE:
+    obstacles = jaxprs.operations(call.program) - _INLINE
+    if any(jnp.issubdtype(x.dtype, jax.dtypes.extended) for x in call.inputs):
+        obstacles.add("a random key")
+    if obstacles:
+        if not outermost:  # the kernels inside an outermost one are nearly as fast
+            _log.info("A part of the run is not one kernel, and so is slower. It uses %s.", sorted(obstacles))
         return function() if outermost else call(call.inputs)
 
     def one_kernel(inputs: list[Array]) -> tuple[Tree, Any]:

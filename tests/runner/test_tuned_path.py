@@ -101,6 +101,36 @@ def test_a_run_is_one_kernel_whose_loops_are_vectorised(preset, defaults, tmp_pa
     assert by_element == 0
 
 
+BUSY_CELLS = {
+    "LTE": {"radio": js.Ofdma(rates="256QAM"), "channel.fading": "Jakes", "policy": "EnergyPrice", "traffic": "Files"}
+    | {"sleep": js.Sleep(1e-3, wake_s=0.01), "channel.voice_path_loss_db": [110], "voice.load_erlangs": 0.5},
+    "WCDMA": {"scheduler": js.MLWDF(cap="user"), "policy": "Lyapunov", "harvest": "Markov", "traffic": "SteadyRate"}
+    | {"traffic.deadline_s": 1, "backhaul.latency_s": 0.1, "battery.reconnect": 0.5},
+}
+
+
+def messages_while_tracing(cell, caplog):
+    with caplog.at_level("INFO", logger="jaxsched"):
+        jax.jit(lambda cell: js.simulate(cell, 64, 64).rate_bps).lower(cell)
+    return [record.getMessage() for record in caplog.records if record.name == "jaxsched"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BUSY_CELLS)
+def test_no_operation_of_a_busy_cell_keeps_it_out_of_the_one_kernel(name, caplog):
+    """Each JAX traces some functions to operations of other names."""
+    assert messages_while_tracing(small(BUSY_CELLS[name]), caplog) == []
+
+
+def test_an_operation_that_does_is_named(caplog):
+    class Sorted(js.Scheduler):
+        def step(self, state, cell):
+            return cell.allocate(jnp.sort(cell.snr, axis=0)), state
+
+    (message,) = set(messages_while_tracing(small({"scheduler": Sorted()}), caplog))
+    assert "not one kernel" in message and "'sort'" in message
+
+
 @on_x86_linux
 @pytest.mark.slow
 def test_scalar_loops_would_be_noticed(tmp_path, monkeypatch):
