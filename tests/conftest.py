@@ -24,6 +24,8 @@ FULL_SIZE = bool(os.environ.get("JAXSCHED_FULL_SIZE"))
 """Whether the studies and the gradient survey run at the size that the manual reports."""
 QUICKER = {"jax_persistent_cache_min_compile_time_secs": 0.1, "jax_traceback_in_locations_limit": 0}
 """Small programs are cached too, and operations do not carry the lines of source that they come from."""
+OLDER_CODE_GENERATOR = "--xla_cpu_use_fusion_emitters=false"
+"""It compiles in about half the time. JAX 0.11.1 has dropped it. Set ``XLA_FLAGS`` to nothing to test without it."""
 x64 = enable_x64
 
 
@@ -33,6 +35,8 @@ def pytest_configure(config):
         folder = os.environ["JAX_COMPILATION_CACHE_DIR"] = tempfile.mkdtemp(prefix="jaxsched-tests-")
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
     jax.config.update("jax_compilation_cache_dir", os.environ["JAX_COMPILATION_CACHE_DIR"])
+    if jax.__version_info__ < (0, 11, 1):
+        os.environ.setdefault("XLA_FLAGS", OLDER_CODE_GENERATOR)
     for name, value in QUICKER.items():
         os.environ[name.upper()] = str(value)
         jax.config.update(name, value)

@@ -111,8 +111,6 @@ def in_a_cluster(port, me, folder, trouble):
     address, run_chunk = f"127.0.0.1:{port}", host.run_chunk
     jax.distributed.initialize(address, 2, int(me), coordinator_bind_address=address)
     workers.count = lambda: 1 + int(me)
-    if trouble == "none":
-        return on_hosts(folder)
     if trouble == "disagreement":
         return disagreeing(int(me))
 
@@ -125,7 +123,7 @@ def in_a_cluster(port, me, folder, trouble):
 
     host.run_chunk = troubled if me == "1" else run_chunk
     try:
-        return {"grid": grid().tolist()}
+        return on_hosts(folder)
     except (OSError, RuntimeError) as error:
         return {"error": str(error)}
 

@@ -1,5 +1,6 @@
 import json
 import socket
+from concurrent.futures import ThreadPoolExecutor
 
 import jax
 import jax.numpy as jnp
@@ -81,18 +82,14 @@ def test_hosts_that_were_given_different_work_all_say_what_differs(tmp_path):
 
 
 @pytest.mark.slow
-def test_unequal_hosts_agree_with_one(tmp_path):
-    expected = on_devices.on_hosts()
-    for found in cluster(tmp_path, "none"):
+def test_unequal_hosts_agree_with_one_even_if_one_is_45_seconds_late(tmp_path):
+    with ThreadPoolExecutor() as pool:  # this process works while the hosts wait
+        answers = pool.submit(cluster, tmp_path, "delay")
+        expected = on_devices.on_hosts()
+    for found in answers.result():
         for name, values in expected.items():
             np.testing.assert_allclose(found[name], values, rtol=1e-4)
     assert js.load(tmp_path).min_rate_bps.tolist() == found["grid"]
-
-
-@pytest.mark.slow
-def test_a_host_that_is_45_seconds_late_loses_nothing(tmp_path):
-    for found in cluster(tmp_path, "delay"):
-        np.testing.assert_allclose(found["grid"], on_devices.grid(), rtol=1e-4)
 
 
 @pytest.mark.slow
