@@ -107,7 +107,7 @@ def _wait_for(ends: Sequence[threading.Event]) -> None:
 def _leave_no_thread_behind() -> None:
     """The process would abort if Python shut down while one of these threads was inside XLA.
 
-    So it waits for them. One that ends because of Ctrl-C waits only briefly, and then skips the rest of the shutdown.
+    So it waits for them. One that ends because of Ctrl-C waits only briefly, and then ends by `_Exit`.
     """
     if not (exits_on_interrupt.is_set() or isinstance(getattr(sys, "last_value", None), KeyboardInterrupt)):
         _wait_for(list(_running))
@@ -116,12 +116,24 @@ def _leave_no_thread_behind() -> None:
     for end in list(_running):
         end.wait(max(deadline - time.monotonic(), 0))
     if _running:
-        _flush_open_files()
+        atexit.register(id, _Exit())
+
+
+class _Exit:
+    """Ends the process without Python's shutdown, but after all exit handlers: `atexit` drops its arguments last."""
+
+    def __del__(self) -> None:
+        # As in a shutdown, the script's objects are dropped, so that those which hold a file complete it.
+        for name in ("last_exc", "last_value", "last_traceback"):
+            vars(sys).pop(name, None)
+        vars(sys.modules["__main__"]).clear()
+        gc.collect()
+        for found in gc.get_objects():
+            if type(found) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
+                with contextlib.suppress(OSError, ValueError):  # it may be closed
+                    found.flush()
+        if os.name == "posix" and not exits_on_interrupt.is_set():
+            # A shell stops its loop only if the process dies of the signal.
+            signal.signal(signal.SIGINT, signal.SIG_DFL)
+            signal.raise_signal(signal.SIGINT)
         os._exit(INTERRUPTED)
-
-
-def _flush_open_files() -> None:
-    for found in gc.get_objects():
-        if type(found) in (io.TextIOWrapper, io.BufferedWriter, io.BufferedRandom):
-            with contextlib.suppress(OSError, ValueError):  # it may be closed
-                found.flush()

@@ -1,6 +1,7 @@
 """Ctrl-C gives control back whatever XLA is doing, and leaves nothing broken behind."""
 
 import _thread
+import gzip
 import signal
 import subprocess
 import threading
@@ -50,18 +51,25 @@ def test_ctrl_c_does_not_wait_for_xla_and_the_work_then_ends(run, stuck_in_xla):
     assert all(end.wait(PATIENCE_S) for end in left_behind)
 
 
+@pytest.mark.core
 def test_an_interrupted_script_exits_without_its_worker_and_keeps_what_it_wrote(tmp_path):
     script = f"""
-import _thread, signal, threading
+import _thread, atexit, gzip, signal, threading
+atexit.register(print, "the earlier handler ran")
 from jaxsched.runner import threads
 signal.signal(signal.SIGINT, signal.default_int_handler)
 log = open({str(tmp_path / "log")!r}, "w")
+packed = gzip.open({str(tmp_path / "log.gz")!r}, "wt")
 log.write("so far")
+packed.write("so far")
 threads.interruptibly(lambda: (_thread.interrupt_main(), threading.Event().wait()))
 """
-    process = python("-c", script, stderr=subprocess.PIPE)
-    assert "KeyboardInterrupt" in process.communicate(timeout=PATIENCE_S)[1]
-    assert process.returncode == 130
+    process = python("-c", script, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    printed, errors = process.communicate(timeout=PATIENCE_S)
+    assert "KeyboardInterrupt" in errors
+    assert printed == "the earlier handler ran\n"
+    assert process.returncode == -signal.SIGINT
+    assert gzip.decompress((tmp_path / "log.gz").read_bytes()) == b"so far"
     assert (tmp_path / "log").read_text() == "so far"
 
 
