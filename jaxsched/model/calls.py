@@ -48,6 +48,7 @@ class Lines(Blockwise):
             )
             return jnp.where(jnp.floor(event) == index(busy), 0, jnp.where(taken, 1, busy)), busy
 
-        drawn = (draws.uniform() * length, draws.uniform(stream=1))
+        # The stretch that starts a call may be far shorter than a coarse step, and lies beyond all the lines.
+        drawn = (draws.uniform(fine_below=0.5) * length, draws.uniform(stream=1, fine_below=0))
         state, busy = as_one_kernel(lambda: jax.lax.scan(change, state, drawn))
         return busy, state

@@ -29,6 +29,12 @@ BLOCK = 32
 _STREAMS = 64
 _ERA_BLOCKS = 2**32 // BLOCK
 _GOLDEN = 0x9E3779B9
+_STEPS = 2**23
+"""A random word gives one of so many even steps between 0 and 1, which is all that float32 holds near 1."""
+RARE = 2.0**-13
+"""Below this, uniform numbers get further bits. A larger chance is at most 0.05% off without them."""
+_WHOLE_WITHIN, _MOST_WHOLE = 4e-7, 2**26
+"""A step this close to a whole number of periods is one, as float32 rounds both. A longer one would overflow."""
 
 
 class Family(enum.IntEnum):
@@ -61,10 +67,26 @@ def threefry(key: Any, first: Any, second: Any) -> tuple[Any, Any]:
 
 
 def uniform(
-    keys: Array, block: Array, offset: Array, shape: tuple[int, ...], family: int, stream: int, *, once: bool
+    keys: Array,
+    block: Array,
+    offset: Array,
+    shape: tuple[int, ...],
+    family: int,
+    stream: int,
+    *,
+    once: bool,
+    fine_below: float = 0.0,
 ) -> Array:
-    """Numbers in (0, 1), ``[..., *shape, seed]``, for the periods ``offset`` of ``block``, or ``once`` for all."""
-    return _in_unit_interval(jnp.bitwise_xor(*_words(keys, block, offset, shape, family, stream, once=once)))
+    """Numbers in (0, 1), ``[..., *shape, seed]``, for the periods ``offset`` of ``block``, or ``once`` for all.
+
+    They lie in the middles of steps of 1.2e-7, which is too coarse to compare with a small chance. So one below
+    ``fine_below`` is placed within its step by the generator's other word.
+    """
+    first, second = _words(keys, block, offset, shape, family, stream, once=once)
+    if not fine_below:
+        return _in_unit_interval(first ^ second)
+    step = _step_of(first ^ second)
+    return (step + jnp.where(step < fine_below * _STEPS, _in_unit_interval(first), 0.5)) / _STEPS
 
 
 def _words(
@@ -81,8 +103,12 @@ def _words(
     return threefry(key, period, era | (stream << 20) | place)
 
 
-def _in_unit_interval(bits: Array) -> Array:
-    return ((bits >> 9).astype(jnp.int32).astype(float_type()) + 0.5) / 2**23
+def _step_of(word: Array) -> Array:
+    return (word >> 9).astype(jnp.int32).astype(float_type())
+
+
+def _in_unit_interval(word: Array) -> Array:
+    return (_step_of(word) + 0.5) / _STEPS
 
 
 def _box_muller(first: Array, second: Array) -> Array:
@@ -123,10 +149,13 @@ class Draws:
         start = self.block.astype(jnp.uint32) % length * BLOCK
         return (start + jnp.arange(BLOCK, dtype=jnp.uint32)) % length
 
-    def uniform(self, *shape: int, stream: int = 0) -> Array:
-        """``[period, *shape, seed]`` in (0, 1). Each ``stream`` gives independent numbers."""
+    def uniform(self, *shape: int, stream: int = 0, fine_below: float = RARE) -> Array:
+        """``[period, *shape, seed]`` in (0, 1). Each ``stream`` gives independent numbers.
+
+        They come in steps of 1.2e-7, and below ``fine_below`` in steps of 1e-14, so that a rare event has its chance.
+        """
         offset = jnp.arange(BLOCK, dtype=jnp.uint32).reshape(-1, *[1] * len(shape), 1)
-        return uniform(self.keys, self.block, offset, shape, self.family, stream, once=False)
+        return uniform(self.keys, self.block, offset, shape, self.family, stream, once=False, fine_below=fine_below)
 
     def complex_normal(self, count: int) -> Array:
         """``[real or imaginary, count, period, seed]``, of mean power 1. Each takes one call of the generator."""

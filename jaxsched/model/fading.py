@@ -95,7 +95,7 @@ class Rayleigh(Scattered):
     """Rayleigh fading that is independent from period to period."""
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return -jnp.log(draws.uniform(draws.users)), state
+        return -jnp.log(draws.uniform(draws.users, fine_below=0)), state
 
     def amplitudes(self, fixed: None, draws: Draws) -> Array:
         return draws.complex_normal(draws.users)

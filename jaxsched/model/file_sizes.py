@@ -61,11 +61,11 @@ def sized(files: Array, size_for: Callable[[Array], Array], draws: Draws) -> tup
 
     ``size_for`` makes a size from a uniform number.
     """
-    chosen = jnp.floor(draws.uniform(draws.data_users, stream=1) * files)
+    chosen = jnp.floor(draws.uniform(draws.data_users, stream=1, fine_below=0) * files)
 
     def add_one_more(loop: _Adding) -> _Adding:
         its_own = dataclasses.replace(draws, keys=draws.keys.at[1].add(loop.k))
-        size = jnp.where(loop.k < files, size_for(its_own.uniform(draws.data_users, stream=2)), 0)
+        size = jnp.where(loop.k < files, size_for(its_own.uniform(draws.data_users, stream=2, fine_below=0)), 0)
         return _Adding(
             loop.k + 1,
             loop.bits + size,

@@ -7,7 +7,7 @@ from jax import Array
 from jax.scipy.special import ndtri
 
 from jaxsched.base.numerics import float_type
-from jaxsched.model.draws import BLOCK, Family, uniform
+from jaxsched.model.draws import BLOCK, RARE, Family, uniform
 
 
 @dataclasses.dataclass(frozen=True)
@@ -29,7 +29,9 @@ class Moment:
         return self.block.astype(float_type()) * BLOCK + self.offset
 
     def uniform(self, *shape: int, stream: int = 0, once: bool = False) -> Array:
-        return uniform(self.keys, self.block, self.offset.astype(jnp.uint32), shape, self.family, stream, once=once)
+        offset = self.offset.astype(jnp.uint32)
+        fine_below = 0.0 if once else RARE  # one draw in a whole run cannot show so small a chance
+        return uniform(self.keys, self.block, offset, shape, self.family, stream, once=once, fine_below=fine_below)
 
 
 class SeesMoment:

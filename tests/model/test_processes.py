@@ -11,8 +11,10 @@ import jaxsched as js
 from jaxsched.base.numerics import as_floats
 from jaxsched.engine.seeds import seed_keys
 from jaxsched.gradients.smoothing import Ramps
-from jaxsched.model.draws import BLOCK, threefry
+from jaxsched.model.calls import Lines
+from jaxsched.model.draws import BLOCK, RARE, threefry
 from jaxsched.model.gates import Gates
+from jaxsched.model.voice import Voice
 
 DOPPLER = 3 * 850e6 / 299_792_458 * 2e-3
 
@@ -85,6 +87,50 @@ def test_markov_spells_last_as_long_as_asked():
     assert sunny.mean() == pytest.approx(2 / 3, abs=0.01) and sunny[0].mean() == pytest.approx(2 / 3, abs=0.1)
     assert sunny[1:][sunny[:-1] == 1].mean() == pytest.approx(0.95, abs=0.003)
     assert sunny[1:][sunny[:-1] == 0].mean() == pytest.approx(0.1, abs=0.003)
+
+
+def words_with_a_step_of(step, seeds, monkeypatch):
+    """Make the generator give the numbers of one coarse step, evenly. So a rare event needs no long run."""
+    first = np.tile((np.arange(seeds) * (2**32 / seeds)).astype(np.uint32), (BLOCK, 1))
+
+    def words(keys, block, offset, shape, family, stream, *, once):
+        own = jnp.asarray(first[0] if once else first.reshape(BLOCK, *[1] * len(shape), -1))
+        return own, own ^ np.uint32(step << 9)
+
+    monkeypatch.setattr(js.model.draws, "_words", words)
+    return js.Draws(jnp.zeros((2, seeds), jnp.uint32), jnp.int32(0), jnp.float32(1e-3), 1, Gates(), 0, 1)
+
+
+@pytest.mark.parametrize("chance", [5e-9, 5.6e-8, 2.8e-7])
+@pytest.mark.parametrize("kind", ["Bernoulli", "Files", "Markov"])
+def test_a_chance_of_a_few_coarse_steps_or_less_is_kept(kind, chance, monkeypatch):
+    def share_of_events(draws):
+        if kind == "Markov":  # a sky that was dark turns sunny for one period
+            return js.Markov(chance, 1.0, packet_j=1).step(None, jnp.zeros(draws.keys.shape[1]), draws)[0][1].mean()
+        process = js.Bernoulli(chance, packet_j=1) if kind == "Bernoulli" else js.Files(chance / 1e-3, 1)
+        return as_floats(process).step(None, None, draws)[0].mean()
+
+    by_step = [share_of_events(words_with_a_step_of(step, 2048, monkeypatch)) for step in range(4)]
+    assert sum(by_step) / 2**23 == pytest.approx(chance, rel=0.02)
+
+
+@pytest.mark.parametrize(("lines", "erlangs"), [(5, 0.02), (100, 0.01)])
+def test_rare_calls_begin_at_their_rate(lines, erlangs, monkeypatch):
+    voice = as_floats(Voice(load_erlangs=erlangs))
+    periods_a_call = 120 / 1e-3
+    begun = 0
+    for step in int(lines / periods_a_call * 2**23) + np.arange(-1, 4):
+        draws = words_with_a_step_of(step, 512, monkeypatch)
+        first_period = Lines(voice).step(None, jnp.zeros((lines, 512)), draws)[0][1]
+        begun += first_period.sum(0).mean() / 2**23
+    assert begun == pytest.approx(erlangs / periods_a_call, rel=0.02)
+
+
+def test_only_the_smallest_numbers_differ_from_the_coarse_ones():
+    draws = js.Draws(jnp.asarray(seed_keys(0, 4096)), jnp.int32(0), jnp.float32(2e-3), 9, Gates(), 0)
+    fine, coarse = np.asarray(draws.uniform(9)), np.asarray(draws.uniform(9, fine_below=0))
+    np.testing.assert_array_equal(fine != coarse, coarse < RARE)
+    assert 0 < np.abs(fine - coarse).max() <= 2**-24
 
 
 def test_series_replay_their_arrays():
