@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.parts import choice
-from jaxsched.base.users import total
+from jaxsched.base.users import largest, total
 from jaxsched.radio.allocation import Allocation
 from jaxsched.schedulers.adaptive import AdaptiveState, Priority
 from jaxsched.schedulers.base import Cell
@@ -15,7 +15,9 @@ from jaxsched.schedulers.claims import share_out
 from jaxsched.schedulers.dual import DualScheduler, adaptive_choice
 
 _WIDEST_LEVEL = 20.0
-"""The bound on a level, so that a user who can never be served overflows nothing."""
+"""The bound on a level, so that no weight overflows."""
+_OUT_OF_REACH = 16.0
+"""A level this far above the lowest gives nine million times the priority."""
 
 
 class MaxMin(DualScheduler):
@@ -40,8 +42,17 @@ class MaxMin(DualScheduler):
         return Priority(jnp.exp(state.level) / (state.reach + 1e-12), state.step / (state.mean_rate + 1e-15))
 
     def _learn(self, state: AdaptiveState, rate: Array, up: Array) -> tuple[Array, Array]:
-        """``level ← level + η (r̄ − r) / m``: towards the users' mean rate r̄, in units of its running mean m."""
-        target = total(rate) / len(rate) if state.unclaimed is None else share_out(total(rate), state.unclaimed)
+        """``level ← level + η (r̄ − r) / m``: towards the users' mean rate r̄, in units of its running mean m.
+
+        A user who lags however high its priority is out of coverage. It would drag r̄ down, and all the other levels
+        with it, until they met their bound and told the users apart no more. So it is left out.
+        """
+        in_reach = jnp.where(state.level + largest(-state.level) < _OUT_OF_REACH, 1.0, 0.0)
+        served = total(in_reach * rate)
+        if state.unclaimed is None:
+            target = in_reach * (served * (1 / total(in_reach)))
+        else:
+            target = share_out(served, in_reach * state.unclaimed)
         level = state.level + state.step / (state.mean_rate + 1e-15) * (target - rate)
         return jnp.clip(level, -_WIDEST_LEVEL, _WIDEST_LEVEL), target
 
