@@ -128,7 +128,4 @@ class Chunking(NamedTuple):
             grid = x.reshape(rows, columns, *x.shape[1:]).swapaxes(1, 2)
             return grid.reshape(rows * self.stack, columns * self.width, *x.shape[3:])[: batch.points, : batch.seeds]
 
-        return {
-            group: jax.tree.map(summed if group in (SLOPES, GROUPED) else placed, arrays)
-            for group, arrays in chunks.items()
-        }
+        return {group: jax.tree.map(summed if group == SLOPES else placed, arrays) for group, arrays in chunks.items()}

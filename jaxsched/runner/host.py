@@ -23,10 +23,12 @@ from jaxsched.engine.traces import TraceBuffer
 from jaxsched.gradients.computation import Computation
 from jaxsched.model.draws import BLOCK
 from jaxsched.results.archive import source_digest
+from jaxsched.results.pooling import GROUPED
 from jaxsched.runner import cluster, memory, threads, workers
 from jaxsched.runner.chunks import Chunking, stacked
 from jaxsched.runner.compiled import Compiled
 from jaxsched.runner.folder import Folder
+from jaxsched.runner.group_sums import GroupSums
 from jaxsched.runner.pace import pace_of
 from jaxsched.runner.progress import bar
 from jaxsched.scenario.files import to_plain
@@ -104,7 +106,8 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
     for job in jobs:
         check_ranges(job.batch)
     team, cut, folder = _divide(jobs, options)
-    chunks = [(job, number) for job in jobs for number in range(cut.count(job.batch))]
+    sums = [GroupSums(job.batch, cut) for job in jobs]
+    chunks = [(turn, number) for turn, job in enumerate(jobs) for number in range(cut.count(job.batch))]
     halving, periods = memory.Halving(), jobs[0].plan.periods - options.start
     lanes = sum(job.batch.lanes for job in jobs)
     real_share = lanes / (len(chunks) * cut.stack * cut.width)  # the rest is padding
@@ -116,8 +119,7 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
         counted = part.lanes * real_share
         return run_chunk(part, job.plan, lambda n: shown.update(round(n * counted)), options, given.get(STATE))
 
-    def work(index: int) -> Groups:
-        job, number = chunks[index]
+    def loaded_or_run(index: int, job: Job, number: int) -> Groups:
         if folder and (found := folder.load(index, job.batch.scenario.channel)):
             shown.update(periods * lanes // len(chunks))
             return found
@@ -127,9 +129,19 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
             folder.store(index, found)
         return found
 
+    def work(index: int) -> Groups:
+        turn, number = chunks[index]
+        found = loaded_or_run(index, jobs[turn], number)
+        sums[turn].add(number, found.pop(GROUPED, {}))
+        return found
+
     with bar(round(lanes * periods * team.my_share), "periods", options.progress) as shown:
         done = iter(team.run(work, range(len(chunks))))
-    return [cut.join(job.batch, stacked([*itertools.islice(done, cut.count(job.batch))])) for job in jobs]
+    results = [cut.join(job.batch, stacked([*itertools.islice(done, cut.count(job.batch))])) for job in jobs]
+    if options.group_seeds:
+        for result, its_sums in zip(results, sums, strict=True):
+            result[GROUPED] = its_sums.whole(of_cluster=len(team.workers) > 1)
+    return results
 
 
 def values(plan: RunPlan, batch: Batch) -> Groups:
