@@ -33,7 +33,8 @@ from jaxsched.radio.ofdma.radio import Ofdma
 from jaxsched.radio.ofdma.rates import RateTable
 from jaxsched.radio.wcdma.allocate import allocate
 from jaxsched.results.estimate import Estimate, estimate
-from jaxsched.results.health import GradientWarning, UnsettledWarning
+from jaxsched.results.health import GradientWarning
+from jaxsched.results.notices import UnsettledWarning
 from jaxsched.results.result import Result, Sweep, load
 from jaxsched.runner.compiled import compiler_options
 from jaxsched.runner.rollout import rollout

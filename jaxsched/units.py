@@ -32,6 +32,8 @@ _RATES = {
     for name in ("bps", "bit/s", "b/s")
 }
 
+_TIMES = {"min": 60.0, "h": HOUR_S, "hour": HOUR_S, "hours": HOUR_S, "d": DAY_S, "day": DAY_S, "days": DAY_S}
+
 # For each SI unit: a hint for error messages, and every spelling with its factor or its conversion.
 _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "": ("a plain number or %", {"%": 0.01}),
@@ -40,10 +42,14 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
     "Wh": ("Wh or kWh", {**_prefixed("Wh")}),
     "W": ("W, mW or dBm", {**_prefixed("W"), "dBm": lambda x: from_db(x - 30), "dBW": from_db}),
-    "s": ("s, ms, min, h or d, or as hh:mm", {**_prefixed("s"), "min": 60.0, "h": HOUR_S, "d": DAY_S}),
+    "s": ("s, ms, min, h or d, or as hh:mm", {**_prefixed("s"), **_TIMES}),
     "1/s": (
-        "1/s, /min, /h, %/day or %/month",
-        {"1/s": 1.0, "/s": 1.0, "/min": 1 / 60, "/h": 1 / HOUR_S, "%/day": 0.01 / DAY_S, "%/month": 0.01 / MONTH_S},
+        "1/s, /min, /h, /day, %/day or %/month",
+        {
+            prefix + name: factor / time_s
+            for name, time_s in {"s": 1.0, **_TIMES, "month": MONTH_S}.items()
+            for prefix, factor in {"1/": 1.0, "/": 1.0, "/ ": 1.0, "per ": 1.0, "%/": 0.01}.items()
+        },
     ),
     "Hz": ("Hz, kHz, MHz or GHz", {**_prefixed("Hz"), **_prefixed("cps")}),
     "bit/s": ("bps, kbps or Mbps", {**_RATES}),
@@ -71,6 +77,12 @@ def parse(text: str, unit: str) -> float:
     convert = spellings[spelling]
     # Rounding to 15 digits makes "410 uJ" the very same float as 410e-6.
     return convert(value) if callable(convert) else float(f"{value * convert:.15g}")
+
+
+def at_the_end_of(title: str, unit: str) -> str:
+    """The spelling of ``unit`` with which a column's ``title`` ends, as in "rate (kbps)" or "rate_kbps"; or ""."""
+    last = ["", *re.findall(r"[A-Za-z/%]+", title)][-1]
+    return last if last in _UNITS.get(unit, ("", {}))[1] else ""
 
 
 def scale_for(value: float, unit: str) -> tuple[float, str]:

@@ -4,24 +4,24 @@ import contextlib
 import contextvars
 import difflib
 import inspect
-import math
 import os
 import reprlib
 import warnings
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 from numbers import Real
 from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
-from jaxsched import units
-from jaxsched.base.internals import concrete, is_tracer
+from jaxsched.base.internals import is_tracer
 
 _stored = contextvars.ContextVar("stored", default=False)
+_gathered: contextvars.ContextVar[list[tuple[str, type[Warning]]] | None] = contextvars.ContextVar(
+    "gathered", default=None
+)
+_said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 
 @contextlib.contextmanager
@@ -45,6 +45,14 @@ def is_traced(tree: Any) -> bool:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """A warning that points at the user's own line, however deep in this package or in JAX it arose."""
+    if (gathered := _gathered.get()) is not None:
+        gathered.append((message, category))
+        return
+    # The warnings that have a class of their own are about one run's outcome, and `holding_back` may need each.
+    if (said := _said.get()) is not None and category in (UserWarning, RuntimeWarning):
+        if message in said:
+            return
+        said.add(message)
     inside = tuple(f"{Path(file).parent}{os.sep}" for file in (Path(__file__).parent, jax.__file__))
     inside += (contextlib.__file__,)
     frame, level = inspect.currentframe(), 1
@@ -53,6 +61,28 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     ):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, category, stacklevel=level)
+
+
+@contextlib.contextmanager
+def gathering() -> Iterator[list[tuple[str, type[Warning]]]]:
+    """Gives the message and the category of each call of `warn` inside it, in place of the warning."""
+    gathered: list[tuple[str, type[Warning]]] = []
+    token = _gathered.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(token)
+
+
+@contextlib.contextmanager
+def each_warning_once() -> Iterator[None]:
+    """For work that builds or runs many scenarios, all of which may have one fault."""
+    outer = _said.get()
+    token = _said.set(set() if outer is None else outer)
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 @contextlib.contextmanager
@@ -69,6 +99,7 @@ def holding_back(kind: type[Warning], *, wanted: bool = True, passed_on: bool = 
             yield held
     finally:
         for message, category in dict.fromkeys((str(x.message), x.category) for x in seen):
+            (_said.get() or set()).discard(message)  # it was only recorded, and has yet to be said
             if category is kind:
                 held.append(message)
             if passed_on or category is not kind:
@@ -126,73 +157,3 @@ def whole(name: str, value: Any, low: int, high: int) -> int:
         if low <= exact <= high and exact == int(exact):
             return int(exact)
     raise ValueError(f"{name} = {value!r} is not allowed: give a whole number from {low:,} to {high:,}.")
-
-
-def _is_real(dtype: np.dtype) -> bool:
-    return dtype.kind in "iu" or jnp.issubdtype(dtype, jnp.floating)
-
-
-@dataclass(frozen=True)
-class Range:
-    """What a numeric field takes: a unit, bounds and a number of dimensions."""
-
-    unit: str = ""
-    low: float = -math.inf
-    high: float = math.inf
-    ndim: tuple[int, ...] = (0,)
-    as_list: bool = False
-    """Whether one number stands for a list of one."""
-
-    def __str__(self) -> str:
-        if self.high == math.inf:
-            return "any finite number" if self.low == -math.inf else f"{self.low:g} or more"
-        return f"{self.low:g} to {self.high:g} {self.unit if self.unit != 'ratio' else ''}".strip()
-
-    def read(self, name: str, value: Any) -> Any:
-        """``value`` as a float or a read-only float64 array. A tracer stays a tracer."""
-        if is_traced(value):
-            traced = jnp.array(value, float, ndmin=int(self.as_list))
-            self._check_shape(name, value, traced.ndim)
-            known = concrete(traced)
-            if known is not None:  # under jax.grad, though not under jit
-                self.check_bounds(name, np.asarray(known))
-            return traced
-        try:
-            array = np.array(self._numbers(value), dtype=np.float64, ndmin=int(self.as_list))
-        except RecursionError:
-            raise ValueError(f"{name} is nested too deeply: give a number or a list of them.") from None
-        except (ValueError, TypeError, OverflowError) as error:
-            raise ValueError(f"{name} = {reprlib.repr(value)} cannot be read: {error}.") from None
-        self._check_shape(name, value, array.ndim)
-        if not array.size and self.ndim == (0, 1):
-            raise ValueError(f"{name} = [] is empty: give one number, or a list of them.")
-        self.check_bounds(name, array)
-        array.flags.writeable = False
-        return array if array.ndim else float(array)
-
-    def holds(self, array: Any) -> Any:
-        """Which entries of a NumPy or JAX array are in range, in its own precision."""
-        low, high = (np.asarray(bound, array.dtype) for bound in (self.low, self.high))
-        return (abs(array) < np.inf) & (array >= low) & (array <= high)
-
-    def _numbers(self, value: Any) -> Any:
-        if isinstance(value, str):
-            return units.parse(value, self.unit)
-        if isinstance(value, list | tuple | range):
-            return [self._numbers(item) for item in value]
-        if isinstance(value, bool) or not (isinstance(value, Real) or _is_real(np.asarray(value).dtype)):
-            raise TypeError(f"give a number ({self})")
-        return value
-
-    def _check_shape(self, name: str, value: Any, ndim: int) -> None:
-        if ndim not in self.ndim:
-            wanted = " or ".join(("one number", "a list of numbers", "a table of numbers")[n] for n in self.ndim)
-            raise ValueError(f"{name} = {reprlib.repr(value)} has the wrong shape: give {wanted}.")
-
-    def check_bounds(self, name: str, array: np.ndarray) -> None:
-        """Raise ValueError unless all of ``array`` is in range."""
-        bad = ~self.holds(array)
-        if bad.any():
-            at = tuple(int(i) for i in np.argwhere(bad)[0])
-            where = str(list(at)) if at else ""
-            raise ValueError(f"{name}{where} = {array[at]:g} is out of range: give {self}.")

@@ -9,10 +9,15 @@ import jax
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import Range, suggest, whole
+from jaxsched.base.checks import suggest, whole
+from jaxsched.base.ranges import Range
+from jaxsched.base.tables import as_table
 
 # A float or NumPy array in a scenario as written, a JAX array inside the scan.
 Number = Any
+
+STEP, DAY = "step_s", "day_s"
+"""The two clocks of a series: how long each row lasts, or how long all of them do."""
 
 _KINDS: dict[str, type["Part"]] = {}
 
@@ -29,6 +34,9 @@ def number(
     label: str = "",
     by_user: bool = False,
     replaces: str = "",
+    clock: str = "",
+    axes: str = "",
+    if_below: str = "",
 ) -> Any:
     """Declare a traced numeric field of a part, with its SI unit and its allowed range.
 
@@ -36,9 +44,20 @@ def number(
     With a default of None it is optional, and costs nothing until it is given. ``label`` names it on a figure,
     where its path would not read well. ``by_user`` demands that a list has one entry for each data user.
     ``replaces`` names an optional field that says the same in another way, which `Scenario.set` then clears.
+
+    With a ``clock``, a list is a series over time. The clock is the field that times it: `STEP` or `DAY`.
+    ``axes`` and ``if_below`` are for errors, as in `Range`.
     """
-    metadata = {"range": Range(unit, low, high, ndim), "doc": doc, "smooth": smooth, "label": label, "by_user": by_user}
-    return dataclasses.field(default=default, metadata=metadata | {"replaces": replaces})
+    metadata = {
+        "range": Range(unit, low, high, ndim, if_below=if_below, axes=axes),
+        "doc": doc,
+        "smooth": smooth,
+        "label": label,
+        "by_user": by_user,
+        "replaces": replaces,
+        "clock": clock,
+    }
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 def by_level(default: Any, unit: str, high: float, doc: str, label: str) -> Any:
@@ -47,8 +66,11 @@ def by_level(default: Any, unit: str, high: float, doc: str, label: str) -> Any:
     return dataclasses.field(default=default, metadata=metadata)
 
 
-def marked(field: Any, **marks: bool) -> Any:
-    """``field`` with some marks for differences.
+def marked(field: Any, **marks: Any) -> Any:
+    """``field`` with some marks.
+
+    ``vet(name, table)`` looks at the labels of a user's `Table`, which are gone once it is read. The others are for
+    differences.
 
     A number that is ``in_periods`` is a time that counts only in whole periods. One that ``may_be_flat`` acts only
     through events that a run may never see, so a slope of exactly 0 against it is announced.
@@ -127,7 +149,21 @@ def read_field(field: dataclasses.Field, name: str, value: Any) -> Any:
         return trees.read(name, int(value)) if is_count else value
     if field.default is None and _is_none(value):
         return None
+    if vet := field.metadata.get("vet"):
+        vet(name, as_table(value))
     return field.metadata["range"].read(name, value)
+
+
+def with_clock(field: dataclasses.Field, prefix: str, value: Any) -> dict[str, Any]:
+    """By field: ``value``, and the clock that its own times give, if it is a series that has them."""
+    clock = field.metadata.get("clock")
+    table = as_table(value) if clock else None
+    step_s = None if table is None else table.step_s(prefix + field.name, step_name=f"{prefix}{clock}")
+    if table is None or step_s is None:
+        return {field.name: value}
+    if clock == STEP:
+        return {field.name: table, STEP: step_s}
+    return {field.name: table.from_midnight(step_s), DAY: step_s * len(table.cells)}
 
 
 def _is_none(value: Any) -> bool:
@@ -183,6 +219,8 @@ class Part:
     """What earlier releases called a built-in class in their files."""
     other_name: ClassVar[str] = ""
     """What else a user may call it."""
+    presets: ClassVar[tuple[str, ...]] = ()
+    """The class methods that make one, and that a file or a flag may name."""
 
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False)(cls)
@@ -212,6 +250,11 @@ class Part:
         _KINDS[kind_name(cls)] = cls
 
     def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            clock = field.metadata.get("clock")
+            # Only a clock that was left out is the very object of its default.
+            if clock and getattr(self, clock) is self.__dataclass_fields__[clock].default:
+                self.__dict__.update(with_clock(field, f"{type(self).__name__}.", getattr(self, field.name)))
         for field in dataclasses.fields(self):
             name = f"{type(self).__name__}.{field.name}"
             value = self.__dict__[field.name] = read_field(field, name, getattr(self, field.name))

@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range, is_traced
+from jaxsched.base.checks import is_traced
+from jaxsched.base.ranges import Range
 
 _ANY_ARRAY = Range(ndim=tuple(range(9)))
 _PLAIN = {"list": list, "tuple": tuple}

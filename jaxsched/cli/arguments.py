@@ -3,8 +3,6 @@
 import argparse
 import dataclasses
 import importlib.metadata
-import re
-import tomllib
 from typing import Any, NoReturn
 
 import numpy as np
@@ -12,9 +10,11 @@ import numpy as np
 from jaxsched import units
 from jaxsched.base.checks import whole
 from jaxsched.design.objectives import OBJECTIVES
+from jaxsched.scenario.columns import noting_files
 from jaxsched.scenario.files import load_scenario, preset
 from jaxsched.scenario.presets import PRESETS
 from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.scenario.text import items, value
 from jaxsched.site.cost import Lifetime
 from jaxsched.site.size import EXAMPLE_BATTERY_PRICE, EXAMPLE_PANEL_PRICE
 
@@ -138,26 +138,11 @@ def assignments(flag: str, texts: list[str]) -> dict[str, str]:
     return {path.strip(): rest.strip() for path, _, rest in (text.partition("=") for text in texts)}
 
 
-def value(text: str) -> Any:
-    """A TOML value, or else the text itself, such as a quantity or a name."""
-    try:
-        return tomllib.loads(f"x = {text}")["x"]
-    except RecursionError:
-        raise ValueError(f"The value {text[:20]}… is nested too deeply: give a number, a name or a list.") from None
-    except tomllib.TOMLDecodeError:
-        return _items(text[1:-1]) if text.startswith("[") and text.endswith("]") else text
-
-
-def _items(text: str) -> list[Any]:
-    """Values between the commas that no bracket encloses."""
-    return [value(item.strip()) for item in re.findall(r"(?:\[[^]]*]|\{[^}]*}|[^,])+", text)]
-
-
 def axis(scenario: Scenario, path: str, text: str) -> list[Any]:
     """The values of ``--axis``."""
     parts = text.removesuffix(":log").split(":")
     if len(parts) != 3:
-        return _items(text)
+        return items(text)
     try:
         ends = [units.parse(end, numeric_range(scenario, path).unit) for end in parts[:2]]
         spaced = np.geomspace if text.endswith(":log") else np.linspace
@@ -167,9 +152,10 @@ def axis(scenario: Scenario, path: str, text: str) -> list[Any]:
 
 
 def scenario_of(args: argparse.Namespace) -> Scenario:
-    """The scenario that the file, ``--preset`` and ``--set`` describe."""
-    base = load_scenario(args.scenario, args.preset) if args.scenario else preset(args.preset)
-    return base.set({path: value(text) for path, text in assignments("--set", args.set).items()})
+    """The scenario that the file, ``--preset`` and ``--set`` describe. ``args.tables`` notes the files it names."""
+    with noting_files() as args.tables:
+        base = load_scenario(args.scenario, args.preset) if args.scenario else preset(args.preset)
+        return base.set({path: value(text) for path, text in assignments("--set", args.set).items()})
 
 
 def lifetime_of(args: argparse.Namespace) -> Lifetime | None:

@@ -143,7 +143,7 @@ def _length(args: Args) -> dict[str, Any]:
 def _check_outputs(args: Args, file: str | None) -> None:
     if args.plot and Path(args.plot).suffix.lower() not in _PICTURES:
         raise ValueError(f"--plot {args.plot} is not a picture's name: end it with {', '.join(_PICTURES)}.")
-    inputs = {Path(path).resolve() for path in (args.scenario, getattr(args, "weather", None)) if path}
+    inputs = {Path(path).resolve() for path in (args.scenario, getattr(args, "weather", None), *args.tables) if path}
     for path in filter(None, (args.plot, file)):
         check_writable(path)
         if Path(path).resolve() in inputs:

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.checks import Range, one_of, whole
+from jaxsched.base.checks import one_of, whole
 from jaxsched.base.internals import varying_alike
 from jaxsched.base.numerics import as_arrays, float_type
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 from jaxsched.base.users import largest
 from jaxsched.design.spaces import box
@@ -31,8 +32,9 @@ from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
 from jaxsched.model.station import Repose
 from jaxsched.policies.base import AfterCalls
+from jaxsched.results.cautions import of_sleep
+from jaxsched.results.notices import Points
 from jaxsched.runner.plan import check_duration, make_plan
-from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.units import DAY_S
 
@@ -119,7 +121,7 @@ class Env:
         names = action if isinstance(action, list | tuple) and action else [action]
         decided = {part for name in names for part in _ACTIONS[one_of("action", name, _ACTIONS)]}
         self._sets_power, self._sets_weights, self._sets_sleep = (x in decided for x in ("power", "weights", "sleep"))
-        warn_of_sleep(scenario, by_timers=not self._sets_sleep)
+        Points([scenario]).announce([of_sleep(scenario, by_timers=not self._sets_sleep)])
         if self._sets_sleep and not scenario.has_sleep:
             raise ValueError("action = 'sleep' has no level to choose: give the scenario a Sleep with its power_w.")
         periods = whole("periods", periods, 1, _MOST_PERIODS)
@@ -293,6 +295,7 @@ def _day_s(scenario: Scenario) -> Any:
         (scenario.power, scenario.power.has_off_hours),
         (scenario.traffic, jnp.size(getattr(scenario.traffic, "profile", 0)) > 1),
         (scenario.battery, jnp.ndim(scenario.battery.alpha) > 0),
+        (scenario.voice, scenario.voice.follows_the_day),
     ]
     return getattr(next((part for part, daily in follows if daily), scenario.harvest), "day_s", DAY_S)
 

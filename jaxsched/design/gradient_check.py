@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import metric_named

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.ranges import Range
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.meters.kinds import Percentile
 from jaxsched.engine.metrics import metric_named
@@ -79,7 +79,8 @@ class Constraint(NamedTuple):
         """
         if not isinstance(kind := self.metric.kind, Percentile):
             return [self.pooled(result)]
-        counts, above = result.histograms[kind.histogram.name], kind.histogram.part_above(self.limit)
+        counts, offset = kind.histogram.finest(result.histograms, result.metrics)
+        above = kind.histogram.part_above(self.limit - offset[0])
         beyond, everything = (counts * (above if self.sign > 0 else 1 - above)).sum(-1), counts.sum(-1)
         usual = jnp.where(everything.any(0), everything.mean(0), 1)  # a user may have had no traffic
         share = beyond.mean(0) / usual

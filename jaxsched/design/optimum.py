@@ -8,8 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.base.checks import Range, warn, whole
+from jaxsched.base.checks import warn, whole
 from jaxsched.base.parts import built_in
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 from jaxsched.design import cutting_planes, dual
 from jaxsched.engine.batch import Batch
@@ -22,6 +23,8 @@ from jaxsched.model.sleep import Sleep
 from jaxsched.model.traffic import FullBuffer
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.results.estimate import Estimate, estimate
+from jaxsched.results.notices import Points
+from jaxsched.results.partial import of_rows
 from jaxsched.results.result import Result
 from jaxsched.results.table import Table, Tabular
 from jaxsched.runner.plan import check_duration, make_plan
@@ -117,7 +120,14 @@ def optimum(
         downtime = Range("", 0, 1).read("downtime", downtime)
         voice_outage = None if voice_outage is None else Range("", 0, 1).read("voice_outage", voice_outage)
     make_plan(scenario, 1, 1)
+    if scenario.voice.follows_the_day:
+        raise ValueError(
+            "voice.profile has no bound, as the sample of calls cannot span a day: set it to [1], and bound the load "
+            "of each hour by itself."
+        )
     seeds, periods = _sample_size(scenario, seeds, periods)
+    if not isinstance(run, Result):  # that one has said so itself
+        Points([scenario]).announce([of_rows(scenario, seeds)])
     may_drop_calls = voice_outage is not None and scenario.channel.voice_users > 0
     bare = scenario.set(_IRRELEVANT | ({"voice.remedy": "drop"} if may_drop_calls else {}))
     check_duration(bare, periods)

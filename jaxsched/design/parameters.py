@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range, is_traced
+from jaxsched.base.checks import is_traced
 from jaxsched.base.numerics import float_type
+from jaxsched.base.ranges import Range
 from jaxsched.scenario.scenario import Scenario, lookup, numeric_range
 
 _TIMERS = "sleep.after_s"

@@ -15,9 +15,9 @@ from jaxsched.design.parameters import in_order
 from jaxsched.engine.meters.kinds import Mean
 from jaxsched.results.estimate import Estimate
 from jaxsched.results.health import GradientWarning
+from jaxsched.results.notices import ShortRunWarning
 from jaxsched.results.pooling import Pooled
 from jaxsched.results.result import Result
-from jaxsched.results.settling import ShortRunWarning
 from jaxsched.runner.simulate import simulate
 from jaxsched.scenario.scenario import Scenario
 

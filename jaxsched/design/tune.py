@@ -8,7 +8,7 @@ import jax
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import suggest, warn, whole
+from jaxsched.base.checks import each_warning_once, suggest, warn, whole
 from jaxsched.base.settings import model_settings
 from jaxsched.design import descent
 from jaxsched.design.move_limits import MoveLimits
@@ -20,7 +20,8 @@ from jaxsched.engine.seeds import read_seed
 from jaxsched.gradients.autodiff import why_not
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import read_estimator
-from jaxsched.results.health import UnsettledWarning, unsettled_allowed
+from jaxsched.results.health import unsettled_allowed
+from jaxsched.results.notices import UnsettledWarning
 from jaxsched.results.result import Result
 from jaxsched.runner import threads
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
@@ -35,6 +36,7 @@ _FINISHING_STEPS, _FINISHING_LIMIT = 10, 0.03
 
 
 @model_settings
+@each_warning_once()
 def tune(
     scenario: Scenario,
     objective: Objective | str,

@@ -17,7 +17,7 @@ from jaxsched.engine.meters.base import Metric, Named, RunTotals
 from jaxsched.engine.meters.kinds import Percentile
 from jaxsched.engine.meters.methods import PlugIns
 from jaxsched.engine.meters.waits import DELAYS, THROUGHPUTS
-from jaxsched.engine.state import State
+from jaxsched.engine.state import MeanChannels, State
 
 METRICS = {metric.name: metric for meter in METERS for metric in meter.metrics}
 BY_LEVEL = {name for name, metric in METRICS.items() if metric.by_level}
@@ -34,6 +34,8 @@ GROWTH = "growth"
 BACKLOG, SENT, EMPTIED = "backlog_bits", "sent_bits", "emptied"
 """Each queue's means over periods: its length, what left it, and whether it was then empty."""
 CAPACITY = "capacity_j"
+UNCOVERED = "uncovered"
+"""1 for each data user whose mean channel carries nothing at full power."""
 _NEEDS_A_PART = "Its scenario has no part that gives it, such as finite traffic, calls or sleep."
 _AXES = ("seed", "user", "period")
 
@@ -59,9 +61,10 @@ class Metrics:
     def _read(self, name: str) -> Any:
         metrics = self.__dict__.get("metrics", {})
         if name not in metrics and (metric := _percentile_named(name)) and isinstance(metric.kind, Percentile):
-            counts = self.__dict__.get("histograms", {}).get(metric.kind.histogram.name)
-            if counts is not None and counts.shape[:-1] == metrics["rate_bps"].shape:
-                found = metric.kind.histogram.percentile(counts, metric.kind.percent, numpy_for(counts))
+            histograms, histogram = self.__dict__.get("histograms", {}), metric.kind.histogram
+            if histogram.name in histograms and histograms[histogram.name].shape[:-1] == metrics["rate_bps"].shape:
+                counts, offset = histogram.finest(histograms, metrics)
+                found = histogram.percentile(counts, metric.kind.percent, numpy_for(counts), offset[..., None])
                 return self.guarded(metric, found + 0 * metrics["rate_bps"])
             raise AttributeError(f"This {type(self).__name__} has no {name!r} for each seed: use estimate({name!r}).")
         if name not in metrics:
@@ -120,11 +123,14 @@ def measure(run: RunTotals) -> Named:
     return {name: value for meter in meters_for(run.scenario) for name, value in meter.measure(run).items()}
 
 
-def checks_of(run: RunTotals, last: State, metrics: Named) -> Named:
+def checks_of(run: RunTotals, last: State, metrics: Named, means: MeanChannels) -> Named:
     """The numbers from which `results/` tells whether a run has settled."""
     scenario, checks = run.scenario, {CAPACITY: run.scenario.battery.capacity_j + 0 * last.charge.value}
-    if (swing := scenario.scheduler.swing(last.scheduler, metrics["rate_bps"], scenario.share_bps)) is not None:
+    if (swing := scenario.scheduler.swing(last.scheduler, metrics["rate_bps"], run.share_bps)) is not None:
         checks[SWING] = swing
+    if (lowest_snr := scenario.radio.lowest_snr) is not None:
+        snr = scenario.power.max_traffic_w * means.snr_per_w[: scenario.channel.data_users]
+        checks[UNCOVERED] = jnp.broadcast_to(jnp.where(snr < lowest_snr, 1.0, 0.0), metrics["rate_bps"].shape)
     if last.queues:
         admitted_bits = run.mean("offered_bits") * (1 - metrics["dropped"])
         in_flight = scenario.backhaul.latency_periods(scenario.period_s) * admitted_bits

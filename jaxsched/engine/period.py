@@ -103,7 +103,8 @@ class Period:
             queues = queues.flown(self.inputs.offered.bits, self.inputs.delayed.bits)
         queues, admitted_bits = queues.admit(self.landed.bits, scenario.traffic.queue_terms())
         powered_s = self.status.connected * scenario.period_s
-        return queues.crossed(lambda waiting: scenario.backhaul.crossing_bits(waiting, powered_s)), admitted_bits
+        link = self.inputs.backhaul.link
+        return queues.crossed(lambda waiting: link.crossing_bits(waiting, powered_s)), admitted_bits
 
     @functools.cached_property
     def supply(self) -> Supply:
@@ -158,7 +159,10 @@ class Period:
     def admit_calls(self, budget: Budget, *, first: bool) -> Calls:
         radio, voice, pilot_w = self.radio, self.scenario.voice, self.scenario.power.pilot_w
         gates, snr_per_w = self.gates.steadied(_LAST_CHARGE) if first else self.gates, self.inputs.voice_snr_per_w
-        return once(radio.admit(voice, budget, snr_per_w, pilot_w, gates, talking=self.inputs.talking, first=first))
+        talking = self.inputs.talking
+        if self.scenario.backhaul.has_trace:
+            talking = jnp.broadcast_to(talking * self.inputs.backhaul.carries_calls, (len(snr_per_w), len(budget.up)))
+        return once(radio.admit(voice, budget, snr_per_w, pilot_w, gates, talking=talking, first=first))
 
     def cell(self, band: Band, up: Any, imposed_weights: Array | None = None) -> Cell:
         """What the scheduler sees."""
@@ -166,10 +170,11 @@ class Period:
         def solver(weights: Array, snr: Array, feedback: Array, **options: Any) -> Allocation:
             return self.spec.decisions.share(self.scenario, band.with_snr(snr), weights, feedback, **options)
 
+        backhaul = self.inputs.backhaul
         return Cell(
             snr=band.snr,
             bandwidth_hz=self.radio.bandwidth_hz,
-            share_bps=self.scenario.share_bps,
+            share_bps=backhaul.link.share_bps(len(band.snr)),
             solver=solver,
             up=up,
             moment=self.inputs.moment,
@@ -178,6 +183,7 @@ class Period:
             offered_bits=self.inputs.offered and self.inputs.offered.bits,
             band=band,
             imposed_weights=imposed_weights,
+            mean_share_bps=backhaul.usual.share_bps(len(band.snr)),
         )
 
     def send(self, grant: Allocation) -> tuple[Queues | None, Flow | None]:

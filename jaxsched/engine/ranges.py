@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.checks import Range
 from jaxsched.base.numerics import is_float
 from jaxsched.base.parts import Part, is_static, range_of, walk
+from jaxsched.base.ranges import Range
 from jaxsched.engine.batch import Batch
 from jaxsched.scenario.scenario import Scenario
 

@@ -250,10 +250,11 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
         drops=None if carry.drops is None else _in_every_lane(carry.drops, batch),
     )
     metrics = measure(counted)
+    means = mean_channels(batch) if counted.drops is None else counted.drops
     found = {
         "metrics": metrics,
         "trace": traces.rows,
-        CHECKS: carry.tally.faults | checks_of(counted, carry.state, metrics),
+        CHECKS: carry.tally.faults | checks_of(counted, carry.state, metrics, means),
     }
     histograms = counted.waits.histograms if counted.waits else {}
     histograms = {name: x.reshape(batch.points, batch.seeds, *x.shape[1:]) for name, x in histograms.items()}

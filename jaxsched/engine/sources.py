@@ -10,7 +10,7 @@ from jax import Array
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.spec import Decisions
 from jaxsched.engine.state import MeanChannels
-from jaxsched.model.backhaul import Delayed
+from jaxsched.model.backhaul import Capacities, Delayed
 from jaxsched.model.calls import Lines
 from jaxsched.model.draws import Draws, Family, Memoryless, as_block
 from jaxsched.model.placement import Mast, snr_per_w
@@ -95,7 +95,19 @@ STREAMS = {
         Family.CALLS,
         shape=lambda scenario: (scenario.channel.voice_users,),
         process=lambda scenario: Lines(scenario.voice) if scenario.has_calls else None,
-        also_reads=("voice.call_s",),
+        also_reads=("voice.call_s", "voice.profile", "voice.day_s"),
+    ),
+    "call_factor": Stream(
+        "voice.profile",
+        Family.CALLS,
+        process=lambda scenario: Memoryless(scenario.voice.load_factor) if scenario.voice.follows_the_day else None,
+        also_reads=("voice.day_s",),
+    ),
+    "backhaul": Stream(
+        "backhaul",
+        Family.TRAFFIC,
+        shape=lambda scenario: (2,),
+        process=lambda scenario: Capacities(scenario.backhaul) if scenario.backhaul.has_trace else None,
     ),
     "on": Stream(
         "power.off_from_s",
@@ -165,10 +177,13 @@ def mean_channels(batch: Batch) -> MeanChannels:
     has_neighbours = batch.scenario.channel.placement.has_neighbours
 
     def of(scenario: Scenario, keys: Array) -> MeanChannels:
-        mast = Mast(scenario.radio.noise_floor_w, scenario.power.max_traffic_w)
+        mast = Mast(scenario.radio.noise_floor_w, scenario.power.max_traffic_w, scenario.radio.subcarriers)
         loss_db, rise = scenario.channel.drop(_draws(scenario, keys, Family.DROPS, Decisions()), mast)
         snr = snr_per_w(loss_db, mast.noise_w)
         return MeanChannels(snr / rise, loss_db, rise) if has_neighbours else MeanChannels(snr, loss_db)
 
-    shared = Shared(batch, *_PLACES, "radio", *["power.max_traffic_w"] * has_neighbours)
+    reads = [*_PLACES, "radio"]
+    if batch.scenario.channel.placement.needs_full_power:
+        reads.append("power.max_traffic_w")
+    shared = Shared(batch, *reads)
     return jax.tree.map(shared.lanes, shared.call(of))

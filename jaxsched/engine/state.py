@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.numerics import Sum
+from jaxsched.model.backhaul import BackhaulNow
 from jaxsched.model.battery import Ledger
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow, Queues
@@ -93,6 +94,9 @@ class PeriodInputs(NamedTuple):
     on: Any
     """0 during the off hours, and else 1."""
     noise_rise: Array | None
+    backhaul: BackhaulNow
+    call_factor: Array | None
+    """Where the calls follow the day: the factor on their load."""
 
 
 class Outcome(NamedTuple):
@@ -145,4 +149,6 @@ def make_inputs(scenario: Scenario, moment: Moment, means: MeanChannels, drawn: 
         talking=jnp.broadcast_to(drawn["calls"], (scenario.channel.voice_users, seeds)) if scenario.has_calls else 1.0,
         on=jnp.broadcast_to(drawn["on"], seeds) if scenario.power.has_off_hours else 1.0,
         noise_rise=means.noise_rise,
+        backhaul=BackhaulNow.of(scenario.backhaul, drawn["backhaul"] if scenario.backhaul.has_trace else None),
+        call_factor=jnp.broadcast_to(drawn["call_factor"], seeds) if scenario.voice.follows_the_day else None,
     )

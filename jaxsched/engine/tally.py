@@ -70,7 +70,7 @@ def add(tally: Tally, view: PeriodView, *, live: Array, counted: Array) -> Tally
     """Count a period. Of all that is counted, only the backhaul's buffer also changes during the warm-up."""
     scenario, values = view.scenario, _count(view)
     sums = {name: tally.sums[name] + jnp.where(counted, values[name], 0) for name in values}
-    inflow = jax.lax.stop_gradient((values["rate_bps"] - scenario.share_bps) * scenario.period_s)
+    inflow = jax.lax.stop_gradient((values["rate_bps"] - view.share_bps) * scenario.period_s)
     queue = jnp.maximum(tally.queue_bits + jnp.where(live, inflow, 0), 0)
     peak = jnp.maximum(rewritten(tally.peak_bits), jnp.where(counted, queue, 0))
     return tally._replace(sums=sums, queue_bits=queue, peak_bits=peak)

@@ -9,8 +9,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsched.base.checks import Range, is_traced, one_of, warn
+from jaxsched.base.checks import is_traced, one_of, warn
 from jaxsched.base.numerics import no_gradient, numpy_for
+from jaxsched.base.ranges import Range
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.scan import Groups
 from jaxsched.gradients import differences

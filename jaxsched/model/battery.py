@@ -7,8 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.base.numerics import Sum
-from jaxsched.base.parts import Number, Part, number
-from jaxsched.model.draws import Draws, day_field
+from jaxsched.base.parts import DAY, Number, Part, number
+from jaxsched.model.draws import Draws
+from jaxsched.model.series import day_field
 
 
 class Ledger(NamedTuple):
@@ -33,6 +34,7 @@ class Battery(Part):
         "Share of the usable charge that a period may spend, α; a list divides the day evenly",
         ndim=(0, 1),
         label="share of the charge spent each period, α",
+        clock=DAY,
     )
     initial: Number = number(
         1.0,

@@ -2,18 +2,27 @@
 
 import dataclasses
 import math
+from collections.abc import Container, Mapping
 
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.special import ndtri
 
 from jaxsched.base.checks import is_traced, warn
-from jaxsched.base.parts import Number, Part, number, slot
+from jaxsched.base.parts import Number, Part, count, number, slot
 from jaxsched.model.draws import Draws
 from jaxsched.model.fading import Fading, GainSeries, Jakes
+from jaxsched.model.measured import MAY_BE_RSRP
 from jaxsched.model.placement import Drop, Listed, Mast, Placement
 
 MAX_USERS = 4096
+USER_COUNTS = {
+    "data_users": count(None, 1, MAX_USERS, "How many data users the placement places"),
+    "voice_users": count(None, 0, MAX_USERS, "How many voice users it places"),
+}
+"""Paths that `Scenario.set` takes in place of the lists of path losses, where those would only count the users."""
+_LISTS = {"data_users": "data_path_loss_db", "voice_users": "voice_path_loss_db"}
+_UNREAD_DB = 120.0
 _SHADOWING_STREAM = 63
 
 
@@ -28,6 +37,7 @@ class Channel(Part):
         "Path loss of each data user",
         ndim=(1,),
         label="path loss of the data users",
+        if_below=MAY_BE_RSRP,
     )
     voice_path_loss_db: Number = number(
         (98.0, 101.0, 104.0),
@@ -37,6 +47,7 @@ class Channel(Part):
         "Path loss of each voice user; may be empty",
         ndim=(1,),
         label="path loss of the voice users",
+        if_below=MAY_BE_RSRP,
     )
     fading: Fading = slot(Fading, Jakes, "Small-scale fading")
     _: dataclasses.KW_ONLY
@@ -66,6 +77,25 @@ class Channel(Part):
                 f"channel.fading.gain has {self.fading.gain.shape[1]} columns: give one for each of the "
                 f"{self.users} users, data users first."
             )
+
+    def lists_for(self, counts: Mapping[str, int]) -> dict[str, list[float]]:
+        """The changes that give it these `USER_COUNTS`."""
+        return {_LISTS[name]: [_UNREAD_DB] * users for name, users in counts.items() if users != getattr(self, name)}
+
+    def check_counts(self, counts: Mapping[str, int], *, before: "Channel", given: Container[str]) -> None:
+        """Raise ValueError if `lists_for` has made up a list that is read, or if a ``given`` list disagrees."""
+        placed = self.placement.placed_users(self.users)
+        for name, users in counts.items():
+            if users != getattr(self, name):
+                raise ValueError(
+                    f"channel.{name} = {users} and channel.{_LISTS[name]} lists {getattr(self, name)}: give just one."
+                )
+            is_made_up = _LISTS[name] not in given and users not in (0, getattr(before, name))
+            if is_made_up and placed < (self.data_users if name == "data_users" else self.users):
+                raise ValueError(
+                    f"channel.{name} = {users} does not say where they stand, and {type(self.placement).__name__} does "
+                    f"not place them: list channel.{_LISTS[name]}, or choose a channel.placement such as Ring."
+                )
 
     @property
     def data_users(self) -> int:

@@ -19,13 +19,14 @@ from jaxsched.base import fusion
 from jaxsched.base.checks import whole
 from jaxsched.base.logarithm import log
 from jaxsched.base.numerics import cos_and_sin, float_type
-from jaxsched.base.parts import Part, number
+from jaxsched.base.parts import Part
 from jaxsched.model.gates import Gates
-from jaxsched.units import DAY_S
 
 BLOCK = 32
 """Periods drawn at once. Time is counted as (block, offset), so that it may pass 2**31 periods."""
 
+MOST_NUMBERS = 2**20
+"""For one seed in one period of one stream."""
 _STREAMS = 64
 _ERA_BLOCKS = 2**32 // BLOCK
 _GOLDEN = 0x9E3779B9
@@ -92,7 +93,12 @@ def uniform(
 def _words(
     keys: Array, block: Array, offset: Array, shape: tuple[int, ...], family: int, stream: int, *, once: bool
 ) -> tuple[Array, Array]:
-    size = whole("the size of a draw", math.prod(shape), 0, 2**20)
+    size = math.prod(shape)
+    if not 0 <= size <= MOST_NUMBERS:
+        raise ValueError(
+            f"shape = {shape} asks for {size:,} random numbers in one draw: ask for at most {MOST_NUMBERS:,}, and "
+            "take any more with another `stream`."
+        )
     # The counter has room for two families. Each further pair has a key of its own.
     pair, member = divmod(family, 2)
     stream = whole("stream", stream, 0, _STREAMS - 1) + _STREAMS * (2 * member + once)
@@ -168,9 +174,27 @@ class Draws:
         numbers = uniform(self.keys, self.block, jnp.uint32(0), shape, self.family, stream, once=True)
         return fusion.once(numbers)  # or XLA would compile the generator again for each use of them
 
-    def held(self, values: Array, step_s: Array) -> Array:
-        """``[period, ..., 1]``: the entry in force of a repeating list whose entries each last ``step_s``."""
-        return values[jnp.floor(self.time_s / step_s).astype(jnp.int32) % len(values), ..., None]
+    def held(self, values: Array, step_s: Array | None) -> Array:
+        """``[period, ..., 1]``: the row in force in the middle of each period, of a list that repeats.
+
+        Each row lasts ``step_s``, or one period if that is None. Every number that changes with time goes through here.
+        """
+        if len(values) == 1:
+            return jnp.broadcast_to(values[0], (BLOCK, *values.shape[1:]))[..., None]
+        rows = self.position(len(values)) if step_s is None else self._rows(len(values), step_s)
+        return values[rows, ..., None]
+
+    def _rows(self, length: int, step_s: Array) -> Array:
+        """After some hours, `time_s` no longer tells one period from the next. So whole periods are counted exactly."""
+        by_time = (jnp.floor(self.time_s / step_s).astype(jnp.int32) % length).astype(jnp.uint32)
+        periods = step_s / self.period_s
+        whole_periods = jnp.clip(jnp.round(periods), 1, _MOST_WHOLE)
+        is_whole = jnp.abs(periods - whole_periods) <= _WHOLE_WITHIN * whole_periods
+        # The period's number may not fit in 32 bits, so the block's is divided first.
+        divisor = whole_periods.astype(jnp.uint32)
+        quotient, remainder = jnp.divmod(self.block.astype(jnp.uint32), divisor)
+        rows = quotient % length * BLOCK + (remainder * BLOCK + jnp.arange(BLOCK, dtype=jnp.uint32)) // divisor
+        return jnp.where(is_whole, rows % length, by_time)
 
     def daily(self, values: Array, day_s: Array) -> Array:
         """`held`, for a list that divides the day evenly. One number holds all day."""
@@ -181,10 +205,6 @@ def as_block(values: Array, shape: tuple[int, ...]) -> Array:
     """A process's values as ``[period, *shape, seed or 1]``. Each period's broadcast by themselves."""
     whole = (BLOCK, *shape, values.shape[-1] if jnp.ndim(values) > 1 else 1)
     return jnp.broadcast_to(jnp.expand_dims(values, range(1, 1 + len(whole) - jnp.ndim(values))), whole)
-
-
-def day_field(doc: str = "Length of the day that a list covers") -> Any:
-    return number(DAY_S, "s", 1e-6, 1e9, doc, smooth=False)
 
 
 class Blockwise(abc.ABC):

@@ -12,8 +12,9 @@ from jax import Array
 
 from jaxsched.base.fusion import once, weighted_rows
 from jaxsched.base.numerics import cos_and_sin, float_type
-from jaxsched.base.parts import Number, choice, number
+from jaxsched.base.parts import STEP, Number, choice, number
 from jaxsched.model.draws import BLOCK, Draws, Process
+from jaxsched.model.series import periods_in, repeat_field, step_field
 from jaxsched.units import LIGHT_M_S
 
 _GOLDEN = (math.sqrt(5) - 1) / 2
@@ -114,11 +115,22 @@ class GainSeries(Fading):
     """Your own power gains, the same for every seed. They multiply the path gain."""
 
     differentiable: ClassVar[bool] = True
-    gain: Number = number(unit="ratio", low=0, high=1e6, doc="[period, user], data users first", ndim=(2,))
-    repeat: bool = choice(False, (False, True), "Start again at the end")
+    gain: Number = number(
+        unit="ratio",
+        low=0,
+        high=1e6,
+        doc="[row, user], data users first",
+        ndim=(2,),
+        clock=STEP,
+        axes="[row, user]",
+        if_below="A gain in dB becomes a ratio by 10 ** (gain / 10).",
+    )
+    repeat: bool = repeat_field()
+    _: dataclasses.KW_ONLY
+    step_s: Number = step_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return self.gain[draws.position(len(self.gain)), :, None], state
+        return draws.held(self.gain, self.step_s), state
 
     def duration(self, period_s: float) -> float:
-        return math.inf if self.repeat and len(self.gain) else len(self.gain)
+        return periods_in(len(self.gain), self.step_s, period_s, repeats=self.repeat)

@@ -1,5 +1,6 @@
 """Energy that arrives in each period."""
 
+import dataclasses
 import math
 from typing import ClassVar
 
@@ -8,8 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.parts import Number, choice, number
-from jaxsched.model.draws import BLOCK, Draws, Process, day_field
+from jaxsched.base.parts import DAY, STEP, Number, number
+from jaxsched.model.draws import BLOCK, Draws, Process
+from jaxsched.model.series import day_field, periods_in, repeat_field, step_field
 
 MAINS_W = 1e12
 """More than any cell can draw."""
@@ -37,6 +39,7 @@ class Bernoulli(Harvest):
         "Chance of a packet, p; a list divides the day evenly",
         ndim=(0, 1),
         label="chance of an energy packet, p",
+        clock=DAY,
     )
     packet_j: Number = number(30e-6, "J", 0, 1e9, "Energy in a packet, e", label="energy in a packet")
     day_s: Number = day_field()
@@ -81,17 +84,19 @@ class Markov(Harvest):
 
 
 class EnergySeries(Harvest):
-    """Your own energy for each period, the same for every seed."""
+    """Your own energy for each period, the same for every seed. With ``step_s``, each row holds for that long."""
 
     differentiable: ClassVar[bool] = True
-    energy_j: Number = number(unit="J", low=0, high=1e9, doc="Energy in each period", ndim=(1,))
-    repeat: bool = choice(False, (False, True), "Start again at the end")
+    energy_j: Number = number(unit="J", low=0, high=1e9, doc="Energy in each period", ndim=(1,), clock=STEP)
+    repeat: bool = repeat_field()
+    _: dataclasses.KW_ONLY
+    step_s: Number = step_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return self.energy_j[draws.position(len(self.energy_j)), None], state
+        return draws.held(self.energy_j, self.step_s), state
 
     def duration(self, period_s: float) -> float:
-        return math.inf if self.repeat and len(self.energy_j) else len(self.energy_j)
+        return periods_in(len(self.energy_j), self.step_s, period_s, repeats=self.repeat)
 
     def long_run_mean_w(self, period_s: float) -> float:
         return np.mean(self.energy_j) / period_s
@@ -101,16 +106,15 @@ class PowerSeries(Harvest):
     """Power that changes every ``step_s`` seconds, such as a panel's output through real weather."""
 
     differentiable: ClassVar[bool] = True
-    power_w: Number = number(unit="W", low=0, high=1e9, doc="Mean power in each step", ndim=(1,))
-    step_s: Number = number(3600.0, "s", 1e-6, 1e9, "Length of a step", smooth=False)
-    repeat: bool = choice(False, (False, True), "Start again at the end")
+    power_w: Number = number(unit="W", low=0, high=1e9, doc="Mean power in each step", ndim=(1,), clock=STEP)
+    step_s: Number = step_field(3600.0, "Length of a step")
+    repeat: bool = repeat_field()
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
         return draws.period_s * draws.held(self.power_w, self.step_s), state
 
     def duration(self, period_s: float) -> float:
-        periods = round(len(self.power_w) * float(self.step_s) / period_s)
-        return math.inf if self.repeat and periods else periods
+        return periods_in(len(self.power_w), self.step_s, period_s, repeats=self.repeat)
 
     def long_run_mean_w(self, period_s: float) -> float:
         return float(np.mean(self.power_w))

@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from jaxsched.base.checks import Range, is_traced, one_of, warn
+from jaxsched.base.checks import is_traced, one_of, warn
 from jaxsched.base.numerics import numpy_for
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 
 __all__ = ["hata", "rma"]

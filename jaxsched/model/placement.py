@@ -23,6 +23,7 @@ class Mast(NamedTuple):
     """Over the whole band."""
     full_w: Any
     """The most traffic power."""
+    subcarriers: Any = None
 
 
 class Drop(NamedTuple):
@@ -50,6 +51,15 @@ class Placement(Part, abc.ABC):
     def needs_seed_numbers(self) -> bool:
         return False
 
+    @property
+    def needs_full_power(self) -> bool:
+        """Whether a drop depends on `Mast.full_w`."""
+        return self.has_neighbours
+
+    def placed_users(self, users: int) -> int:
+        """For how many of the first ``users`` it ignores the channel's lists."""
+        return users
+
     def check_users(self, data_users: int, users: int) -> None:
         """Raise ValueError if it cannot place so many."""
         return
@@ -72,6 +82,9 @@ class _Isolated(Placement):
 
 class Listed(_Isolated):
     """The users have the path losses of the channel's lists."""
+
+    def placed_users(self, users: int) -> int:
+        return 0
 
     def path_loss_db(self, listed_db: Array, draws: Draws) -> Array:
         return listed_db

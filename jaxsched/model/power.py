@@ -1,16 +1,18 @@
 """What the cell draws for what it radiates: the linear model of Auer et al. (2011)."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsched.base.checks import Range, is_stored, is_traced, one_of
+from jaxsched.base.checks import is_stored, is_traced, one_of
 from jaxsched.base.parts import Number, Part, number
+from jaxsched.base.ranges import Range
 from jaxsched.model import tr38864
-from jaxsched.model.draws import Draws, day_field
+from jaxsched.model.draws import Draws
 from jaxsched.model.gates import Gates
+from jaxsched.model.series import day_field
 from jaxsched.units import HOUR_S, from_db
 
 # Transceivers, then per transceiver: most radiated (W), P0 (W), slope, sleep (W).
@@ -35,6 +37,7 @@ class Budget(NamedTuple):
 class Power(Part):
     """A running cell draws ``circuit_w + amplifier_slope × radiated power``, and the rest of its site ``other_w``."""
 
+    presets: ClassVar = ("earth", "tr38864")
     max_traffic_w: Number = number(
         from_db(9 - 30), "W", 0, 1e6, "Most power for voice and data, Pmax", label="most traffic power"
     )
@@ -69,6 +72,9 @@ class Power(Part):
         ``one_sector`` it is a third of that. The other kinds have only one sector.
         """
         one_of("cell", cell, _EARTH, "an EARTH preset")
+        if isinstance(one_sector, str):
+            raise ValueError(f"one_sector = {one_sector!r} is text: give true or false, without quotes.")
+        pilot_share = Range("", 0, 1).read("pilot_share", pilot_share)
         count, radiated, circuit, slope, sleep = _EARTH[cell]
         count = _TRANSCEIVERS_A_SECTOR if one_sector else count
         radiated *= count

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
-from jaxsched.base.checks import is_traced
+from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.parts import Number, number
 from jaxsched.model import path_loss
 from jaxsched.model.draws import Draws
@@ -19,6 +19,8 @@ _SITES = np.array([i + j * np.exp(1j * np.pi / 3) for i in range(-2, 3) for j in
 _FACING_DEG = np.array([30.0, 150.0, 270.0])
 _NEAREST_M, _SIGHT_M = 10.0, 1000.0
 """The least distance to a mast, and the distance over which the chance of a line of sight falls by e."""
+_FURTHEST_M = 5e3
+"""The end of the model's range without a line of sight."""
 _SHADOWING_DB = {"near": 4.0, "far": 6.0, "blocked": 8.0}
 _MOST_ATTENUATION_DB = 30.0
 _WALL_SPREAD_DB, _INDOOR_DB_PER_M, _DEEPEST_M = 4.4, 0.5, 10.0
@@ -54,6 +56,11 @@ class RuralMacro(Placement):
             raise ValueError(
                 f"channel.placement.indoors = {self.indoors:g} and in_cars = {self.in_cars:g} add up to more than "
                 "all the users: lower one of them."
+            )
+        if not is_traced(self.spacing_m) and (furthest_m := self.spacing_m / np.sqrt(3)) > _FURTHEST_M:
+            warn(
+                f"channel.placement.spacing_m = {self.spacing_m:g} puts users up to {furthest_m:.0f} m from their "
+                f"mast, which is outside RMa's range of 10 to {_FURTHEST_M:g} m: the loss is extrapolated."
             )
 
     def conflicts(self) -> dict[str, Any]:

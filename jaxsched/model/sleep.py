@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -46,6 +46,7 @@ class Sleep(Part):
     [2.0]
     """
 
+    presets: ClassVar = ("tr38864",)
     power_w: Number = _rare(by_level((), "W", 1e6, "Draw of the cell at each level", "draw while asleep"))
     after_s: Number = _timer(
         by_level(None, "s", 1e12, "Idle time before each level; none is the break-even time", "sleep timer")

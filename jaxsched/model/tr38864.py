@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple
 
-from jaxsched.base.checks import Range
+from jaxsched.base.ranges import Range
 
 STATIC_SHARE = 0.4
 """Of the draw above micro sleep, the share that a cell which sends draws whatever its load."""

@@ -2,7 +2,6 @@
 
 import abc
 import dataclasses
-import math
 from typing import Any, ClassVar, NamedTuple
 
 import jax
@@ -12,9 +11,10 @@ from jax.scipy.special import ndtri
 
 from jaxsched.base.checks import is_stored, is_traced
 from jaxsched.base.fusion import once
-from jaxsched.base.parts import Number, choice, number
-from jaxsched.model.draws import BLOCK, Blockwise, Draws, Memoryless, Process, day_field
+from jaxsched.base.parts import STEP, Number, choice, number
+from jaxsched.model.draws import BLOCK, Blockwise, Draws, Memoryless, Process
 from jaxsched.model.file_sizes import poisson, sized
+from jaxsched.model.series import day_field, periods_in, profile_field, repeat_field, step_field
 
 
 class QueueTerms(NamedTuple):
@@ -86,7 +86,7 @@ class DailyTraffic(Traffic):
 
     _: dataclasses.KW_ONLY
     limit_bits: Number = _limit_field()
-    profile: Number = number((1.0,), "ratio", 0, 1e6, "Factors on the load, which divide the day evenly", ndim=(1,))
+    profile: Number = profile_field()
     day_s: Number = day_field()
     deadline_s: Number = _deadline_field()
 
@@ -190,21 +190,46 @@ class SteadyRate(DailyTraffic):
         return self.rate_bps
 
 
+def _arrivals_field(unit: str, high: float, doc: str, *, replaces: str) -> Any:
+    return number(
+        None, unit, 0, high, doc, ndim=(2,), by_user=True, replaces=replaces, clock=STEP, axes="[row, data user]"
+    )
+
+
 class TrafficSeries(Traffic):
-    """Your own arrivals, the same for every seed."""
+    """Your own arrivals, the same for every seed. Give ``rate_bps`` or ``bits``, as ``[row, data user]``.
+
+    Each row holds for ``step_s``, or for one period. So ``bits`` arrive in every period of their row.
+    """
 
     differentiable: ClassVar[bool] = True
-    bits: Number = number(unit="bit", low=0, high=1e15, doc="[period, data user]", ndim=(2,), by_user=True)
-    repeat: bool = choice(False, (False, True), "Start again at the end")
+    bits: Number = _arrivals_field(
+        "bit", 1e15, "Arrivals in each period of a row, [row, data user]", replaces="rate_bps"
+    )
+    repeat: bool = repeat_field()
     _: dataclasses.KW_ONLY
     limit_bits: Number = _limit_field()
     deadline_s: Number = _deadline_field()
+    step_s: Number = step_field()
+    rate_bps: Number = _arrivals_field("bit/s", 1e13, "The same as a rate, in place of bits", replaces="bits")
+
+    def check(self) -> None:
+        if (self.bits is None) == (self.rate_bps is None):
+            given = "neither bits nor rate_bps" if self.bits is None else "both bits and rate_bps"
+            raise ValueError(f"traffic = TrafficSeries has {given}: give one of them, as [row, data user].")
 
     def queue_terms(self) -> QueueTerms:
         return QueueTerms(self.limit_bits, self.deadline_s)
 
     def step(self, fixed: None, state: None, draws: Draws) -> tuple[Array, None]:
-        return self.bits[draws.position(len(self.bits)), :, None], state
+        if self.bits is None:
+            return draws.period_s * draws.held(self.rate_bps, self.step_s), state
+        return draws.held(self.bits, self.step_s), state
 
     def duration(self, period_s: float) -> float:
-        return math.inf if self.repeat and len(self.bits) else len(self.bits)
+        rows = len(self.rate_bps if self.bits is None else self.bits)
+        return periods_in(rows, self.step_s, period_s, repeats=self.repeat)
+
+    def offered_bps(self, period_s: float) -> Number:
+        """``[row, data user]``."""
+        return self.rate_bps if self.bits is None else self.bits / period_s

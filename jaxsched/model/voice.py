@@ -3,9 +3,12 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from jaxsched.base.parts import Number, Part, choice, number
+from jaxsched.model.draws import Draws
+from jaxsched.model.series import day_field, profile_field
 from jaxsched.units import from_db
 
 
@@ -45,3 +48,19 @@ class Voice(Part):
     )
     call_s: Number = number(120.0, "s", 1e-6, 1e6, "Mean length of a call", smooth=False, label="mean length of a call")
     codec_bps: Number = number(12.2e3, "bit/s", 1, 1e9, "Rate of a call on an OFDMA radio", label="rate of a call")
+    profile: Number = profile_field()
+    day_s: Number = day_field()
+
+    def check(self) -> None:
+        if not len(self.profile):
+            raise ValueError("voice.profile = [] is empty: give one factor, or one for each hour.")
+        if self.follows_the_day and self.load_erlangs is None:
+            raise ValueError("voice.profile has no calls to scale, as all voice users talk: give voice.load_erlangs.")
+
+    @property
+    def follows_the_day(self) -> bool:
+        return np.shape(self.profile)[-1] > 1
+
+    def load_factor(self, draws: Draws) -> Array:
+        """``[period, 1]``."""
+        return draws.daily(self.profile, self.day_s)

@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxsched.base.checks import suggest, whole
+from jaxsched.engine.meters.base import Metric
+from jaxsched.engine.meters.kinds import Percentile, Ratio
 from jaxsched.plots import labels
 from jaxsched.plots.style import COLOURS, UNCARRIED, Axes, band, label_axis, new_axes, spans_decades
 from jaxsched.results.result import Result
@@ -22,7 +24,9 @@ def _check_single(result: Result) -> None:
 def rates(result: Result, ax: Axes | None = None) -> Axes:
     """Each data user's average rate, with its 95% interval, beside the backhaul share."""
     _check_single(result)
-    ax, (mean, ci95), share = new_axes(ax), result.estimate("rate_bps"), result.scenario.share_bps
+    ax = new_axes(ax)
+    mean, ci95 = result.estimate("rate_bps")
+    share = result.backhaul_share_bps[0] if result.scenario.backhaul.has_trace else result.scenario.share_bps
     ax.bar(range(len(mean)), mean, yerr=np.where(np.isfinite(ci95), ci95, 0), color=COLOURS[0], capsize=3)
     if result.over_backhaul():
         over = np.flatnonzero(mean > share)
@@ -78,15 +82,34 @@ def trace(
     return ax
 
 
+def _is_measured(result: Result, metric: Metric) -> np.ndarray:
+    """Where a seed's own value stands for anything. A ratio without a denominator is stored as 0."""
+    values = np.asarray(getattr(result, metric.name))
+    if isinstance(metric.kind, Ratio) and (weights := metric.kind.denominator(result.metrics)) is not None:
+        return (np.asarray(weights) > 0) | (values != 0)
+    if isinstance(metric.kind, Percentile):
+        counts = result.histograms.get(metric.kind.histogram.name)
+        return values != 0 if counts is None else counts.any(-1)
+    return np.ones(values.shape, bool)
+
+
 def distribution(result: Result, ax: Axes | None = None, *, metric: str = "rate_bps", label: str = "") -> Axes:
-    """The distribution of a metric over all users of all seeds, with its 5th percentile marked."""
+    """The distribution of a metric over all users of all seeds, with its 5th percentile marked.
+
+    A user who had nothing to measure, such as one who finished no file, is left out. The legend says how many were.
+    """
     _check_single(result)
     about, ax = result.describe_metric(metric), new_axes(ax)
     about.refuse_levels()
-    values = np.sort(np.ravel(getattr(result, metric)))
+    is_measured = _is_measured(result, about)
+    if not is_measured.any():
+        raise ValueError(f"metric = {metric!r} has no value, as no seed had anything to measure: raise periods.")
+    values = np.sort(getattr(result, metric)[is_measured])
     kept = np.unique(np.linspace(0, len(values) - 1, _MOST_POINTS).astype(int))
     edge = float(np.quantile(values, _CELL_EDGE))
     text = f"{label}{': ' * bool(label)}5% below {show(edge, about.unit)}"
+    if not is_measured.all():
+        text += f" (without the {100 * (1 - is_measured.mean()):.2g}% that have none)"
     band(values[kept], (kept[None] + 1) / len(values), ax, label=text)
     ax.plot(edge, _CELL_EDGE, "o", color=ax.lines[-1].get_color())
     shown = np.concatenate([line.get_xdata() for line in ax.lines])

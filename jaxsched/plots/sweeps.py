@@ -2,19 +2,25 @@
 
 import numpy as np
 
-from jaxsched.base.checks import one_of
+from jaxsched.base.checks import gathering, one_of
+from jaxsched.base.parts import range_of
 from jaxsched.plots import labels
 from jaxsched.plots.style import UNCARRIED, Axes, band, label_axis, literal, new_axes, spans_decades
 from jaxsched.results.estimate import Estimate
 from jaxsched.results.export import coordinates
 from jaxsched.results.result import CARRIED_RATES, Sweep
 from jaxsched.scenario.files import short_labels
-from jaxsched.scenario.scenario import Scenario, numeric_range
+from jaxsched.scenario.scenario import Scenario, lookup
 
 
 def _estimate(sweep: Sweep, metric: str) -> Estimate:
-    """A metric by user is pooled over the users. A share of which nothing was seen has no band."""
-    return sweep.pooled(metric, over_users=True).seen
+    """A metric by user is pooled over the users. A share of which nothing was seen has no band.
+
+    A point at which there was nothing to measure is left out.
+    """
+    found = sweep.pooled(metric, over_users=True)
+    mean, ci95 = found.seen
+    return Estimate(np.where(found.is_unknown, np.nan, mean), ci95 * found.widening)
 
 
 def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None:
@@ -26,7 +32,8 @@ def _mark_uncarried(ax: Axes, metric: str, x: np.ndarray, y: np.ndarray) -> None
 
 
 def _first_point(sweep: Sweep) -> Scenario:
-    return sweep.scenario.set({path: along[0] for path, along in sweep.axes.items()})
+    with gathering():  # the sweep has given its warnings
+        return sweep.scenario.set({path: along[0] for path, along in sweep.axes.items()})
 
 
 def _place(ax: Axes, side: str, sweep: Sweep, path: str) -> np.ndarray:
@@ -38,7 +45,7 @@ def _place(ax: Axes, side: str, sweep: Sweep, path: str) -> np.ndarray:
         return np.arange(len(values))
     ax.set(**{f"{side}scale": "log" if spans_decades(values) else "linear"})
     first = _first_point(sweep)
-    label_axis(axis, labels.of_path(first, path), numeric_range(first, path).unit, values)
+    label_axis(axis, labels.of_path(first, path), range_of(lookup(first, path)[0]).unit, values)
     return np.array(values)
 
 

@@ -168,6 +168,20 @@ class Radio(Part, abc.ABC):
         """The axes of a user's channel in one period. There are none where the band fades as one."""
         return ()
 
+    @property
+    def subcarriers(self) -> Number | None:
+        """Over how many the power is spread, if the radio has any."""
+        return None
+
+    @property
+    def lowest_snr(self) -> Array | None:
+        """The SNR below which a user with the whole band gets nothing, if there is one."""
+        return None
+
+    def check_draws(self, fading: Fading, users: int) -> None:
+        """Raise ValueError if `over_subbands` would need more random numbers than a draw holds."""
+        return
+
     def check_use(self, fading: Fading, solver: Any) -> None:
         """Refuse a scheduler's ``solver`` that this radio lacks, and warn of a ``fading`` that it models badly."""
         return

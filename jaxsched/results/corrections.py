@@ -2,6 +2,11 @@
 
 from collections.abc import Mapping
 
+import numpy as np
+
+from jaxsched.base.checks import warn
+from jaxsched.engine.meters.kinds import BIN_WIDTH, BINS, BINS_PER_DOUBLING
+from jaxsched.engine.meters.waits import DELAYS
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.scenario.scenario import Scenario
 
@@ -20,3 +25,19 @@ def corrected_since(versions: Mapping[str, str], scenario: Scenario) -> str:
         "policies with the paper's solver": own_policy and getattr(scenario.scheduler, "solver", None) == "paper",
     }
     return " and ".join(name for name, applies in changed.items() if applies)
+
+
+def with_waits_past_latency(state: dict[str, np.ndarray], scenario: Scenario) -> dict[str, np.ndarray]:
+    """A stored final state. If it is of release 0.3, its waits past the latency are made from its whole delays."""
+    whole, past = (f"waits.histograms.{histogram.name}" for histogram in (DELAYS, DELAYS.past_offset))
+    if not scenario.has_latency or whole not in state or past in state:
+        return state
+    warn(
+        f"This run began with an earlier release, which kept its delays only to {BIN_WIDTH:.1%}, latency included. Its "
+        "percentiles of delay may be off by that much, whatever their intervals say: run it anew for finer ones."
+    )
+    middles_s = DELAYS.lowest * 2 ** (np.arange(BINS) / BINS_PER_DOUBLING)
+    bins = DELAYS.bin_of(np.maximum(middles_s - scenario.backhaul.latency_s, scenario.period_s), np).astype(int)
+    counts = np.zeros_like(state[whole])  # [user, bin, seed]
+    np.add.at(counts.swapaxes(0, 1), bins, state[whole].swapaxes(0, 1))
+    return state | {past: counts}

@@ -14,7 +14,8 @@ from jaxsched.units import scale_for
 class Estimate(NamedTuple):
     """A mean and the half-width of its 95% interval (Student's t). One seed gives an infinite width.
 
-    For a share of which nothing was seen, the mean is 0 and ``ci95`` is an upper limit.
+    For a share of which nothing was seen, the mean is 0 and ``ci95`` is an upper limit. Where there was nothing to
+    measure, such as the delay of a user without data, the mean is 0 and ``ci95`` is infinite.
     """
 
     mean: Any
@@ -28,7 +29,9 @@ class Estimate(NamedTuple):
         """A scalar estimate in readable units, such as ``"139.4 ± 0.21 kbit/s"``."""
         if math.isnan(self.mean):
             return "n/a"
-        factor, name = scale_for(float(self.mean), unit)
+        if self.mean == 0 and self.ci95 == math.inf and unit != "%":
+            return "unknown"
+        factor, name = scale_for(float(self.mean) or float(self.ci95), unit)
         if self.mean == 0 and 0 < self.ci95 < math.inf and unit == "%":
             return f"0 (below {float(f'{self.ci95 / factor:.2g}'):g} {name})"
         spread = f" ± {float(f'{self.ci95 / factor:.2g}'):g}" if math.isfinite(self.ci95) else ""

@@ -1,15 +1,16 @@
 """What `simulate` and `sweep` return, and how it is saved and loaded."""
 
 import dataclasses
+import functools
 import itertools
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import IO, Any, NamedTuple
 
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, reading_stored, suggest, warn
+from jaxsched.base.checks import gathering, is_traced, reading_stored, suggest, warn
 from jaxsched.base.files import PathLike
 from jaxsched.base.parts import plug_ins
 from jaxsched.engine.meters.base import Metric
@@ -27,6 +28,7 @@ CARRIED_RATES = ("min_rate_bps", "sum_rate_bps")
 """The metrics that are marked where the backhaul cannot carry them."""
 _CARRIED = 1.02
 """A sum rate up to this multiple of the capacity counts as carried, as a run may end with bits in a buffer."""
+_SHARE = "backhaul_share_bps"
 _MOST_ROWS = 40
 _OF_QUEUES = (
     "offered_bps",
@@ -86,9 +88,24 @@ class _Report(Tabular, Metrics):
             message = f"The result holds NaN, as a number was out of range{cause}. Run it outside jit to see which."
             warn(message, RuntimeWarning)
 
-    def _data_capacity_bps(self) -> np.ndarray:
-        """What the backhaul can carry of the data users' rates, at each point."""
+    def _at_each_point(self, function: Callable[[Scenario], float]) -> Any:
+        if self.batch_axes() or is_traced(self.scenario):
+            return 1.0
+        return float(function(self.scenario))
+
+    def _listed_capacity_bps(self) -> np.ndarray:
         return np.asarray(self.scenario.share_bps) * self.scenario.channel.data_users
+
+    def _data_capacity_bps(self) -> np.ndarray:
+        """What the backhaul could carry of the data users' rates, at each point. A run may see only part of a trace."""
+        if _SHARE not in self.metrics:
+            return self._listed_capacity_bps()
+        seen_bps = self.metrics[_SHARE][..., 0] * np.isfinite(self.metrics["rate_bps"][..., 0, :]).sum(-1)
+        return (
+            seen_bps
+            if np.isfinite(seen_bps).all()
+            else np.where(np.isnan(seen_bps), self._listed_capacity_bps(), seen_bps)
+        )
 
     def over_backhaul(self) -> np.ndarray:
         """At each point, whether the sum rate is more than the backhaul can carry, beyond sampling noise."""
@@ -97,7 +114,7 @@ class _Report(Tabular, Metrics):
 
     @property
     def _seeds(self) -> Seeds:
-        return Seeds(self.metrics, self.histograms, axis=len(self.batch_axes()))
+        return Seeds(self.metrics, self.histograms, axis=len(self.batch_axes()), at_each_point=self._at_each_point)
 
     def pooled(self, metric: str, *, over_users: bool = False, plainly: bool = False) -> Pooled:
         """The samples behind `estimate`."""
@@ -156,10 +173,16 @@ class _Report(Tabular, Metrics):
         labels = {name: METRICS[name].label for name in [*names, "downtime", "voice_outage"]}
         return labels | ({"sum_rate_bps": "carried load"} if finite else {})
 
+    def _for_a_table(self, metric: str, *, over_users: bool = False) -> Estimate:
+        """One seed gives no interval at all, which must not make its every 0 read as unknown."""
+        found = self.pooled(metric, over_users=over_users)
+        mean, ci95 = found.estimate
+        return Estimate(mean, np.where(np.isinf(ci95) & ~found.is_unknown, np.nan, ci95))
+
     def _rows_by_point(self, title: str) -> list[Table]:
         """A table with a row for each point."""
         names, axes, over = self.headline(), self.batch_axes(), self.over_backhaul()
-        found = {name: self.estimate(name, over_users=True) for name in names}
+        found = {name: self._for_a_table(name, over_users=True) for name in names}
         labels = [short_labels(along) for along in axes.values()]
         points = list(np.ndindex(over.shape))
         rows = [
@@ -201,15 +224,26 @@ class Result(_Report):
         own, other = (run.pooled(metric, over_users=over_users, plainly=plainly) for run in (self, baseline))
         return own.less(other.samples)
 
+    def _share_bps(self) -> float:
+        """Each data user's share of the backhaul, on average over the counted periods."""
+        return float(self._data_capacity_bps()) / self.scenario.channel.data_users
+
     def tables(self) -> list[Table]:
         if is_traced(self.metrics):
             return [Table(f"Result (traced): {self.settings.describe()}", [])]
         if self.batch_axes():
             return self._rows_by_point("Batch")
         metrics, over = described(self.metrics), self.over_backhaul()
-        found, labels = {name: self.estimate(name) for name in metrics}, {}
+        found, labels = {name: self._for_a_table(name) for name in metrics}, {}
         hidden = [name for name in ("voice_degraded", "lost_j", "unconverged") if not found[name].mean]
-        hidden += ["call_count", "in_call", "asleep_by_level", *["asleep"] * (not self.scenario.has_sleep)]
+        hidden += [
+            "latency_s",
+            _SHARE,
+            "call_count",
+            "in_call",
+            "asleep_by_level",
+            *["asleep"] * (not self.scenario.has_sleep),
+        ]
         if "delay_s" in metrics:
             labels = {
                 name: label for name, label in self.headline().items() if name not in ("downtime", "voice_outage")
@@ -218,7 +252,8 @@ class Result(_Report):
             hidden += [*_NOISE_WITH_QUEUES, *labels]
         labels |= {name: metric.label for name, metric in metrics.items() if not metric.by_user and name not in hidden}
         overall = [
-            [label, _cell(self.estimate(name, over_users=True), metrics[name], over)] for name, label in labels.items()
+            [label, _cell(self._for_a_table(name, over_users=True), metrics[name], over)]
+            for name, label in labels.items()
         ]
         if (levels := found.get("asleep_by_level")) and len(levels.mean) > 1:
             overall += [[f"asleep at level {i + 1}", levels.at(i).show("%")] for i in range(len(levels.mean))]
@@ -232,7 +267,7 @@ class Result(_Report):
             [str(k), f"{loss:.1f} dB", *(found[n].at(k).show(metrics[n].unit) for n in names)]
             for k, loss in enumerate(np.asarray(losses)[:_MOST_ROWS])
         ]
-        share = f"Data users ({_shown(len(losses))}backhaul share {show(float(self.scenario.share_bps), 'bit/s')} each)"
+        share = f"Data users ({_shown(len(losses))}backhaul share {show(self._share_bps(), 'bit/s')} each)"
         return [
             Table(
                 f"{type(self.scenario.scheduler).__name__}: {self.settings.describe()}",
@@ -268,11 +303,19 @@ class Sweep(_Report):
             reference = reference.take([labels.index(wanted)], axis=list(self.axes).index(path))
         return found.less(reference)
 
-    def _data_capacity_bps(self) -> np.ndarray:
+    @functools.cached_property
+    def _points(self) -> list[Scenario]:
+        with gathering(), reading_stored():  # the sweep has given their warnings
+            return points_of(self.scenario, self.axes)
+
+    def _at_each_point(self, function: Callable[[Scenario], float]) -> Any:
+        return np.reshape(
+            [float(function(point)) for point in self._points], [len(along) for along in self.axes.values()]
+        )
+
+    def _listed_capacity_bps(self) -> np.ndarray:
         swept = {path: along for path, along in self.axes.items() if path.partition(".")[0] == "backhaul"}
-        links = [
-            self.scenario.set(dict(zip(swept, x, strict=True))).backhaul for x in itertools.product(*swept.values())
-        ]
+        links = [point.backhaul for point in points_of(self.scenario, swept)]
         shape = [len(along) if path in swept else 1 for path, along in self.axes.items()]
         return np.reshape([link.share_bps(data_users=1) for link in links], shape)
 
@@ -297,6 +340,11 @@ def _shown(rows: int) -> str:
 def plain_axes(axes: Mapping[str, list[Any]], *, brief: bool = False) -> dict[str, list[Any]]:
     """Axes as JSON data."""
     return {path: [to_plain(value, brief=brief) for value in along] for path, along in axes.items()}
+
+
+def points_of(scenario: Scenario, axes: Mapping[str, list[Any]]) -> list[Scenario]:
+    """The scenario at every combination of the values in ``axes``. The last axis changes fastest."""
+    return [scenario.set(dict(zip(axes, values, strict=True))) for values in itertools.product(*axes.values())]
 
 
 def read_axes(scenario: Scenario, axes: Mapping[str, list[Any]]) -> dict[str, list[Any]]:

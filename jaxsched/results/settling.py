@@ -5,10 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxsched.base.checks import warn
 from jaxsched.engine.metrics import BACKLOG, CAPACITY, EMPTIED, SENT
 from jaxsched.results.estimate import estimate
-from jaxsched.results.health import Arrays, UnsettledWarning
+from jaxsched.results.health import uncovered_users
+from jaxsched.results.notices import Arrays, Points, ShortRunWarning, users_in, worst_first
 
 _MOST_UNSPENT = 0.03
 """The change of the charge, as a share of the energy that passes."""
@@ -18,10 +18,6 @@ _WARMUPS, _WINDOWS = 8, 20
 """A sound warm-up, and a sound length after it, in relaxation times."""
 _MOST_SLOWER = 10
 """How much nearer to its limit a queue is taken to be than it has yet shown."""
-
-
-class ShortRunWarning(UnsettledWarning):
-    """The start of the run still shows in its averages."""
 
 
 class _Length(NamedTuple):
@@ -39,32 +35,34 @@ def _surely(samples: np.ndarray, axis: int) -> np.ndarray:
     return mean - np.where(np.isfinite(ci95), ci95, 0) / 2
 
 
-def warn_if_too_short(metrics: Arrays, checks: Arrays, periods: int, warmup: int) -> None:
-    """The arrays are ``[..., seed]`` or ``[..., seed, user]``."""
+def warn_if_too_short(points: Points, metrics: Arrays, checks: Arrays, periods: int, warmup: int) -> None:
+    """The arrays are ``[point, seed]`` or ``[point, seed, user]``."""
     if CAPACITY in checks:
-        _warn_of_battery(metrics, checks, _Length(periods, warmup))
+        _warn_of_battery(points, metrics, checks, _Length(periods, warmup))
     if EMPTIED in checks:
-        _warn_of_queues(metrics, checks, _Length(periods, warmup))
+        _warn_of_queues(points, metrics, checks, _Length(periods, warmup))
 
 
-def _warn_of_battery(metrics: Arrays, checks: Arrays, run: _Length) -> None:
+def _warn_of_battery(points: Points, metrics: Arrays, checks: Arrays, run: _Length) -> None:
     stored_j, drawn_j = metrics["stored_j"].mean(-1), metrics["drawn_j"].mean(-1)
     change_j = _surely(metrics["stored_j"] * np.sign(stored_j)[..., None], axis=-1)
     share = change_j / np.maximum(np.maximum(drawn_j, metrics["harvested_j"].mean(-1) * (stored_j > 0)), 1e-30)
-    if share.max() <= _MOST_UNSPENT:
+    if not (flagged := worst_first(share, _MOST_UNSPENT)).size:
         return
-    worst, counted = np.unravel_index(share.argmax(), share.shape), run.periods - run.warmup
+    worst = flagged[0]
+    counted = run.periods - run.warmup
     crossing = counted * checks[CAPACITY][worst].mean() / abs(stored_j[worst])  # at the pace that the charge has now
     warmup = run.warmup + crossing
     what = "the harvest went into the battery" if stored_j[worst] > 0 else "the energy drawn was its first charge"
-    warn(
+    points.warn(
+        flagged,
         f"The run is too short for the battery to settle: {min(share[worst], 1):.0%} of {what}. "
         f"{_Length(2 * warmup, warmup)} Or set battery.initial near the charge at which it settles.",
         ShortRunWarning,
     )
 
 
-def _warn_of_queues(metrics: Arrays, checks: Arrays, run: _Length) -> None:
+def _warn_of_queues(points: Points, metrics: Arrays, checks: Arrays, run: _Length) -> None:
     """A queue relaxes in about its wait over its idle share. One that starts empty lacks its mean for that long."""
     backlog, sent, emptied = (np.mean(checks[name], -2, dtype=float) for name in (BACKLOG, SENT, EMPTIED))
     counted, sent = run.periods - run.warmup, np.maximum(sent, 1e-30)
@@ -78,13 +76,16 @@ def _warn_of_queues(metrics: Arrays, checks: Arrays, run: _Length) -> None:
     # A queue that is slow to relax also differs between the seeds. One that only seldom empties need not.
     slowness = np.minimum(relaxation / counted, 2 * np.var(checks[BACKLOG], -2) / np.maximum(backlog, 1e-9) ** 2)
     expected = slowness * np.exp(-run.warmup / (2 * slowness * counted + 1e-9))
-    if (short := np.maximum(seen, expected) > _MOST_BIAS).any():
-        time = min(relaxation[short].max(), _MOST_SLOWER * run.periods)
+    is_short = np.maximum(seen, expected) > _MOST_BIAS
+    is_short &= ~uncovered_users(metrics, checks).any(-2)  # no length settles the queue of a user out of coverage
+    slowest = np.where(is_short, relaxation + 1e-9, 0).max(-1)
+    if (flagged := worst_first(slowest)).size:
+        time = min(slowest.max(), _MOST_SLOWER * run.periods)
         warmup = max(_WARMUPS * time, 2 * run.warmup)
-        users = ", ".join(map(str, np.unique(np.nonzero(short)[-1])[:10]))
-        warn(
-            f"The run is too short for the queue of data user {users} to settle, so its delays come out too low, "
-            "or the load is too high for it ever to settle. "
+        points.warn(
+            flagged,
+            f"The run is too short for the queue of data user {users_in(is_short[flagged[0]])} to settle, so its "
+            "delays come out too low, or the load is too high for it ever to settle. "
             f"{_Length(warmup + max(_WINDOWS * time, counted), warmup)}",
             ShortRunWarning,
         )

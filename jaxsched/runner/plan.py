@@ -30,10 +30,10 @@ def make_plan(
     stride: int = 1,
     relaxed: bool = False,
     *,
-    points: int = 1,
+    points: int | None = None,
     keep_state: bool = False,
 ) -> RunPlan:
-    """A checked plan for ``seeds`` seeds of ``scenario``."""
+    """A checked plan for ``seeds`` seeds of ``scenario``. A sweep also gives the number of its ``points``."""
     if not isinstance(scenario, Scenario):
         raise ValueError(f"scenario = {scenario!r} is not a Scenario: start from jaxsched.scenarios.paper().")
     periods, warmup = whole("periods", periods, 1, MAX_PERIODS), whole("warmup", warmup, 0, MAX_PERIODS)
@@ -42,12 +42,14 @@ def make_plan(
     names = (record,) if isinstance(record, str) else tuple(sorted(set(record or ()), key=str))
     recording = Recording(names, whole("stride", stride, 1, 2**30))
     check_duration(scenario, periods)
+    scenario.radio.check_draws(scenario.channel.fading, scenario.channel.users)
     spec = ProgramSpec(recording, RELAXED if relaxed else Decisions(), oversight_for(scenario))
     known = signal_shapes(scenario, spec) if names else {}
     for name in names:
         one_of("record", name, known, "a signal of this scenario")
     plan = RunPlan(periods, warmup, spec)
-    check_result(Computation.of(plan), Batch.of_one(scenario), lanes=(points, seeds), keep_state=keep_state)
+    batch = Batch.of_one(scenario)
+    check_result(Computation.of(plan), batch, lanes=(points or 1, seeds), keep_state=keep_state, is_sweep=bool(points))
     return plan
 
 
@@ -59,9 +61,13 @@ def check_duration(scenario: Scenario, periods: int) -> None:
         except (jax.errors.ConcretizationTypeError, TypeError):
             continue  # it depends on a traced number
         if periods > most:
+            has_a_row_a_period = getattr(scenario.get(path), "step_s", False) is None
+            if_slower = (
+                f"if a row lasts longer than a period, give {path}.step_s. Otherwise " if has_a_row_a_period else ""
+            )
             raise ValueError(
                 f"periods = {periods:,} is more than the {most:,} that {path} holds: "
-                f"run fewer, give more data, or set {path}.repeat to true."
+                f"{if_slower}run fewer, give more data, or set {path}.repeat to true."
             )
 
 

@@ -11,9 +11,10 @@ from jaxsched.engine.metrics import Metrics
 from jaxsched.engine.seeds import read_key
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
+from jaxsched.results.cautions import warn_before
+from jaxsched.results.notices import Points
 from jaxsched.runner import host, operation
 from jaxsched.runner.plan import make_plan
-from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -36,7 +37,7 @@ def rollout(
     A `vmap` over keys or parameters runs as one batch, laid out as `simulate`'s is.
     """
     plan = make_plan(scenario, 1, periods, warmup, record, stride, relaxed)
-    warn_of_sleep(scenario)
+    warn_before(Points([scenario]), seeds=None, periods=plan.periods, warmup=plan.warmup)
     estimator = read_estimator(gradient, gradient_step)
     found = operation.run(Batch.of([scenario], read_key(key)[:, None]), plan, host.HostOptions(), estimator)
     return Metrics(

@@ -18,14 +18,17 @@ from jaxsched.gradients.computation import SLOPES, Computation
 from jaxsched.gradients.differences import USUAL_STEP
 from jaxsched.gradients.estimators import Differences, read_estimator
 from jaxsched.results.archive import versions
-from jaxsched.results.corrections import corrected_since
-from jaxsched.results.health import Arrays, warn_if_unsettled, warn_of_faults
+from jaxsched.results.cautions import warn_before
+from jaxsched.results.corrections import corrected_since, with_waits_past_latency
+from jaxsched.results.health import warn_if_unsettled, warn_of_faults
+from jaxsched.results.notices import Arrays, Points
+from jaxsched.results.partial import of_time
 from jaxsched.results.result import Result, Settings
 from jaxsched.results.settling import warn_if_too_short
 from jaxsched.runner import host, operation
+from jaxsched.runner.memory import seeds_that_fit
 from jaxsched.runner.plan import MAX_PERIODS, MAX_SEEDS, make_plan
-from jaxsched.runner.precision import read_targets, refined
-from jaxsched.scenario.cautions import warn_of_sleep
+from jaxsched.runner.precision import Limit, for_any_count_of_seeds, read_targets, refined
 from jaxsched.scenario.leaves import by_path, is_under
 from jaxsched.scenario.scenario import Scenario
 
@@ -68,13 +71,15 @@ def simulate(
             exact model at two points for each number, on the same seeds, and serves any scenario.
         gradient_step: how far those points lie on either side, as a share of the number.
         precision: the widest ``ci95`` for some metrics, such as ``{"downtime": 0.001, "delay_s": "5% of mean"}``.
-            The run starts with ``seeds``, and adds more until each is met.
+            The run starts with ``seeds``, and adds more until each is met. It samples all the rows of a `Measured`.
         max_seeds: the most seeds that ``precision`` may take. By default it is 4,096.
     """
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     on_host, most = not is_traced((scenario, seed)), _most_seeds(seeds, precision, max_seeds)
-    plan = make_plan(scenario, most, periods, warmup, record, stride, relaxed, keep_state=on_host)
-    warn_of_sleep(scenario)
+    plan = make_plan(scenario, seeds, periods, warmup, record, stride, relaxed, keep_state=on_host)
+    if precision is not None:
+        scenario = for_any_count_of_seeds(scenario)
+    warn_before(Points([scenario]), seeds=seeds, periods=plan.periods, warmup=plan.warmup)
     settings, estimator = settings_for(seeds, plan, seed), read_estimator(gradient, gradient_step)
     if on_host:
         targets, checks = [] if precision is None else read_targets(precision, scenario), []
@@ -86,7 +91,8 @@ def simulate(
             checks.append(its_checks)
             return result
 
-        result = refined(run(range(seeds)), run, targets, most)
+        fitting = seeds_that_fit(Computation.of(plan), Batch.of_one(scenario), most) if targets else most
+        result = refined(run(range(seeds)), run, targets, Limit(most, fitting))
         return _announced(result, jax.tree.map(lambda *parts: np.concatenate(parts), *checks))
     if precision is not None:
         raise ValueError("precision cannot add seeds under jit, vmap or grad: give seeds alone there.")
@@ -109,6 +115,8 @@ def resume(result: Result, periods: int, *, progress: bool | None = None) -> Res
         warn(f"The model of {corrected} has been corrected since this run began, so its metrics mix both: run it anew.")
     total = old.periods + whole("periods", periods, 1, MAX_PERIODS)
     plan = make_plan(result.scenario, old.seeds, total, old.warmup, list(result.trace), old.stride, old.relaxed)
+    Points([result.scenario]).announce([of_time(result.scenario, total, old.warmup)])
+    result = dataclasses.replace(result, final_state=with_waits_past_latency(result.final_state, result.scenario))
     more = _announced(*_on_host(result.scenario, settings_for(old.seeds, plan, old.seed), plan, progress, result))
     trace = {name: np.concatenate([early, more.trace[name]], axis=1) for name, early in result.trace.items()}
     return dataclasses.replace(more, trace=trace)
@@ -174,6 +182,8 @@ def _on_host(
 
 def _announced(result: Result, checks: Arrays) -> Result:
     if not warn_of_faults(result.scenario, result.metrics, checks):
-        warn_if_unsettled(result.metrics, checks)
-        warn_if_too_short(result.metrics, checks, result.settings.periods, result.settings.warmup)
+        points = Points([result.scenario])
+        metrics, checks = jax.tree.map(lambda x: x[None], (result.metrics, checks))
+        warn_if_unsettled(points, metrics, checks)
+        warn_if_too_short(points, metrics, checks, result.settings.periods, result.settings.warmup)
     return result

@@ -1,7 +1,6 @@
 """`sweep`: a grid of scenarios, all on the same seeds."""
 
 import functools
-import itertools
 import math
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -10,7 +9,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxsched.base.checks import is_traced, warn, whole
+from jaxsched.base.checks import each_warning_once, is_traced, warn, whole
 from jaxsched.base.files import PathLike
 from jaxsched.base.numerics import float_type
 from jaxsched.base.settings import model_settings
@@ -20,15 +19,16 @@ from jaxsched.engine.seeds import run_keys
 from jaxsched.engine.spec import RunPlan
 from jaxsched.gradients.computation import Computation
 from jaxsched.plugins.fingerprint import model_hash
-from jaxsched.results.health import Arrays, warn_if_unsettled, warn_of_faults
+from jaxsched.results.cautions import warn_before
+from jaxsched.results.health import warn_if_unsettled, warn_of_faults
+from jaxsched.results.notices import Arrays, Points
 from jaxsched.results.pooling import GROUPED
-from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, read_axes
+from jaxsched.results.result import FOLDER_RESULT, Sweep, plain_axes, points_of, read_axes
 from jaxsched.results.settling import warn_if_too_short
 from jaxsched.runner import host
 from jaxsched.runner.folder import Folder
 from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.runner.simulate import settings_for
-from jaxsched.scenario.cautions import warn_of_sleep
 from jaxsched.scenario.files import to_plain
 from jaxsched.scenario.scenario import Scenario
 
@@ -36,6 +36,7 @@ MAX_POINTS = 100_000
 
 
 @model_settings
+@each_warning_once()
 def sweep(
     scenario: Scenario,
     axes: Mapping[str, Iterable[Any]],
@@ -57,12 +58,12 @@ def sweep(
     plan = make_plan(scenario, seeds, periods, warmup)
     settings = settings_for(seeds, plan, seed)
     grid = _read_grid(scenario, axes)
-    points = [scenario.set(dict(zip(grid, values, strict=True))) for values in itertools.product(*grid.values())]
+    points = points_of(scenario, grid)
     groups = _alike(points)
     for point in points:
         check_duration(point, plan.periods)
-        warn_of_sleep(point)
     plans = [make_plan(points[group[0]], seeds, periods, warmup, points=len(points)) for group in groups]
+    warn_before(Points(points, grid), seeds=seeds, periods=plan.periods, warmup=plan.warmup)
 
     jobs = []
     for group, its in zip(groups, plans, strict=True):
@@ -78,7 +79,10 @@ def sweep(
         variants = [(points[group[0]], job.plan.spec) for group, job in zip(groups, jobs, strict=True)]
         options = options._replace(open_folder=functools.partial(Folder, out, facts, variants))
     done, shape = host.perform(jobs, options), tuple(len(values) for values in grid.values())
-    found = _report(points, groups, done, plan), _side_by_side(groups, [x.get(GROUPED, {}) for x in done], np.nan)
+    found = (
+        _report(Points(points, grid), groups, done, plan),
+        _side_by_side(groups, [x.get(GROUPED, {}) for x in done], np.nan),
+    )
     metrics, histograms = jax.tree.map(lambda x: x.reshape(*shape, *x.shape[1:]), found)
     result = Sweep(metrics, {}, scenario, settings, grid, histograms=histograms)
     if out is not None:
@@ -99,7 +103,9 @@ def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[st
             raise ValueError(f"The axis {path} = {values!r} is not a list of values: give one or more in [brackets].")
     if is_traced((scenario, grid)):
         raise ValueError("sweep cannot run under jit, vmap or grad: use jax.vmap of simulate there.")
-    whole("the number of points", math.prod(map(len, grid.values())), 1, MAX_POINTS)
+    if (points := math.prod(map(len, grid.values()))) > MAX_POINTS:
+        lengths = " x ".join(f"{len(values):,} of {path}" for path, values in grid.items())
+        raise ValueError(f"axes has {points:,} points, from {lengths}: give at most {MAX_POINTS:,} in one call.")
     return read_axes(scenario, grid)
 
 
@@ -113,14 +119,14 @@ def _alike(points: list[Scenario]) -> list[list[int]]:
 
 
 def _report(
-    points: list[Scenario], groups: list[list[int]], done: list[dict[str, Any]], plan: RunPlan
+    points: Points, groups: list[list[int]], done: list[dict[str, Any]], plan: RunPlan
 ) -> dict[str, np.ndarray]:
     """The metrics of all points, ``[point, seed, ...]``, after any warnings about them."""
     metrics, checks = [found["metrics"] for found in done], [found.get(CHECKS, {}) for found in done]
-    if not any([*map(warn_of_faults, (points[group[0]] for group in groups), metrics, checks)]):
+    if not any([*map(warn_of_faults, (points.scenarios[group[0]] for group in groups), metrics, checks)]):
         both = _side_by_side(groups, metrics, absent=0), _side_by_side(groups, checks, absent=0)
-        warn_if_unsettled(*both)
-        warn_if_too_short(*both, plan.periods, plan.warmup)
+        warn_if_unsettled(points, *both)
+        warn_if_too_short(points, *both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
     uneven = {name for its in metrics for name, x in its.items() if x.shape[2:] != whole[name].shape[2:]}
     if uneven - BY_LEVEL:
@@ -134,6 +140,8 @@ def _report(
 
 def _side_by_side(groups: list[list[int]], parts: list[Arrays], absent: float) -> dict[str, np.ndarray]:
     """Each group's arrays at its own points. A user or an array that a group does not have is ``absent``."""
+    if len(groups) == 1:  # a copy of the histograms would be large
+        return dict(parts[0])
     whole = {}
     for name in dict.fromkeys(name for part in parts for name in part):
         found = [(group, part[name]) for group, part in zip(groups, parts, strict=True) if name in part]

@@ -8,6 +8,7 @@ import tomllib
 import unicodedata
 import zlib
 from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,6 +18,7 @@ from jaxsched.base import trees
 from jaxsched.base.checks import suggest, warn
 from jaxsched.base.files import PathLike, atomic, read_text
 from jaxsched.base.parts import Part, came_later, kind_name, kinds
+from jaxsched.scenario import columns
 from jaxsched.scenario.presets import PRESETS
 from jaxsched.scenario.scenario import Scenario
 
@@ -83,7 +85,10 @@ def preset(name: Any) -> Scenario:
 
 
 def load_scenario(path: PathLike, default: str = "paper") -> Scenario:
-    """Read a TOML scenario. What it leaves out comes from its ``preset``, or else from ``default``."""
+    """Read a TOML scenario. What it leaves out comes from its ``preset``, or else from ``default``.
+
+    A list or a table in it may name a CSV file, which is looked for beside it.
+    """
     try:
         return _load_scenario(path, default)
     except RecursionError:
@@ -104,7 +109,8 @@ def _load_scenario(path: PathLike, default: str) -> Scenario:
     try:
         if str(version := data.pop("format", FORMAT)) != str(FORMAT):
             raise ValueError(f"format = {version!r} is not known: this jaxsched reads format {FORMAT}, so upgrade it.")
-        return preset(data.pop("preset", default)).set(dict(_paths(data)))
+        with columns.beside(Path(path)):
+            return preset(data.pop("preset", default)).set(dict(_paths(data)))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 

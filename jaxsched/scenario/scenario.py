@@ -3,16 +3,17 @@
 import dataclasses
 import math
 from collections.abc import Mapping
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from jaxsched.base import trees
-from jaxsched.base.checks import Range, is_traced, suggest
-from jaxsched.base.parts import Number, Part, is_static, named_kind, number, read_field, slot, walk
+from jaxsched.base.checks import gathering, is_traced, reading_stored, suggest, warn
+from jaxsched.base.parts import Number, Part, is_static, number, slot, walk
+from jaxsched.base.ranges import Range
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.model.battery import Battery
-from jaxsched.model.channel import Channel
+from jaxsched.model.channel import USER_COUNTS, Channel
 from jaxsched.model.harvest import Bernoulli, Harvest
 from jaxsched.model.power import Power
 from jaxsched.model.sleep import Sleep
@@ -23,10 +24,9 @@ from jaxsched.policies.base import Policy
 from jaxsched.policies.fixed_fraction import FixedFraction
 from jaxsched.radio.base import Radio
 from jaxsched.radio.wcdma.radio import Wcdma
+from jaxsched.scenario.changes import UnknownPath, build
 from jaxsched.schedulers.base import Scheduler
 from jaxsched.schedulers.max_min import MaxMin
-
-P = TypeVar("P", bound=Part)
 
 
 class Scenario(Part):
@@ -62,6 +62,11 @@ class Scenario(Part):
         if self.has_calls and self.channel.users == users:
             raise ValueError("voice.load_erlangs has no line for its calls: list some in channel.voice_path_loss_db.")
         self.radio.check_use(self.channel.fading, solver=getattr(self.scheduler, "solver", None))
+        if getattr(self.channel.placement, "rsrp_dbm", None) is not None and self.radio.subcarriers is None:
+            raise ValueError(
+                f"channel.placement.rsrp_dbm is the power of one subcarrier, and radio = {type(self.radio).__name__} "
+                "has none: use Ofdma, or give path_loss_db, which is the pilot's power less its received power."
+            )
         if self.has_sleep and not is_traced((self.sleep, self.power)) and any(self.conflicts().values()):
             raise ValueError(
                 f"sleep.power_w = {self.sleep.power_w[0]:g} is more than the {self.power.cell_idle_w:g} W that the "
@@ -114,16 +119,34 @@ class Scenario(Part):
         """A copy with new values at the given paths.
 
         A number may be a quantity (``"410 uJ"``) or a tracer. A part may be an object (``Grid()``), the
-        name of its class, or a mapping of its fields, with the class under ``"kind"``.
+        name of its class or of a preset, or a mapping of its fields, with the class under ``"kind"``. A list or a table
+        may come from pandas, or from a file: ``{"file": "walk.csv", "column": "SNR"}``.
         """
         if not isinstance(changes, Mapping):
             raise ValueError(f"changes = {changes!r} is not a mapping: write set({{'battery.alpha': 0.1}}).")
-        return _build(type(self), self, changes, "")
+        try:
+            with gathering() as said:
+                changed = build(type(self), self, changes)
+        except UnknownPath as error:
+            raise ValueError(error.message(usual=Scenario())) from None
+        known = self._warnings() if said else []
+        for message, category in dict.fromkeys(said):
+            if (message, category) not in known:
+                warn(message, category)
+        return changed
+
+    def _warnings(self) -> list[tuple[str, type[Warning]]]:
+        """Those that were given when this scenario was made. A copy does not repeat them."""
+        with gathering() as said, reading_stored():
+            for part in (self, *(value for _, _, value in walk(self) if isinstance(value, Part))):
+                part.check()
+        return said
 
 
 def lookup(scenario: Scenario, path: str) -> tuple[dataclasses.Field, Any]:
     """The field and the value at ``path``."""
     found = {name: (field, value) for name, field, value in walk(scenario)}
+    found |= {f"channel.{name}": (field, getattr(scenario.channel, name)) for name, field in USER_COUNTS.items()}
     if path not in found:
         raise ValueError(f"{path!r} is not a path of this scenario. {suggest(str(path), found)}")
     return found[path]
@@ -135,49 +158,3 @@ def numeric_range(scenario: Scenario, path: str) -> Range:
     if isinstance(value, Part) or is_static(field):
         raise ValueError(f"{path} is a choice, not a number: compare its options with sweep.")
     return field.metadata.get("range", Range())
-
-
-def _build(kind: type[P], old: Part | None, changes: Mapping[str, Any], prefix: str) -> P:
-    """A part of class ``kind``: ``old`` with ``changes``. All changes land before any joint check."""
-    fields = {field.name: field for field in dataclasses.fields(kind)}
-    values = {name: getattr(old, name) for name in fields} if old is not None else {}
-    direct, nested = {}, dict[str, dict[str, Any]]()
-    for path, value in changes.items():
-        name, _, rest = str(path).partition(".")
-        if name not in fields or (rest and "family" not in fields[name].metadata):
-            raise ValueError(_unknown(prefix + str(path), kind, prefix))
-        if rest:
-            nested.setdefault(name, {})[rest] = value
-        else:
-            direct[name] = value
-    for name, field in fields.items():
-        if "family" in field.metadata and (name in direct or name in nested):
-            current = values.get(name) or field.default_factory()  # type: ignore[misc, operator]
-            values[name] = _fill(field, current, direct.get(name, current), nested.get(name, {}), prefix + name)
-        elif name in direct:
-            values[name] = read_field(field, prefix + name, direct[name])
-            if (other := field.metadata.get("replaces")) and other not in direct and values[name] is not None:
-                values[other] = None
-        elif name not in values and field.default is field.default_factory is dataclasses.MISSING:
-            raise ValueError(f"{prefix}{name} is missing: {kind.__name__} needs it.")
-    return kind(**values)
-
-
-def _fill(field: dataclasses.Field, current: Part, given: Any, changes: dict[str, Any], path: str) -> Part:
-    """The new content of a slot, from an object, a class name or a mapping, and changes below it."""
-    if isinstance(given, str):
-        given = {"kind": given}
-    if isinstance(given, Mapping):
-        changes, given = {**given, **changes}, current
-    given = read_field(field, path, given)
-    kind = named_kind(field, changes.pop("kind"), path) if "kind" in changes else type(given)
-    return _build(kind, given if kind is type(given) else None, changes, path + ".")
-
-
-def _unknown(path: str, kind: type[Part], prefix: str) -> str:
-    here = [prefix + field.name for field in dataclasses.fields(kind)]
-    elsewhere = [name for name, _, _ in walk(Scenario()) if not (prefix and name.startswith(prefix))]
-    mend = suggest(path, here + elsewhere)
-    if prefix and (not mend.startswith("Did") or path in (name for name, _, _ in walk(Scenario()))):
-        mend = f"{prefix[:-1]} is {kind.__name__}, whose paths are: {', '.join(here) or 'none'}. Remove or rename it."
-    return f"{path!r} is not a path of this scenario. {mend}"

@@ -118,7 +118,7 @@ def step(
     recent = jnp.maximum(active / jnp.maximum(state.periods_up, 1), active / _MEAN_PERIODS)
     state = state._replace(mean_rate=state.mean_rate + recent * (total(grant.rate) / users - state.mean_rate))
     level, target = learn(state, grant.rate, active)
-    borrowed_bps = (owed - state.debt) * (credit_periods(users) * cell.share_bps)
+    borrowed_bps = (owed - state.debt) * (credit_periods(users) * cell.mean_share_bps)
     return grant, state._replace(
         level=level,
         debt=owed,

@@ -23,7 +23,7 @@ class Cell(SeesMoment):
     bandwidth_hz: Array
     """Turns an allocation's bit/s/Hz into bit/s."""
     share_bps: Array
-    """Each user's share of the backhaul, c."""
+    """Each user's share of the backhaul in this period, c. Under a trace it may be 0."""
     solver: Callable[..., Allocation]
     """``solver(weights, snr, feedback, **options)`` asks the radio for the grant."""
     up: Array | float = 1.0
@@ -38,6 +38,12 @@ class Cell(SeesMoment):
     band: Band = None  # type: ignore[assignment]
     imposed_weights: Array | None = None
     """An agent's, which take the place of the scheduler's own."""
+    mean_share_bps: Array = dataclasses.field(default=None, kw_only=True)  # type: ignore[assignment]
+    """The mean of ``share_bps`` over the backhaul's trace."""
+
+    def __post_init__(self) -> None:
+        if self.mean_share_bps is None:
+            object.__setattr__(self, "mean_share_bps", self.share_bps)
 
     def allocate(
         self, weights: Array, *, cap: str | None = None, feedback: Array | float = 0.0, in_turn: bool = False

@@ -16,7 +16,7 @@ _REMEMBERED_PERIODS = 20_000
 
 def with_arrivals(unclaimed: Array, cell: Cell) -> Array:
     per_bit = 1 / cell.moment.period_s
-    most = cell.queue_bits * per_bit + _REMEMBERED_PERIODS * cell.share_bps
+    most = cell.queue_bits * per_bit + _REMEMBERED_PERIODS * cell.mean_share_bps
     return jnp.minimum(unclaimed + cell.offered_bits * per_bit, most)
 
 

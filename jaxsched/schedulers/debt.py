@@ -23,15 +23,15 @@ def prices(debt: Array, weights: Array) -> Array:
     return debt**2 * (largest(weights) if len(debt) < len(weights) else weights)
 
 
-def _allowance(debt: Array, cell: Cell) -> Array:
-    """In bit/s/Hz, what each row of the debt may be sent on average."""
-    return cell.share_bps / cell.bandwidth_hz * (len(cell.snr) // len(debt))
+def _allowance(debt: Array, cell: Cell, share_bps: Array) -> Array:
+    """In bit/s/Hz, what the backhaul brings for each row of the debt, if each user has this share of it."""
+    return share_bps / cell.bandwidth_hz * (len(cell.snr) // len(debt))
 
 
 def feedback(debt: Array, credit_periods: Any, cell: Cell, weights: Array, sensitivity: Array) -> Array:
     """How far a weight, less its price, falls for each bit/s served."""
     if cell.queue_bits is None:
-        sensitivity = sensitivity + 2 * debt / (credit_periods * _allowance(debt, cell))
+        sensitivity = sensitivity + 2 * debt / (credit_periods * _allowance(debt, cell, cell.mean_share_bps))
     return weights * sensitivity / cell.bandwidth_hz
 
 
@@ -50,12 +50,15 @@ def serve(
     falling = feedback(debt, credit_periods, cell, weights, sensitivity)
     if cell.queue_bits is not None:
         return allocate(weights, falling), 0 * debt
-    pooled, allowance = len(debt) < len(weights), _allowance(debt, cell)
-    limit = credit_periods * allowance
+    pooled = len(debt) < len(weights)
+    # Under a trace the debt is repaid at the present capacity, and its limit stays that of the mean one.
+    usual = _allowance(debt, cell, cell.mean_share_bps)
+    allowance = _allowance(debt, cell, cell.share_bps)
+    limit = credit_periods * usual
 
     def sent(grant: Allocation) -> Array:
         return total(grant.rate)[None] if pooled else grant.rate
 
     grant = allocate(weights - prices(debt, weights), falling)
-    grant = trim(grant, jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * allowance), 1))
+    grant = trim(grant, jnp.minimum((1 - debt) * limit / (sent(grant) + TINY * usual), 1))
     return grant, jnp.maximum(debt + (sent(grant) - allowance) * (1 / limit), 0)

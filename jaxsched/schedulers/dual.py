@@ -120,7 +120,7 @@ class DualScheduler(Scheduler):
         mu = jnp.maximum(state.mu + self.step_size * excess, 0) if cell.queue_bits is None else 0 * state.mu
         if isinstance(state, QueuedMultipliers):
             unclaimed = with_arrivals(state.unclaimed, cell)
-            target = self._claimed(state.lam, share, unclaimed / MEGA)
+            target = self._claimed(state.lam, cell.mean_share_bps / MEGA, unclaimed / MEGA)
             state = state._replace(unclaimed=jnp.maximum(unclaimed - MEGA * target, 0))
         else:
             target = self.target(state.lam, share)

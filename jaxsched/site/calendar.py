@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsched.base.checks import Range
+from jaxsched.base.ranges import Range
 from jaxsched.model.power import Power
 from jaxsched.units import DAY_S, HOUR_S, MONTHS
 from jaxsched.weather.weather import Weather

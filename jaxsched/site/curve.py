@@ -7,11 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsched.base.checks import gathering
 from jaxsched.engine.meters.waits import DELAYS
 from jaxsched.model.harvest import Grid
 from jaxsched.model.measured import Measured
 from jaxsched.model.traffic import DailyTraffic
 from jaxsched.results.health import unsettled_allowed, warn_if_unsettled
+from jaxsched.results.notices import Points
 from jaxsched.results.result import Sweep
 from jaxsched.runner.sweep import sweep
 from jaxsched.scenario.scenario import Scenario
@@ -108,9 +110,18 @@ def overload_allowed() -> Iterator[None]:
         yield
 
 
+def for_seeds(cell: Scenario, seeds: int) -> Scenario:
+    """With a `Measured` table that has a row for each seed, and stands for the whole of the user's."""
+    placement = cell.channel.placement
+    if not isinstance(placement, Measured) or seeds % placement.rows == 0:
+        return cell
+    with gathering():  # the table has given its warnings
+        return cell.set({"channel.placement": placement.sample(seeds)})
+
+
 def quiet_sweep(cell: Scenario, axes: dict[str, Any], seeds: int, periods: int, **options: Any) -> Sweep:
     with overload_allowed():
-        return sweep(cell, axes, seeds, periods, **options)
+        return sweep(for_seeds(cell, seeds), axes, seeds, periods, **options)
 
 
 def mean_w(found: Sweep, metric: str = "drawn_j") -> np.ndarray:
@@ -139,7 +150,7 @@ def measure_curve(scenario: Scenario, seeds: int = 32, periods: int = 100_000, p
     cell, options = always_on(scenario), {"warmup": periods // 2, "progress": progress}
     if not isinstance(cell.traffic, DailyTraffic):
         found = quiet_sweep(cell, {BUDGET: budgets_w(cell)}, seeds, periods, **options)
-        warn_if_unsettled({name: values[-1] for name, values in found.metrics.items()}, {})
+        warn_if_unsettled(Points([cell]), {name: values[-1:] for name, values in found.metrics.items()}, {})
         outage = found.estimate("voice_outage").mean
         return Curve(rates_by_rank(found)[None], voice_outage=outage[None], drawn_w=mean_w(found).mean(-1)[None])
     loads, offered_bps = _loads_of(cell, cell.traffic)

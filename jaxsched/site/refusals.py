@@ -29,6 +29,13 @@ def check_scenario(scenario: Scenario) -> None:
             f"traffic = {type(scenario.traffic).__name__} cannot be sized, as it has no daily profile: use Files, "
             "SteadyRate or FullBuffer."
         )
+    if scenario.backhaul.has_trace:
+        raise ValueError(
+            "backhaul.capacity_bps follows a trace, which cannot be sized: give one capacity, and set backhaul.step_s "
+            "to none."
+        )
+    if scenario.voice.follows_the_day:
+        raise ValueError("voice.profile cannot be sized: set it to [1], with the day's mean in voice.load_erlangs.")
     if scenario.sleep.has_own_rule:
         raise ValueError(
             f"sleep = {type(scenario.sleep).__name__} cannot be sized, as the year's shortcut does not know how its "

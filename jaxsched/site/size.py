@@ -4,7 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range, warn
+from jaxsched.base.checks import each_warning_once, warn
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.policies.fixed_fraction import FixedFraction
@@ -33,6 +34,7 @@ _MOST_BATTERY_H = 120 * 24
 
 
 @model_settings
+@each_warning_once()
 def size(
     scenario: Scenario | None = None,
     weather: Weather | None = None,

@@ -117,7 +117,14 @@ def _radio_load(cell: Scenario, offered_bps: np.ndarray, seeds: int, periods: in
     bits[0] = loads[-1] * offered_bps * 2 * short * cell.period_s
     burst = cell.set({"traffic": TrafficSeries(bits)} | ({} if cap else {"backhaul.capacity_bps": 1e13}))
     with curve.overload_allowed():
-        run = simulate(burst, seeds, len(bits), record="ready_bits", stride=-(-short // 500), progress=False)
+        run = simulate(
+            curve.for_seeds(burst, seeds),
+            seeds,
+            len(bits),
+            record="ready_bits",
+            stride=-(-short // 500),
+            progress=False,
+        )
     busy_share = run.trace["ready_bits"].any(-1).mean()
     return loads * (run.sum_rate_bps.mean() / (busy_share * offered_bps.sum() * loads[-1] + 1e-30))
 
@@ -138,7 +145,7 @@ def _controlled(by_seed: np.ndarray, found: Sweep, expected_bps: np.ndarray) -> 
     """``[load]``: the mean over seeds, less what it owes to their luck with files and calls (control variates)."""
     luck = [found.offered_bps.sum(-1) / np.maximum(expected_bps, 1e-9)[:, None] - (expected_bps > 0)[:, None]]
     if (cell := found.scenario).has_calls:
-        terms = np.cumprod(cell.voice.load_erlangs / np.arange(1, cell.channel.voice_users + 1))
+        terms = np.cumprod(cell.voice.load_erlangs * cell.voice.profile[0] / np.arange(1, cell.channel.voice_users + 1))
         luck.append(found.in_call - (1 - 1 / (1 + terms.sum())))  # by Erlang's law
     means = []
     for values, controls in zip(by_seed.astype(float), np.stack(luck, -1).astype(float), strict=True):

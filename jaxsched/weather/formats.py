@@ -14,8 +14,9 @@ import numpy as np
 import pandas as pd
 from pvlib import iotools
 
+from jaxsched.base import delimited
 from jaxsched.units import HOUR_S
-from jaxsched.weather import delimited, notes, stamps, table
+from jaxsched.weather import notes, stamps, table
 from jaxsched.weather.columns import Column
 from jaxsched.weather.notes import CENTRE, END, START, Notes
 from jaxsched.weather.table import Readings, Rows

@@ -4,8 +4,8 @@ import re
 import zoneinfo
 from typing import NamedTuple
 
+from jaxsched.base import delimited
 from jaxsched.units import HOUR_S
-from jaxsched.weather import delimited
 
 START, CENTRE, END = 0.0, 0.5, 1.0
 """Where a stamp lies in its step."""

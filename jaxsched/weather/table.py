@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from jaxsched.base import delimited
 from jaxsched.base.checks import suggest, warn
 from jaxsched.units import HOUR_S
-from jaxsched.weather import columns, delimited, notes, stamps
+from jaxsched.weather import columns, notes, stamps
 from jaxsched.weather.columns import Column
 from jaxsched.weather.notes import START, Notes, utc_offset_s
 

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from jaxsched.base.checks import Range, holding_back, suggest, warn
+from jaxsched.base.checks import holding_back, suggest, warn
 from jaxsched.base.files import PathLike, read_text
+from jaxsched.base.ranges import Range
 from jaxsched.model.harvest import PowerSeries
 from jaxsched.results.table import Table, Tabular
 from jaxsched.units import DAY_S, HOUR_S, MONTHS, zone_name

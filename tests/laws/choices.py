@@ -68,7 +68,7 @@ def traffic_at(kind, loads_bps):
 
 
 VALUES = {
-    "GainSeries": {"gain": _series(101, 5), "repeat": True},
+    "GainSeries": {"gain": _series(101, 5), "repeat": True, "step_s": 2 * PERIOD_S},
     "Jakes": {"speed_m_s": 20},
     "Ring": {"inner_m": 900, "outer_m": 1100},
     "RuralMacro": {"spacing_m": 700, "element_gain_db": -28, "neighbour_w": 2e-3, "indoors": 0, "in_cars": 0.1},
@@ -88,6 +88,8 @@ CELL_IDLE_W = BASE.power.cell_idle_w
 SWITCHED_ON = {
     "channel.shadowing_db": {"channel.shadowing_db": 1.5},
     "voice.load_erlangs": {"voice.load_erlangs": 1.5, "voice.call_s": 0.06},
+    "voice.profile": {"voice.profile": [0.4, 1.6], "voice.day_s": DAY_S},
+    "backhaul.step_s": {"backhaul": {"capacity_bps": [1.8e6, 0, 2.2e6, 1e5, 1.6e6], "step_s": 0.01}},
     "backhaul.latency_s": {"backhaul.latency_s": 0.074},
     "power.off_from_s": {"power.off_from_s": 0.088, "power.off_until_s": 0.12},
     "battery.reconnect": {"battery.reconnect": 0.6},
@@ -104,7 +106,8 @@ SWITCHED_ON = {
 """By optional field: the changes that turn its feature on."""
 NO_FEATURE = {"repeat", "tones", "model", "off_until_s", "index", "standard", "modes"}
 NO_FEATURE |= {"blocks", "bandwidth_mhz", "path_loss_db", "sinr_db", "wake_s", "wake_j", "wake_after_s"}
-NO_FEATURE |= {"channel.placement.power_w"}
+NO_FEATURE |= {"channel.placement.power_w", "rsrp_dbm", "order", "traffic.bits", "traffic.rate_bps"}
+NO_FEATURE |= {"channel.fading.step_s", "harvest.step_s", "traffic.step_s"}  # `VALUES` gives some series a step
 LIKE_ANOTHER = {"lognormal", "pareto", "Qam256"}
 """Options that take the path of another, with other numbers."""
 PLUG_INS = {"scheduler": Stirred, "policy": ByFill}
@@ -118,6 +121,7 @@ REFUSED = {
         "battery.reconnect": ["on"],
         "sleep.power_w": ["on"],
     },
+    ("route", "optimum"): {"voice.profile": ["on"]},
     ("radio", "Ofdma"): {"scheduler.solver": ["paper"]},
 }
 """The pairs that cannot work."""
@@ -126,6 +130,11 @@ BY_HAND = {("route", "autodiff"): {"policy": ["EnergyPrice", "Lyapunov"]}}
 OWN_CASES = [
     {"channel.fading": "Rayleigh", "policy": "EnergyPrice", "route": "autodiff", "traffic": "Files"},
     {"channel.fading": "Rayleigh", "policy": "Lyapunov", "radio": "Ofdma", "route": "autodiff"},
+    # These two are known to break a law.
+    {"channel.fading": "NoFading", "harvest": "Bernoulli", "policy": "EnergyPrice", "radio": "Ofdma"}
+    | {"radio.rates": "Qam64", "scheduler": "AlphaFair", "scheduler.adaptive": True, "scheduler.pooled": True},
+    {"channel.fading": "NoFading", "channel.placement": "Ring", "harvest": "PowerSeries"}
+    | {"route": "autodiff", "scheduler": "RoundRobin"},
 ]
 
 
@@ -158,9 +167,10 @@ def _discover(kind, prefix, needs, found):
             levels = [USUAL, "on"]
         if path.startswith("sleep.") and path != "sleep.power_w":
             needs = {"sleep.power_w": "on"}
+        its_needs = {"voice.load_erlangs": "on"} if path == "voice.profile" else needs
         for level in levels:
             allowed = found.setdefault(Choice(path, level), {path: {level}})
-            for factor, owner in needs.items() if level != USUAL else ():
+            for factor, owner in its_needs.items() if level != USUAL else ():
                 allowed.setdefault(factor, set()).add(owner)
 
 

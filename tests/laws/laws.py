@@ -23,7 +23,7 @@ from jaxsched.engine.sources import mean_channels
 from jaxsched.model.voice import Calls
 from jaxsched.runner.compiled import _QUICK_TO_COMPILE
 from laws.choices import scenario_of, traffic_at
-from laws.plain_loop import kind, plain_loop
+from laws.plain_loop import data_capacity_bps, kind, plain_loop
 
 SEEDS, PERIODS, WARMUP = 16, 110, 9
 LONG = 8
@@ -34,7 +34,6 @@ MOST_PARTED = 1 / 8
 PLAIN_SEEDS = 8
 SIGNALS = ["gain", "rate_bps", "power_w", "codes", "battery_j", "harvested_j", "drawn_j", "up"]
 SIGNALS += ["voice_served", "voice_power_w", "traffic_w"]
-AMPLE = {"backhaul.capacity_bps": 1e8}
 
 
 class Trial:
@@ -80,6 +79,11 @@ class Trial:
     def long_run(self):
         return self.simulate(stretches=LONG)
 
+    @property
+    def ample_backhaul(self):
+        """In the shape of the case's own, so that nothing is compiled again."""
+        return {"backhaul.capacity_bps": 1e8 + 0 * self.scenario.backhaul.capacity_bps}
+
     def scaled_harvest(self, factor):
         fields = parts.walk(self.scenario.harvest, "harvest.")
         return {path: factor * value for path, field, value in fields if parts.range_of(field).unit in ("J", "W")}
@@ -119,6 +123,18 @@ def shares_are_between_0_and_1(run):
             assert values.max() <= 1 + 1e-6, f"{name} is as high as {values.max()}"
 
 
+def shares_bps(scenario, seen):
+    """``[period, 1]``: each user's share of the backhaul."""
+    periods = np.arange(seen["rate_bps"].shape[1])[:, None]
+    return data_capacity_bps(scenario, periods) / scenario.channel.data_users
+
+
+def capped_rates(scenario, seen):
+    """What the scheduler's cap holds to that share."""
+    by_cap = {"user": seen["rate_bps"], "sum": seen["rate_bps"].mean(-1, keepdims=True)}
+    return by_cap.get(getattr(scenario.scheduler, "cap", None), 0)
+
+
 def all_stays_in_range(trial):
     s, seen, above = trial.scenario, trial.long_run.trace, 1 + 1e-3
     assert all(x.min() >= -1e-6 * x.max() for x in seen.values())
@@ -128,8 +144,7 @@ def all_stays_in_range(trial):
     assert seen["up"].max() <= 1
     assert seen["voice_served"].max() <= s.channel.voice_users
     shares_are_between_0_and_1(trial.long_run)
-    capped = {"user": seen["rate_bps"], "sum": seen["rate_bps"].mean(-1)}.get(getattr(s.scheduler, "cap", None), 0)
-    assert np.max(capped) <= above * s.share_bps
+    assert (capped_rates(s, seen) <= above * shares_bps(s, seen) + 1e-3).all()
 
 
 def a_plain_loop_agrees(trial):
@@ -146,8 +161,8 @@ def no_resource_idles_while_a_permitted_bit_waits(trial):
     if not s.has_queues:
         return
     permitted = seen["ready_bits"] - seen["rate_bps"] * s.period_s > 1
-    capped = {"user": seen["rate_bps"], "sum": seen["rate_bps"].mean(-1, keepdims=True)}
-    permitted &= capped.get(getattr(s.scheduler, "cap", None), 0) < 0.99 * s.share_bps
+    if getattr(s.scheduler, "cap", None) in ("user", "sum"):
+        permitted &= capped_rates(s, seen) < 0.99 * shares_bps(s, seen)
     has_power = seen["traffic_w"] - seen["voice_power_w"] > 1e-3 * s.power.max_traffic_w
     idle = seen["codes"].sum(-1) < 0.99 * s.radio.resources
     if "subband_gain" in seen:  # calls hold blocks too, and under a table some subbands carry nothing
@@ -161,11 +176,11 @@ def no_bit_is_faster_than_the_backhaul(trial):
     s, seen = trial.scenario, trial.long_run.trace
     if not s.has_queues:
         return
-    latency, capacity = round((s.backhaul.latency_s or 0) / s.period_s), s.backhaul.share_bps(1) * s.period_s
+    latency = round((s.backhaul.latency_s or 0) / s.period_s)
     offered, sent = (x.sum(-1, dtype=float) for x in (seen["offered_bits"], seen["rate_bps"] * s.period_s))
     landed, crossed = np.pad(offered, [(0, 0), (latency, 0)]).cumsum(1), np.zeros(SEEDS)
     for t, total in enumerate(sent.cumsum(1).T):
-        crossed = np.minimum(crossed + capacity, landed[:, t])
+        crossed = np.minimum(crossed + data_capacity_bps(s, t) * s.period_s, landed[:, t])
         assert (total <= crossed * (1 + 1e-4) + 1).all()
 
 
@@ -174,7 +189,7 @@ def a_stable_load_is_carried_in_full(trial):
     s = trial.scenario
     if not s.has_queues:
         return
-    changes = trial.scaled_harvest(30) | AMPLE | {"battery.capacity_j": 1e-3, "battery.initial": 1}
+    changes = trial.scaled_harvest(30) | trial.ample_backhaul | {"battery.capacity_j": 1e-3, "battery.initial": 1}
     changes |= {"traffic.limit_bits": 1e12} if s.traffic.limit_bits else {}
 
     def run(loads_bps, stretches):
@@ -277,7 +292,7 @@ def env_agrees(trial):
 def the_bound_is_not_beaten(trial):
     """The second cell has a call that is dear, and which a method gains by dropping."""
     dear_call = {"channel.voice_path_loss_db": [103, 117], "battery.initial": 0}
-    for run in (trial.long_run, trial.simulate(dear_call | AMPLE, LONG)):
+    for run in (trial.long_run, trial.simulate(dear_call | trial.ample_backhaul, LONG)):
         few = dataclasses.replace(run, metrics={name: x[:4] for name, x in run.metrics.items()})
         few = dataclasses.replace(few, settings=run.settings._replace(seeds=4))
         bound = js.optimum(few, 4, run.settings.periods)

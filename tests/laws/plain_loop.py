@@ -22,6 +22,17 @@ def kind(part):
     return type(part).__name__
 
 
+def capacity_bps(scenario, period):
+    link = scenario.backhaul
+    if link.step_s is None:
+        return link.capacity_bps + 0 * period
+    return link.capacity_bps[np.int64((period + 0.5) * scenario.period_s / link.step_s) % len(link.capacity_bps)]
+
+
+def data_capacity_bps(scenario, period):
+    return np.maximum(capacity_bps(scenario, period) - scenario.backhaul.voice_bps, 0) / scenario.backhaul.overhead
+
+
 class PlainLoop:
     def __init__(self, scenario, seen):
         """``seen`` has one seed's traces. Its gains are divided by the rise of the noise that neighbours cause."""
@@ -29,7 +40,6 @@ class PlainLoop:
         self.seen, self.users = seen, s.channel.data_users
         self.mains, self.finite = kind(s.harvest) == "Grid", kind(s.traffic) != "FullBuffer"
         self.idle_w = s.power.circuit_w + s.power.amplifier_slope * s.power.pilot_w + s.power.other_w
-        self.share_bps = (s.backhaul.capacity_bps - s.backhaul.voice_bps) / (s.backhaul.overhead * self.users)
         self.charge = s.battery.capacity_j * (1 if self.mains else s.battery.initial)
         self.sleep = PlainSleep(s, self.idle_w - s.power.other_w) if len(s.sleep.power_w) else None
         self.tripped, self.harvested_j, self.turn = False, 0.0, 0
@@ -52,6 +62,7 @@ class PlainLoop:
 
     def step(self):
         s, before_j = self.s, self.charge
+        self.share_bps = data_capacity_bps(s, self.t) / self.users
         on = not self.is_off()
         self.tripped &= self.charge < (s.battery.reconnect or 0) * s.battery.capacity_j
         powered = on and not self.tripped
@@ -133,6 +144,8 @@ class PlainLoop:
         )
         voice = self.now.get("subband_gain", self.now["gain"])[self.users :]
         calls = list(voice[self.now.get("talking", np.ones(len(voice))) > 0])
+        if capacity_bps(s, self.t) < s.backhaul.voice_bps:
+            calls = []
         calls_first = kind(s.policy) not in ("FixedFraction", "ConstantPower")
         if calls_first or (self.sleep and kind(s.policy) == "ConstantPower"):
             traffic_w = min(self.now["traffic_w"], most_w)

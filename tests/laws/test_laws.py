@@ -17,11 +17,9 @@ pytestmark = pytest.mark.filterwarnings(
 CASES = choices.covering_cases() + choices.OWN_CASES
 KNOWN_BREAKS = {
     # On a battery of five periods, EnergyPrice spends a larger harvest so freely that it is down more: 4.6% for 2.9%.
-    "NoFading,Listed,Bernoulli,EnergyPrice,Ofdma,Qam64,Env,AlphaFair,adaptive,pooled,FullBuffer": (
-        "more_energy_does_no_harm"
-    ),
+    "NoFading,Bernoulli,EnergyPrice,Ofdma,Qam64,AlphaFair,adaptive,pooled": "more_energy_does_no_harm",
     # Nothing random moves this battery, so the slope of its draw is a staircase's. Autodiff is off by 3% of the draw.
-    "NoFading,Ring,PowerSeries,FixedFraction,Wcdma,route=autodiff,RoundRobin,FullBuffer": "the_gradient_agrees",
+    "NoFading,Ring,PowerSeries,route=autodiff,RoundRobin": "the_gradient_agrees",
 }
 """The law that a case is known to break, by the case's name. The manual states both limits."""
 QUICK = [
@@ -61,7 +59,13 @@ def test_one_seed_with_a_share_out_of_range_is_caught(downtime):
 def test_the_cases_hold_every_pair_of_every_built_in_part():
     held = {frozenset(pair) for case in CASES for pair in itertools.combinations(case.items(), 2)}
     assert held >= set(map(frozenset, choices.all_pairs()))
-    assert sum({"sleep.power_w", "voice.load_erlangs"} <= x.keys() and x["traffic"] != "FullBuffer" for x in CASES) > 3
+    assert (
+        sum(
+            {"sleep.power_w", "voice.load_erlangs"} <= x.keys() and x.get("traffic", "FullBuffer") != "FullBuffer"
+            for x in CASES
+        )
+        > 3
+    )
     assert KNOWN_BREAKS.keys() <= set(map(choices.name_of, CASES))
     families = js.Scheduler, js.Policy, js.Harvest, js.Fading, js.Traffic
     exported = {name for name, x in vars(js).items() if isinstance(x, type) and issubclass(x, families)}

@@ -71,7 +71,7 @@ def test_measured_sinrs_hold_on_every_route():
 @pytest.mark.parametrize(
     ("placement", "message"),
     [
-        ({"kind": "Measured"}, "give path_loss_db or sinr_db"),
+        ({"kind": "Measured"}, "give path_loss_db, rsrp_dbm or sinr_db"),
         ({"kind": "Measured", "sinr_db": [[1, 2, 3]]}, "3 columns"),
         ({"kind": "Measured", "sinr_db": [[1, 2]], "path_loss_db": [[1, 2], [3, 4]]}, "same drops"),
         ({"kind": "RuralMacro", "indoors": 0.9}, "indoors = 0.9 and in_cars = 0.2"),

@@ -172,12 +172,66 @@ def test_a_ratio_is_that_of_the_sums_wherever_it_is_read(rare_calls, tmp_path):
     assert run.estimate("energy_per_bit_j").mean == pytest.approx(per_bit_j, rel=1e-4)
 
 
-def test_a_share_of_which_nothing_was_seen_has_an_upper_limit(rare_calls):
-    assert rare_calls.estimate("voice_degraded") == (
-        0,
-        pytest.approx(1 - 0.05 ** (1 / (rare_calls.mean_calls > 0).sum())),
-    )
-    assert re.fullmatch(r"0 \(below \d+ %\)", rare_calls.estimate("voice_degraded").show("%"))
+def test_a_share_of_which_nothing_was_seen_has_an_upper_limit_if_it_can_happen(rare_calls):
+    assert rare_calls.estimate("voice_degraded") == rare_calls.estimate("asleep") == (0, 0)
+    possible = dataclasses.replace(rare_calls, scenario=rare_calls.scenario.set({"voice.remedy": "lower_sinr"}))
+    limit = 1 - 0.05 ** (1 / (rare_calls.mean_calls > 0).sum())
+    assert possible.estimate("voice_degraded") == (0, pytest.approx(limit))
+    assert re.fullmatch(r"0 \(below \d+ %\)", possible.estimate("voice_degraded").show("%"))
+
+
+def test_what_cannot_happen_has_no_limit_and_what_had_no_event_is_unknown():
+    cell = link(js.Files(50, 1e4))
+    run = js.simulate(cell, 16, 900)
+    assert "below" not in str(run)
+    assert [run.estimate(name) for name in ("voice_outage", "downtime", "dropped")] == [(0, 0)] * 3
+    grid = js.sweep(cell, {"traffic.rate_per_s": [0, 50]}, 16, 900)
+    for name in ("delay_s", "delay_p95_s", "file_throughput_bps"):
+        assert grid.estimate(name).at((0, 0)).show("s") == "unknown"
+        assert np.isnan(js.plots.lines(grid, name).lines[0].get_ydata()).tolist() == [True, False]
+    assert "below" not in str(grid)
+
+
+def test_a_distribution_leaves_out_the_users_with_no_file():
+    run = js.simulate(link(js.Files(1, 1e4)), 16, 900)
+    for name in ("file_throughput_bps", "file_throughput_p50_bps"):
+        (label,) = js.plots.distribution(run, metric=name).get_legend().get_texts()
+        kbps, left_out = re.fullmatch(
+            r"5% below ([\d.]+) (?:k|M)bit/s \(without the (\d+)%.*", label.get_text()
+        ).groups()
+        assert float(kbps) > 0.9
+        assert int(left_out) == round(100 * np.mean(run.file_count == 0)) > 0
+
+
+@pytest.mark.slow
+def test_intervals_cover_percentiles_behind_a_satellite():
+    cell = link(js.Files(20, 2e4), **{"backhaul.latency_s": 0.3})
+    start_s = lindley(0.4, np.full(10**7, 0.02))
+    bit_s = 0.3 + np.ceil(1e3 * (start_s + np.random.default_rng(1).uniform(0, 0.02, len(start_s))) - 1e-6) / 1e3
+    run = js.simulate(cell, 16 * REPEATS, 4000, warmup=1000)
+    for percent in (50, 95, 99):
+        truth = np.percentile(bit_s, percent)
+        mean, ci95 = run.estimate(f"delay_p{percent}_s").at(0)
+        assert abs(mean - truth) <= ci95 < 0.01 * truth
+        assert (found := covered(run, f"delay_p{percent}_s", truth)) >= 90, (percent, found)
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_wait_of_calls_however_few_there_are():
+    calls = {"channel.voice_path_loss_db": [0] * 3, "voice": {"load_erlangs": 0.3, "call_s": 30}, "period_s": 0.01}
+    cell = link(js.SteadyRate(0), **calls, **{"power.circuit_w": 1, "sleep": js.Sleep(0.1, after_s=0, wake_s=0.05)})
+    truth = 0.05 / (1 + 0.3 + 0.3**2 / 2)  # only a call that finds no other wakes the cell
+    for periods in (600, 4000, 20_000):  # a repeat sees about 1, 6 and 32 calls
+        run = js.simulate(cell, 16 * REPEATS, periods)
+        assert run.call_count.mean() == pytest.approx(periods * 1e-4, rel=0.2)
+        assert (found := covered(run, "call_wait_s", truth)) >= 90, (periods, found)
+    assert run.estimate("call_wait_s").mean == pytest.approx(truth, rel=0.03)
+
+
+@pytest.mark.slow
+def test_intervals_cover_the_time_of_rare_files():
+    run = js.simulate(link(js.Files(0.1, 1e4, sizes="exponential")), 32 * REPEATS, 3000)  # ten files in a repeat
+    assert (found := covered(run, "file_time_s", 1e-3 / -np.expm1(-0.1))) >= 90, found
 
 
 @pytest.mark.slow
@@ -285,6 +339,23 @@ def test_seeds_are_added_until_a_precision_is_met():
     np.testing.assert_allclose(js.resume(run, 100).delay_p95_s, whole.delay_p95_s, rtol=1e-5)
     with pytest.warns(UserWarning, match="delay_p99_s has not reached a precision of 1 us with max_seeds = 32"):
         assert js.simulate(cell, 16, 900, precision={"delay_p99_s": "1 us"}, max_seeds=32).delay_s.shape == (32, 1)
+
+
+@pytest.mark.slow
+def test_a_precision_that_no_seeds_can_give_is_given_up_at_once():
+    cell = link(js.Files(50, 1e4))
+    with pytest.warns(UserWarning, match="more seeds cannot help: its histogram's bins are 4.4% wide"):
+        sparse = js.simulate(cell.set({"traffic.rate_per_s": 2}), 16, 9000, precision={"delay_p95_s": "1% of mean"})
+    with pytest.warns(UserWarning, match="more seeds cannot help: nothing arrives"):
+        silent = js.simulate(cell.set({"traffic.rate_per_s": 0}), 16, 900, precision={"delay_s": "1 ms"})
+    assert sparse.settings.seeds == silent.settings.seeds == 16
+
+
+def test_a_precision_stops_at_the_seeds_that_fit_in_memory(monkeypatch):
+    monkeypatch.setattr(js.runner.memory, "room_bytes", lambda: 20 * 40 * 4)
+    with pytest.warns(UserWarning, match="with the 20 seeds that fit in memory"):
+        run = js.simulate(small(), 16, 40, record="battery_j", precision={"min_rate_bps": 1})
+    assert run.settings.seeds == 20
 
 
 @pytest.mark.parametrize(

@@ -1,5 +1,7 @@
 """A result that cannot fit is refused at once, and a chunk that does not fit the device is halved."""
 
+import tracemalloc
+
 import jax
 import numpy as np
 import pytest
@@ -69,3 +71,24 @@ def test_a_device_that_cannot_hold_one_seed_says_so(device_holds):
 def test_the_most_users_on_the_most_seeds_are_refused_by_their_memory(run):
     with pytest.raises(ValueError, match=r"seeds = 16,777,216.* 4,096 users gives .* GB .*use at most [\d,]+ seeds"):
         run(small({"channel.data_path_loss_db": [110] * 4096}))
+
+
+@pytest.mark.slow
+def test_a_sweeps_histograms_take_a_few_times_its_result_however_many_chunks_it_has(monkeypatch):
+    monkeypatch.setattr(js.runner.chunks, "capacity", lambda *_: 16)
+    cell, axes = small({"traffic": "Files"}), {"traffic.rate_per_s": np.linspace(1, 50, 12)}
+    js.sweep(cell, axes, 32, 40)  # so that compiling is not counted
+    tracemalloc.start()
+    try:
+        grid = js.sweep(cell, axes, 256, 40)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 3 * sum(x.nbytes for x in (grid.metrics | grid.histograms).values())
+
+
+def test_a_sweep_whose_histograms_cannot_fit_is_refused_before_its_work(monkeypatch):
+    monkeypatch.setattr(js.runner.memory, "room_bytes", lambda: 10**8)
+    cell = small({"traffic": "Files", "channel.data_path_loss_db": [110] * 50})
+    with pytest.raises(ValueError, match="axes has 40 points, whose histograms .* at most 15 points"):
+        js.sweep(cell, {"traffic.rate_per_s": np.linspace(1, 2, 40)}, 32, 10**9)

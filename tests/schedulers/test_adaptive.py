@@ -106,9 +106,10 @@ def test_the_adaptive_update_has_settled_by_then(grid, name):
 
 
 def test_drifts_of_opposite_sign_do_not_cancel():
-    drift = np.array([[1e4, -1e4], [-1e4, 1e4]])
+    drift = np.array([[[1e4, -1e4], [-1e4, 1e4]]])
+    point = js.results.notices.Points([js.scenarios.paper()])
     with pytest.warns(js.UnsettledWarning, match="10%"):
-        js.results.health.warn_if_unsettled({"drift_bps": drift, "rate_bps": np.full((2, 2), 1e5)}, {})
+        js.results.health.warn_if_unsettled(point, {"drift_bps": drift, "rate_bps": np.full((1, 2, 2), 1e5)}, {})
 
 
 @pytest.mark.slow

@@ -4,10 +4,10 @@ To add a metric or a signal, add it to one meter. The tally, the traces, the tab
 """
 
 from jaxsched.engine.meters.base import Meter
-from jaxsched.engine.meters.delays import Deadline, Delays, FileThroughput
+from jaxsched.engine.meters.delays import Deadline, Delays, FileThroughput, Latency
 from jaxsched.engine.meters.energy import Charge, Efficiency, Energy
 from jaxsched.engine.meters.methods import PlugIns, Settling
-from jaxsched.engine.meters.rates import Drops, Fairness, Geometry, Rates, Subbands
+from jaxsched.engine.meters.rates import BackhaulTrace, Drops, Fairness, Geometry, Rates, Subbands
 from jaxsched.engine.meters.service import Blocking, CallLoad, OffHours, Service
 from jaxsched.engine.meters.sleep import Asleep, BitsWait, CallsWait, Levels
 from jaxsched.scenario.scenario import Scenario
@@ -23,6 +23,8 @@ LATER_METERS: tuple[Meter, ...] = (
     Levels(),
     BitsWait(),
     CallsWait(),
+    BackhaulTrace(),
+    Latency(),
 )
 """Those that came after plug-ins could name metrics. A plug-in that took one of their names keeps it."""
 METERS: tuple[Meter, ...] = (

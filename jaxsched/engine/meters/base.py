@@ -1,6 +1,7 @@
 """The contract of a meter."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
 from jax import Array
@@ -26,6 +27,11 @@ class Metric:
     kind: Kind = Mean()
     by_level: bool = False
     """Whether it has a value for each level of sleep."""
+    at_most: Callable[[Scenario], float] | None = None
+    """For a share or a wait of which a run may see nothing: what one event could add, and 0 if none can happen.
+
+    It sets the upper limit of an estimate of 0. For a share the default is 1.
+    """
 
     @staticmethod
     def percentile(histogram: Histogram, percent: float) -> "Metric":
@@ -59,6 +65,11 @@ class PeriodView(NamedTuple):
     outcome: Outcome
     after: State
 
+    @property
+    def share_bps(self) -> Array:
+        """Each data user's share of the backhaul in this period."""
+        return self.inputs.backhaul.link.share_bps(self.scenario.channel.data_users)
+
 
 class RunTotals(NamedTuple):
     """A finished run, as a meter sees it."""
@@ -76,6 +87,11 @@ class RunTotals(NamedTuple):
 
     def mean(self, name: str) -> Array:
         return self.sums[name] / self.periods
+
+    @property
+    def share_bps(self) -> Array:
+        """Each data user's share of the backhaul, on average since the warm-up."""
+        return self.mean("share_bps") if self.scenario.backhaul.has_trace else self.scenario.share_bps
 
 
 class Meter:

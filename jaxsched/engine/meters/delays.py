@@ -30,6 +30,16 @@ def _over(numerator: Array, denominator: Array) -> Array:
     return numerator / jnp.where(denominator > 0, denominator, 1)
 
 
+def _latency_s(run: RunTotals) -> Array:
+    """``[seed]``, in whole periods."""
+    period_s = run.scenario.period_s
+    return run.scenario.backhaul.latency_periods(period_s) * period_s + 0 * run.sums["down"]
+
+
+def _can_drop(scenario: Scenario) -> float:
+    return float(scenario.traffic.queue_terms().limit_bits is not None)
+
+
 def _from_tags(run: RunTotals, metrics: tuple[Metric, ...]) -> Named:
     """The sums over the tags, and the percentiles among ``metrics``."""
     waits = cast(Waits, run.waits)
@@ -39,7 +49,10 @@ def _from_tags(run: RunTotals, metrics: tuple[Metric, ...]) -> Named:
             x.name: x.kind.percent for x in metrics if isinstance(x.kind, Percentile) and x.kind.histogram == histogram
         }
         if percents:  # all at once, so that the search is compiled once
-            search = functools.partial(histogram.percentile, waits.histograms[histogram.name], xp=jnp)
+            counts, offset = waits.histograms[histogram.name], jnp.zeros(())
+            if histogram.past_offset.name in waits.histograms:
+                counts, offset = waits.histograms[histogram.past_offset.name], _latency_s(run)[:, None]
+            search = functools.partial(histogram.percentile, counts, xp=jnp, offset=offset)
             values = jax.vmap(search)(jnp.array(list(percents.values()), float))
             found |= {name: by_lane.T for name, by_lane in zip(percents, values, strict=True)}
     traced = 0 * run.sums["sent_bits"]  # it ties them to the parameters, so that autodiff is refused and not 0
@@ -52,7 +65,7 @@ class Delays(Meter):
         Metric("delay_s", "mean delay", "s", by_user=True, kind=Ratio(_delayed_bits)),
         Metric.percentile(DELAYS, 95),
         Metric("file_time_s", "mean file time", "s", smooth=False, by_user=True, kind=_PER_FILE),
-        Metric("dropped", "bits dropped", "%", smooth=False, by_user=True, kind=_PER_BIT_OFFERED),
+        Metric("dropped", "bits dropped", "%", smooth=False, by_user=True, kind=_PER_BIT_OFFERED, at_most=_can_drop),
         Metric("mean_queue_bits", "mean queue", "bit", by_user=True),
         Metric("queued_bits", "growth of the queue", "bit", by_user=True),
     )
@@ -117,6 +130,16 @@ class FileThroughput(Meter):
         found = _from_tags(run, self.metrics)
         found |= {"file_count": found["files"], "file_throughput_bps": _over(found["file_bps"], found["files"])}
         return {metric.name: found[metric.name] for metric in self.metrics}
+
+
+class Latency(Meter):
+    metrics = (Metric(DELAYS.offset, "latency of the backhaul", "s", smooth=False),)
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.has_latency
+
+    def measure(self, run: RunTotals) -> Named:
+        return {DELAYS.offset: _latency_s(run)}
 
 
 class Deadline(Meter):

@@ -6,7 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from jaxsched.base.checks import is_traced
+from jaxsched.base.numerics import numpy_for
+
 BINS_PER_DOUBLING, BINS = 16, 512
+BIN_WIDTH = 2 ** (1 / BINS_PER_DOUBLING) - 1
+"""As a share of the values in it."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -41,19 +46,37 @@ class Histogram:
     suffix: str
     lowest: float
     """The middle of the first bin."""
+    offset: str = ""
+    """A metric that some runs add to every value, such as a latency. A bin could be wider than the values' spread
+    around it, so those runs also keep the histogram `past_offset`, of the values less the offset."""
+
+    @property
+    def past_offset(self) -> "Histogram":
+        return dataclasses.replace(self, name=f"{self.name}_past_{self.offset.removesuffix(self.suffix)}", offset="")
+
+    def finest(self, histograms: Mapping[str, Any], metrics: Mapping[str, Any]) -> tuple[Any, Any]:
+        """A result's counts, and the offset of their values. That is ``[..., seed]``, and the same on every seed."""
+        counts = histograms[self.name]
+        if self.past_offset.name not in histograms:
+            return counts, np.zeros(metrics["jain"].shape, metrics["jain"].dtype)
+        finer, offset = histograms[self.past_offset.name], metrics[self.offset]
+        if is_traced(offset) or not np.isnan(offset).any():
+            return finer, offset
+        return np.where(np.isnan(finer), counts, finer), np.nan_to_num(offset)  # only some points of a sweep have one
 
     def bin_of(self, values: Any, xp: Any) -> Any:
         return xp.clip(
             xp.round(BINS_PER_DOUBLING * xp.log2(values / self.lowest + 0.5**BINS_PER_DOUBLING)), 0, BINS - 1
         )
 
-    def part_above(self, value: float) -> np.ndarray:
+    def part_above(self, value: Any) -> Any:
         """``[bin]``: the share of each that lies above ``value``."""
-        place = BINS_PER_DOUBLING * np.log2(max(value / self.lowest, 1))
-        return np.clip(np.arange(BINS) + 0.5 - place, 0, 1)
+        xp = numpy_for(value)
+        place = BINS_PER_DOUBLING * xp.log2(xp.maximum(value / self.lowest, 1))
+        return xp.clip(np.arange(BINS) + 0.5 - place, 0, 1)
 
-    def percentile(self, counts: Any, percent: Any, xp: Any = np) -> Any:
-        """Of ``counts``, whose last axis is the bins. It is 0 where they are empty, or in the first bin."""
+    def percentile(self, counts: Any, percent: Any, xp: Any = np, offset: Any = 0.0) -> Any:
+        """Of ``counts``, whose last axis is the bins. The first bin counts as 0. With no counts it is 0."""
 
         def reach(parts: Any, level: Any) -> tuple[Any, Any]:
             """The part in which the running sum reaches ``level``, and what is left of that at its start."""
@@ -68,7 +91,8 @@ class Histogram:
         within, left = reach(bins, xp.minimum(left, (1 - 1e-6) * bins.sum(-1, keepdims=True)))
         own, number = xp.take_along_axis(bins, within, -1), doubling * BINS_PER_DOUBLING + within
         place = number + left / xp.where(own > 0, own, 1) - 0.5
-        return xp.where(number > 0, self.lowest * xp.exp2(place / BINS_PER_DOUBLING), 0)[..., 0]
+        value = xp.where(number > 0, self.lowest * xp.exp2(place / BINS_PER_DOUBLING), 0)[..., 0]
+        return value + xp.where(sums.sum(-1) > 0, offset, 0)
 
 
 @dataclasses.dataclass(frozen=True)

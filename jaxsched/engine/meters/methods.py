@@ -58,4 +58,4 @@ class PlugIns(Meter):
 
     def signals(self, view: PeriodView) -> Named:
         scenario, state = view.scenario, view.before
-        return averages(scenario, state) | scenario.scheduler.signals(state.scheduler, scenario.share_bps)
+        return averages(scenario, state) | scenario.scheduler.signals(state.scheduler, view.share_bps)

@@ -34,7 +34,7 @@ class Rates(Meter):
         rate_bps = run.mean("rate_bps")
         return {
             "rate_bps": rate_bps,
-            "backhaul_excess_bps": jnp.maximum(rate_bps - run.scenario.share_bps, 0),
+            "backhaul_excess_bps": jnp.maximum(rate_bps - run.share_bps, 0),
             "buffer_bits": run.peak_bits + 0 * rate_bps,  # the 0 makes its derivative refused, and not 0
         }
 
@@ -46,6 +46,23 @@ class Rates(Meter):
             "power_w": grant.power * view.outcome.calls.left_w,
             "codes": grant.codes * radio.resources,
         }
+
+
+class BackhaulTrace(Meter):
+    metrics = (Metric("backhaul_share_bps", "backhaul share of a user", "bit/s"),)
+    signal_labels: ClassVar = {"backhaul_share_bps": "backhaul share of a user"}
+
+    def applies(self, scenario: Scenario) -> bool:
+        return scenario.backhaul.has_trace
+
+    def count(self, view: PeriodView) -> Named:
+        return {"share_bps": jnp.broadcast_to(view.share_bps, view.inputs.harvest_j.shape)}
+
+    def measure(self, run: RunTotals) -> Named:
+        return {"backhaul_share_bps": run.share_bps}
+
+    def signals(self, view: PeriodView) -> Named:
+        return {"backhaul_share_bps": self.count(view)["share_bps"]}
 
 
 class Fairness(Meter):

@@ -4,6 +4,7 @@ from typing import ClassVar
 
 import jax.numpy as jnp
 
+from jaxsched.base.parts import built_in
 from jaxsched.base.users import total
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.engine.meters.kinds import Ratio
@@ -12,11 +13,26 @@ from jaxsched.scenario.scenario import Scenario
 _PER_CALL = Ratio(lambda metrics: metrics.get("mean_calls") if "call_blocking" in metrics else 1.0)
 
 
+def makes_calls(scenario: Scenario) -> bool:
+    if scenario.has_calls:
+        return bool(scenario.voice.load_erlangs * scenario.voice.profile.max() > 0)
+    return scenario.channel.voice_users > 0
+
+
+def _can_be_down(scenario: Scenario) -> bool:
+    """On the mains, only a policy of the user's own can ask for too little."""
+    return not (scenario.harvest.is_mains and built_in(type(scenario.policy)))
+
+
+def _can_degrade(scenario: Scenario) -> bool:
+    return makes_calls(scenario) and scenario.voice.remedy == "lower_sinr"
+
+
 class Service(Meter):
     metrics = (
-        Metric("downtime", "downtime", "%"),
-        Metric("voice_outage", "voice outage", "%", kind=_PER_CALL),
-        Metric("voice_degraded", "voice below target", "%", kind=_PER_CALL),
+        Metric("downtime", "downtime", "%", at_most=_can_be_down),
+        Metric("voice_outage", "voice outage", "%", kind=_PER_CALL, at_most=makes_calls),
+        Metric("voice_degraded", "voice below target", "%", kind=_PER_CALL, at_most=_can_degrade),
     )
     signal_labels: ClassVar = {
         "up": "cell up",
@@ -47,7 +63,7 @@ class Service(Meter):
 
 
 class Blocking(Meter):
-    metrics = (Metric("call_blocking", "call blocking", "%"),)
+    metrics = (Metric("call_blocking", "call blocking", "%", at_most=makes_calls),)
     signal_labels: ClassVar = {"talking": "in a call"}
 
     def applies(self, scenario: Scenario) -> bool:
@@ -55,10 +71,14 @@ class Blocking(Meter):
 
     def count(self, view: PeriodView) -> Named:
         talking = view.inputs.talking
-        return {"blocking": jnp.where(total(talking) == len(talking), 1.0, 0.0)}
+        all_busy = jnp.where(total(talking) == len(talking), 1.0, 0.0)
+        if view.inputs.call_factor is None:
+            return {"blocking": all_busy}
+        # More calls come in the busy hours, so those count for more.
+        return {"blocking": view.inputs.call_factor * all_busy, "call_factor": view.inputs.call_factor}
 
     def measure(self, run: RunTotals) -> Named:
-        return {"call_blocking": run.mean("blocking")}
+        return {"call_blocking": run.sums["blocking"] / jnp.maximum(run.sums.get("call_factor", run.periods), 1e-30)}
 
     def signals(self, view: PeriodView) -> Named:
         return {"talking": view.inputs.talking}
@@ -75,7 +95,8 @@ class CallLoad(Meter):
 
 
 class OffHours(Meter):
-    metrics = (Metric("switched_off", "switched off", "%", smooth=False),)
+    # The off hours are the same on every seed, so no further seed could show more of them.
+    metrics = (Metric("switched_off", "switched off", "%", smooth=False, at_most=lambda scenario: 0.0),)
 
     def applies(self, scenario: Scenario) -> bool:
         return scenario.power.has_off_hours

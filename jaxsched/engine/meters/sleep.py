@@ -7,13 +7,26 @@ import jax.numpy as jnp
 from jaxsched.base.users import total
 from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTotals
 from jaxsched.engine.meters.kinds import Ratio
+from jaxsched.engine.meters.service import makes_calls
 from jaxsched.model.queues import Flow
 from jaxsched.model.station import Repose, Rest
 from jaxsched.scenario.scenario import Scenario
 
 
+def _can_sleep(scenario: Scenario) -> bool:
+    return scenario.has_sleep and (scenario.has_queues or scenario.sleep.has_own_rule)
+
+
+def _longest_waking_s(scenario: Scenario) -> float:
+    return float(max((level.wake_s for level in scenario.station.levels), default=0))
+
+
+def _longest_wait_of_a_bit_s(scenario: Scenario) -> float:
+    return _longest_waking_s(scenario) + (scenario.sleep.wake_after_s or 0)
+
+
 class Asleep(Meter):
-    metrics = (Metric("asleep", "asleep or waking", "%"),)
+    metrics = (Metric("asleep", "asleep or waking", "%", at_most=_can_sleep),)
 
     def measure(self, run: RunTotals) -> Named:
         return {"asleep": run.mean("by_level").sum(0) if run.scenario.has_sleep else 0 * run.sums["down"]}
@@ -21,7 +34,7 @@ class Asleep(Meter):
 
 class Levels(Meter):
     metrics = (
-        Metric("asleep_by_level", "asleep at each level", "%", by_level=True),
+        Metric("asleep_by_level", "asleep at each level", "%", by_level=True, at_most=_can_sleep),
         Metric("wake_ups_per_s", "wake-ups a second", ""),
         Metric("waking_j", "extra energy of waking", "J"),
     )
@@ -53,7 +66,14 @@ class Levels(Meter):
 
 class BitsWait(Meter):
     metrics = (
-        Metric("sleep_wait_s", "wait of a bit for waking", "s", by_user=True, kind=Ratio(lambda x: x["rate_bps"])),
+        Metric(
+            "sleep_wait_s",
+            "wait of a bit for waking",
+            "s",
+            by_user=True,
+            kind=Ratio(lambda metrics: metrics["rate_bps"]),
+            at_most=_longest_wait_of_a_bit_s,
+        ),
     )
 
     def applies(self, scenario: Scenario) -> bool:
@@ -71,9 +91,15 @@ class BitsWait(Meter):
 
 class CallsWait(Meter):
     metrics = (
-        Metric("call_wait_s", "wait of a call for waking", "s", kind=Ratio(lambda metrics: metrics["call_count"])),
+        Metric(
+            "call_wait_s",
+            "wait of a call for waking",
+            "s",
+            kind=Ratio(lambda metrics: metrics["call_count"]),
+            at_most=_longest_waking_s,
+        ),
         Metric("call_count", "calls begun", ""),
-        Metric("in_call", "time with a call", "%"),
+        Metric("in_call", "time with a call", "%", at_most=makes_calls),
     )
 
     def applies(self, scenario: Scenario) -> bool:
@@ -81,9 +107,11 @@ class CallsWait(Meter):
 
     def count(self, view: PeriodView) -> Named:
         calls, status = total(view.inputs.talking), view.outcome.status
+        # The calls of the first period began before the run, and any wait of theirs is not seen.
+        is_watched = status.on * (view.inputs.moment.periods > 0)
         return {
             "calls_asleep": status.asleep * calls,
-            "calls_begun": status.on * jnp.maximum(calls - cast(Rest, view.before.rest).calls, 0),
+            "calls_begun": is_watched * jnp.maximum(calls - cast(Rest, view.before.rest).calls, 0),
             "in_call": jnp.minimum(calls, 1),
         }
 

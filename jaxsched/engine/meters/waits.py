@@ -21,7 +21,7 @@ from jaxsched.model.queues import Flow
 from jaxsched.model.traffic import Arrivals
 from jaxsched.scenario.scenario import Scenario
 
-DELAYS = Histogram("delay", "delay", "s", "_s", lowest=2.0**-14)
+DELAYS = Histogram("delay", "delay", "s", "_s", lowest=2.0**-14, offset="latency_s")
 THROUGHPUTS = Histogram("file_throughput", "file throughput", "bit/s", "_bps", lowest=4.0)
 _SLOTS = 6
 
@@ -75,12 +75,17 @@ class Waits(NamedTuple):
         log, slots = (jnp.zeros((count, *zeros.shape)) for count in (BLOCK, _SLOTS))
         has_files = terms.file_bits is not None
         names = ["bits", "late_bits", *["files", "file_s", "file_bps"] * has_files]
+        kept = [DELAYS]
+        if has_files:
+            kept.append(THROUGHPUTS)
+        if scenario.has_latency:
+            kept.append(DELAYS.past_offset)
         return Waits(
             Entry(Arrivals(*[log] * (len(Arrivals._fields) if terms.sizes_vary else 1)), log),
             bits=Tags(slots, slots, slots),
             files=Tags(slots, slots, slots, slots) if has_files else None,
             sums=dict.fromkeys(names, Sum.of(zeros)),
-            histograms={x.name: jnp.zeros((lanes, len(zeros), BINS)) for x in [DELAYS, *[THROUGHPUTS] * has_files]},
+            histograms={x.name: jnp.zeros((lanes, len(zeros), BINS)) for x in kept},
         )
 
     def with_periods(self, entries: Entry, live: Array) -> "Waits":
@@ -135,7 +140,11 @@ class Waits(NamedTuple):
     def _count_bits(self, scenario: Scenario, left: Tags, chance: Any) -> "Waits":
         wait_s, deadline_s = left.age * scenario.period_s, scenario.traffic.queue_terms().deadline_s
         late = 0.0 if deadline_s is None else wait_s > deadline_s + 1e-3 * scenario.period_s
-        return self._counted(DELAYS, left.weight, wait_s, chance, bits=1.0, late_bits=late)
+        after = self._counted(DELAYS, left.weight, wait_s, chance, bits=1.0, late_bits=late)
+        if not scenario.has_latency:
+            return after
+        past_latency_s = (left.age - scenario.backhaul.latency_periods(scenario.period_s)) * scenario.period_s
+        return after._counted(DELAYS.past_offset, left.weight, jnp.maximum(past_latency_s, 0), chance)
 
     def _count_files(self, scenario: Scenario, left: Tags, got_bits: Any, chance: Any) -> "Waits":
         time_s = jnp.maximum(left.age, 1) * scenario.period_s

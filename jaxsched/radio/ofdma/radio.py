@@ -12,7 +12,7 @@ from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.fusion import once
 from jaxsched.base.parts import Number, built_in, choice, count, number, slot
 from jaxsched.base.users import ahead, largest, total
-from jaxsched.model.draws import Blockwise
+from jaxsched.model.draws import MOST_NUMBERS, Blockwise
 from jaxsched.model.fading import Fading, Jakes, Scattered
 from jaxsched.model.gates import Gates
 from jaxsched.model.power import Budget
@@ -126,6 +126,14 @@ class Ofdma(Radio):
         return self.resources * _SUBCARRIERS * 1e3 * self.spacing_khz
 
     @property
+    def subcarriers(self) -> Number:
+        return self.resources * _SUBCARRIERS
+
+    @property
+    def lowest_snr(self) -> Array | None:
+        return self.rates.lowest_sinr
+
+    @property
     def noise_floor_w(self) -> Number:
         return self.bandwidth_hz * _THERMAL_W_PER_HZ * 10 ** (self.noise_figure_db / 10)
 
@@ -154,6 +162,18 @@ class Ofdma(Radio):
         if self.subbands > 1 and isinstance(fading, Scattered) and built_in(type(fading)):
             return Selective(fading, self._turns, self.subbands, self._modes)
         return Flat(fading)
+
+    def check_draws(self, fading: Fading, users: int) -> None:
+        process = self.over_subbands(fading)
+        if not isinstance(process, Selective):
+            return
+        for_each_mode = users * (2 * fading.tones if isinstance(fading, Jakes) else 1)
+        if for_each_mode * self._modes > MOST_NUMBERS:
+            raise ValueError(
+                f"radio.subbands = {self.subbands} with {users:,} users needs more random numbers for the fading than "
+                f"one draw holds: set radio.modes to {MOST_NUMBERS // for_each_mode} or less, or use fewer subbands, "
+                "users or channel.fading.tones."
+            )
 
     def band(self, snr_per_w: Array, calls: Calls, pilot_w: Array) -> Subbands:
         return Subbands.of(self._link, snr_per_w, calls.traffic_w, free=calls.data_share)

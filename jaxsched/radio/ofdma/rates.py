@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsched.base.checks import is_traced
+from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.fusion import fold_rows, once
 from jaxsched.base.logarithm import log, log1p
 from jaxsched.base.parts import Number, Part, choice, number
@@ -18,6 +18,8 @@ from jaxsched.units import NEPERS_PER_DB
 _EFFICIENCY, _GAP_DB = 0.9, 1.0
 """With these, the curve is within 7% of the link adaptation of Sionna SYS 2.2 from 0 dB up."""
 _MOST_ENTRIES = 128
+_HARMLESS_FALL = 0.005
+"""3GPP's own tables fall by 0.15% where they change the modulation."""
 _REACHED = 1 - 2e-5
 """An SINR reaches a threshold at this share of it, so that rounding decides nothing."""
 _RAMP_IN_WIDTHS = 1.5
@@ -36,6 +38,11 @@ class Rates(Part, abc.ABC):
     @abc.abstractmethod
     def best_sinr(self, price: Array, most: Array) -> Array:
         """The least SINR up to ``most`` that maximises ``bits − price × SINR``."""
+
+    @property
+    def lowest_sinr(self) -> Array | None:
+        """The SINR below which an element carries nothing, if there is one."""
+        return None
 
     def smoothed(self, width: Any) -> Any:
         """What has the same methods, and no jumps."""
@@ -76,6 +83,10 @@ class Staircase(Rates):
     @abc.abstractmethod
     def entries(self) -> tuple[Array, Array]:
         """The ascending thresholds, as ratios, and the bits of each. Both are ``[entry]`` or ``[entry, lane]``."""
+
+    @property
+    def lowest_sinr(self) -> Array:
+        return self.entries()[0][0]
 
     def bits(self, sinr: Array) -> Array:
         return self._reached(sinr, self.entries()[1])
@@ -163,6 +174,13 @@ class RateTable(Staircase):
             raise ValueError(
                 f"radio.rates.bits_per_element goes from {self.bits_per_element[0]:g} to "
                 f"{self.bits_per_element[-1]:g}: give entries that rise with the thresholds."
+            )
+        bits = self.bits_per_element
+        if (falls := np.flatnonzero(bits[1:] < (1 - _HARMLESS_FALL) * bits[:-1])).size:
+            at = falls[0] + 1
+            warn(
+                f"radio.rates.bits_per_element[{at}] = {bits[at]:g} is below the {bits[at - 1]:g} before it, so a "
+                "better channel would carry less: give entries that rise with the thresholds."
             )
 
     def conflicts(self) -> dict[str, Any]:

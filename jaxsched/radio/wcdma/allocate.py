@@ -6,8 +6,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsched.base.checks import Range, is_traced
+from jaxsched.base.checks import is_traced
 from jaxsched.base.numerics import as_floats, no_gradient
+from jaxsched.base.ranges import Range
 from jaxsched.base.settings import model_settings
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
 from jaxsched.radio.wcdma import both_caps, code_price, exact, knapsacks

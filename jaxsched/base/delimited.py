@@ -33,13 +33,18 @@ def split(text: str) -> list[list[str]]:
     rows = []
     try:
         for row in csv.reader(io.StringIO("\n".join(lines)), delimiter=delimiter, skipinitialspace=True):
-            cells = [_NEGATIVE.sub(r"-\1\2", cell.strip().lstrip("'").replace("−", "-")) for cell in row]
+            cells = [cleaned(cell) for cell in row]
             while cells and not cells[-1]:
                 cells.pop()
             rows += [cells] if cells else []
     except csv.Error as error:
         raise ValueError(f"it is not a table ({error}): look for an unclosed quote.") from None
     return rows
+
+
+def cleaned(cell: str) -> str:
+    """Without a spreadsheet's mark for text, and with a plain minus sign."""
+    return _NEGATIVE.sub(r"-\1\2", cell.strip().lstrip("'").replace("−", "-"))
 
 
 def _by_blanks(lines: list[str], sample: list[str]) -> list[list[str]]:
@@ -83,7 +88,7 @@ def without_unit(cells: list[str]) -> tuple[list[str], str]:
 
 
 def numbers(cells: Sequence[str]) -> np.ndarray:
-    """A column of irradiance readings, with NaN for anything that is not a number."""
+    """A column of readings, with NaN for anything that is not a number."""
     cells = [re.sub(r"[\s'’]", "", cell) for cell in cells]
     usable = [cell for cell in cells if is_number(cell)]
     # A mark groups thousands only if it always could, and the other readings are of that size too.

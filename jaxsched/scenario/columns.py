@@ -1,0 +1,215 @@
+"""A list or a table from the columns of a CSV file, as in ``sinr_db = { file = "walk.csv", column = "SNR" }``."""
+
+import contextlib
+import contextvars
+import dataclasses
+import re
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxsched import units
+from jaxsched.base import delimited
+from jaxsched.base.checks import is_stored, one_of, suggest, whole
+from jaxsched.base.files import read_text
+from jaxsched.base.parts import STEP
+from jaxsched.base.ranges import Range
+from jaxsched.base.tables import MISSING, Table
+from jaxsched.scenario import times
+
+MAX_BYTES = 256 * 10**6
+_KEYS = ("file", "column", "unit", "missing", "time", "resample")
+_IF_MISSING = ("refuse", "drop", "previous")
+_MOST_TITLE_ROWS = 50
+_MOST_ROWS = 10**7
+
+_folder = contextvars.ContextVar("folder", default=Path())
+_files_read: contextvars.ContextVar[list[Path] | None] = contextvars.ContextVar("files_read", default=None)
+
+
+@contextlib.contextmanager
+def beside(path: Path) -> Iterator[None]:
+    """A context in which files are looked for in the folder of ``path``."""
+    token = _folder.set(path.parent)
+    try:
+        yield
+    finally:
+        _folder.reset(token)
+
+
+@contextlib.contextmanager
+def noting_files() -> Iterator[list[Path]]:
+    """Gives the files that are read inside it."""
+    files: list[Path] = []
+    token = _files_read.set(files)
+    try:
+        yield files
+    finally:
+        _files_read.reset(token)
+
+
+class _Sheet(NamedTuple):
+    """A file's cells, as text."""
+
+    file: str
+    header: list[str]
+    """Empty if the file has none."""
+    rows: list[list[str]]
+
+    @property
+    def width(self) -> int:
+        return len(self.header) or max(map(len, self.rows))
+
+    def name(self, at: int) -> str:
+        return self.header[at] if self.header else str(at + 1)
+
+    def find(self, key: str, column: Any) -> int:
+        """The place of a column that is given by its name, or by its number from 1."""
+        if not isinstance(column, str):
+            return whole(key, column, 1, self.width) - 1
+        places = [i for i, name in enumerate(self.header) if name == column]
+        places = places or [i for i, name in enumerate(self.header) if _plain(name) == _plain(column)]
+        if len(places) > 1:
+            raise ValueError(f"{key} = {column!r} names {len(places)} columns of {self.file}: give its number, from 1.")
+        if not places:
+            mend = suggest(column, self.header) if self.header else "It has no header: give the number, from 1."
+            raise ValueError(f"{key} = {column!r} is not a column of {self.file}. {mend}")
+        return places[0]
+
+
+def read_columns(field: dataclasses.Field, name: str, given: Mapping[str, Any], *, needs_times: bool) -> Table:
+    """The table that ``given`` describes, for the ``field`` at the path ``name``.
+
+    With ``needs_times``, no step was given for this series, so a column of times in the file sets it.
+    """
+    for key in given:
+        one_of(f"The key of {name}", key, _KEYS, "one for reading a file")
+    if not isinstance(given.get("file"), str) or is_stored():
+        raise ValueError(f'{name}.file = {given.get("file")!r} is not a file to read: give one, such as "walk.csv".')
+    wanted = given.get("column", [])
+    wanted = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
+    sheet = _open(given["file"], wanted)
+    time_at = sheet.find(f"{name}.time", given["time"]) if "time" in given else times.find_column(sheet.header)
+    places = [sheet.find(f"{name}.column", column) for column in wanted] or _all_readings(sheet, time_at)
+    allowed: Range = field.metadata["range"]
+    if len(places) != 1 and 2 not in allowed.ndim:
+        names = ", ".join(map(sheet.name, places))
+        raise ValueError(
+            f"{name} takes one column, and has {len(places)} from {sheet.file}: set column to one of {names}."
+        )
+
+    table = Table(
+        np.stack([_cells(sheet, at, name, allowed.unit, given.get("unit")) for at in places], axis=1),
+        columns=[sheet.name(at) for at in places],
+        source=sheet.file,
+        if_missing='Add missing = "previous" to hold the reading before it, or missing = "drop" to leave its row out.',
+        if_uneven='Add resample = "{step}" to take its mean in even steps',
+    )
+    if "resample" in given or needs_times:
+        must_be_timed = "resample" in given or "time" in given or field.metadata["clock"] == STEP
+        table = _timed(table, sheet, time_at, name, strictly=must_be_timed)
+    table = _without_gaps(table, one_of(f"{name}.missing", given.get("missing", "refuse"), _IF_MISSING))
+    if "resample" in given:
+        return _resampled(table, name, given["resample"])
+    return table
+
+
+def _plain(name: str) -> str:
+    return " ".join(name.casefold().split())
+
+
+def _open(file: str, wanted: list[Any]) -> _Sheet:
+    path = _folder.get() / file
+    rows = _rows(read_text(path, MAX_BYTES))
+    if (files := _files_read.get()) is not None:
+        files.append(path)
+    names = {_plain(column) for column in wanted if isinstance(column, str)}
+    # Titles may stand above the header. It is the row that names a wanted column, or else the last before the numbers.
+    top = rows[:_MOST_TITLE_ROWS]
+    first = next((i + 1 for i, row in enumerate(top) if names & set(map(_plain, row))), None)
+    if first is None:
+        first = next((i for i, row in enumerate(top) if _holds_readings(row)), min(len(rows), 1))
+    if not rows[first:]:
+        raise ValueError(f"{file} has no rows of numbers: check that it is the right file, and that it was saved.")
+    return _Sheet(file, header=rows[first - 1] if first else [], rows=rows[first:])
+
+
+def _holds_readings(row: list[str]) -> bool:
+    return any(map(delimited.is_number, row)) or all(cell.lower() in MISSING for cell in row)
+
+
+def _rows(text: str) -> list[list[str]]:
+    """One column needs care of its own: a comma in it is a decimal mark, and an empty line is a missing reading."""
+    lines = [line.strip() for line in text.strip().split("\n") if not line.startswith("#")]
+    has_one_title = bool(lines) and not re.search(r"[\t;|,]|^sep=", lines[0])
+    if not has_one_title or any(re.search(r"[\t;|]|\d\s+[-\d]|,.*,", line) for line in lines[1:]):
+        return delimited.split("\n".join(lines))
+    if not any(lines[1::2]):  # some programs end every line twice
+        lines = lines[::2]
+    return [[delimited.cleaned(line.strip('"'))] for line in lines]
+
+
+def _all_readings(sheet: _Sheet, time_at: int | None) -> list[int]:
+    """Every column but the times, and the index without a name that pandas writes."""
+    return [at for at in range(sheet.width) if at != time_at and sheet.name(at)]
+
+
+def _cells(sheet: _Sheet, at: int, name: str, si_unit: str, unit: Any) -> np.ndarray:
+    """One column in SI units. A cell that is no number keeps its text, so that an error can show it."""
+    texts = delimited.column(sheet.rows, at)
+    bare, own_unit = delimited.without_unit(texts)
+    unit = unit or own_unit or units.at_the_end_of(sheet.name(at), si_unit)
+    numbers = delimited.numbers(bare)
+    try:
+        cells = np.array([units.parse(f"{x!r} {unit}", si_unit) for x in numbers.tolist()] if unit else numbers, object)
+    except ValueError as error:
+        raise ValueError(f"{name} cannot take column {sheet.name(at)!r} of {sheet.file}: {error}.") from None
+    unread = np.isnan(numbers)
+    cells[unread] = np.array(texts, object)[unread]
+    return cells
+
+
+def _timed(table: Table, sheet: _Sheet, time_at: int | None, name: str, *, strictly: bool) -> Table:
+    """A log must not be played at a row a period just because its times cannot be read."""
+    if time_at is None:
+        return table
+    found = times.read(sheet.name(time_at), delimited.column(sheet.rows, time_at))
+    if found is not None:
+        return dataclasses.replace(table, times_s=found.since_first_s, first_time_of_day_s=found.first_time_of_day_s)
+    if not strictly:
+        return table
+    raise ValueError(
+        f"{name} cannot take its step from column {sheet.name(time_at)!r} of {sheet.file}, which holds no times of day "
+        f"and names no unit: give {name.rpartition('.')[0]}.{STEP}, or head the column 'time (s)' or 'time (ms)'."
+    )
+
+
+def _without_gaps(table: Table, if_missing: str) -> Table:
+    is_missing = np.vectorize(lambda cell: isinstance(cell, str) and cell.lower() in MISSING)(table.cells)
+    if if_missing == "drop" and not is_missing.any(1).all():
+        kept = ~is_missing.any(1)
+        times_s = None if table.times_s is None else table.times_s[kept] - table.times_s[kept][0]
+        return dataclasses.replace(table, cells=table.cells[kept], times_s=times_s)
+    if if_missing == "previous":
+        rows = np.arange(len(table.cells))[:, None]
+        first_reading = is_missing.argmin(0)  # it also stands for any rows before it
+        latest = np.maximum.accumulate(np.where(is_missing, first_reading, rows), axis=0)
+        return dataclasses.replace(table, cells=np.take_along_axis(table.cells, latest, axis=0))
+    return table
+
+
+def _resampled(table: Table, name: str, step: Any) -> Table:
+    """The mean of the readings in each step. A step that has none holds the one before it."""
+    step_s = Range("s", 1e-6, 1e9).read(f"{name}.resample", step)
+    if table.times_s is None or not (np.diff(table.times_s) >= 0).all():
+        raise ValueError(f'{name}.resample needs times that rise: name their column, as in time = "Timestamp".')
+    if table.times_s[-1] / step_s > _MOST_ROWS:
+        raise ValueError(f"{name}.resample = {step!r} gives more than {_MOST_ROWS:,} rows: lengthen it.")
+    readings = Range(ndim=(2,)).read(name, table)
+    steps = np.floor(table.times_s / step_s + 1e-6).astype(int)
+    counts = np.bincount(steps)
+    means = np.stack([np.bincount(steps, column) for column in readings.T], axis=1) / np.maximum(counts, 1)[:, None]
+    latest = np.maximum.accumulate(np.where(counts > 0, np.arange(len(counts)), 0))
+    return dataclasses.replace(table, cells=means[latest], times_s=step_s * np.arange(len(counts)))
