@@ -32,6 +32,11 @@ _RATES = {
     for name in ("bps", "bit/s", "b/s")
 }
 
+_BYTE_RATES = {
+    prefix + name: 8 * scale
+    for prefix, scale in {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}.items()
+    for name in ("Bps", "B/s", "bytes/s")
+}
 _TIMES = {"min": 60.0, "h": HOUR_S, "hour": HOUR_S, "hours": HOUR_S, "d": DAY_S, "day": DAY_S, "days": DAY_S}
 
 # For each SI unit: a hint for error messages, and every spelling with its factor or its conversion.
@@ -52,8 +57,8 @@ _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
         },
     ),
     "Hz": ("Hz, kHz, MHz or GHz", {**_prefixed("Hz"), **_prefixed("cps")}),
-    "bit/s": ("bps, kbps or Mbps", {**_RATES}),
-    "bit": ("bit, kbit, Mbit, B, kB or MB", {**_prefixed("bit"), **_prefixed("B", 8.0)}),
+    "bit/s": ("bps, kbps, Mbps or MB/s", {**_RATES, **_BYTE_RATES}),
+    "bit": ("bit, kbit, Mbit, B, kB or MB", {**_prefixed("bit"), **_prefixed("B", 8.0), "bytes": 8.0}),
     "m": ("m or km", {"m": 1.0, "km": 1e3}),
     "m/s": ("m/s or km/h", {"m/s": 1.0, "km/h": 1 / 3.6}),
 }
@@ -82,7 +87,12 @@ def parse(text: str, unit: str) -> float:
 def at_the_end_of(title: str, unit: str) -> str:
     """The spelling of ``unit`` with which a column's ``title`` ends, as in "rate (kbps)" or "rate_kbps"; or ""."""
     last = ["", *re.findall(r"[A-Za-z/%]+", title)][-1]
-    return last if last in _UNITS.get(unit, ("", {}))[1] else ""
+    spellings = _UNITS.get(unit, ("", {}))[1]
+    if last in spellings:
+        return last
+    # A title may be in capitals. Its unit is then taken only if that leaves no doubt, as "MW" would.
+    alike = [name for name in spellings if name.lower() == last.lower() and name not in _BYTE_RATES]
+    return alike[0] if len({spellings[name] for name in alike}) == 1 else ""
 
 
 def scale_for(value: float, unit: str) -> tuple[float, str]:

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsched.units import DAY_S, show
 
-MISSING = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "nan", "<na>", "null", "none"])
+MISSING = frozenset(["", "-", "--", "–", "—", "?", "na", "n/a", "#n/a", "#div/0!", "nan", "<na>", "null", "none"])
 """What logs and spreadsheets write for a reading that is missing, in lower case."""
 _MOST_JITTER = 0.3
 """The share of a step by which a time may lie off the even grid."""

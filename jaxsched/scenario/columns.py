@@ -133,7 +133,7 @@ def _open(file: str, wanted: list[Any]) -> _Sheet:
         first = next((i for i, row in enumerate(top) if _holds_readings(row)), min(len(rows), 1))
     if not rows[first:]:
         raise ValueError(f"{file} has no rows of numbers: check that it is the right file, and that it was saved.")
-    return _Sheet(file, header=rows[first - 1] if first else [], rows=rows[first:])
+    return _Sheet(file, header=[name.lstrip("# ") for name in rows[first - 1]] if first else [], rows=rows[first:])
 
 
 def _holds_readings(row: list[str]) -> bool:
@@ -142,10 +142,13 @@ def _holds_readings(row: list[str]) -> bool:
 
 def _rows(text: str) -> list[list[str]]:
     """One column needs care of its own: a comma in it is a decimal mark, and an empty line is a missing reading."""
-    lines = [line.strip() for line in text.strip().split("\n") if not line.startswith("#")]
+    lines = text.strip("\n").split("\n") if text.strip() else []
+    while len(lines) > 1 and lines[0].startswith("#") and not _holds_readings(re.split(r"[\s,;|]", lines[1])):
+        del lines[0]  # a comment. One that stands right above the numbers is their header.
     has_one_title = bool(lines) and not re.search(r"[\t;|,]|^sep=", lines[0])
-    if not has_one_title or any(re.search(r"[\t;|]|\d\s+[-\d]|,.*,", line) for line in lines[1:]):
+    if not has_one_title or any(re.search(r"[\t;|]|\d\s+[-\d]|,.*,", line.strip()) for line in lines[1:]):
         return delimited.split("\n".join(lines))
+    lines = [line.strip() for line in lines]
     if not any(lines[1::2]):  # some programs end every line twice
         lines = lines[::2]
     return [[delimited.cleaned(line.strip('"'))] for line in lines]

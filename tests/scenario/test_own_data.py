@@ -85,7 +85,9 @@ def test_a_column_reads_the_same_however_it_was_saved(tmp_path, text, encoding):
     np.testing.assert_array_equal(cell.channel.placement.sinr_db, [[7.5], [-3], [12.25]])
 
 
-@pytest.mark.parametrize("text", ["n,SNR\n1,7\n2,-\n3,9\n", "n,SNR\n1,7\n2,\n3,9\n", "SNR\n7\n\n9\n"])
+@pytest.mark.parametrize(
+    "text", ["n,SNR\n1,7\n2,-\n3,9\n", "n,SNR\n1,7\n2,\n3,9\n", "SNR\n7\n\n9\n", "# SNR\n7\n#N/A\n9\n"]
+)
 def test_a_missing_cell_of_a_file_is_refused_dropped_or_held(tmp_path, text):
     with pytest.raises(ValueError, match="data row 2 of log.csv, column 'SNR'.*missing = \"previous\""):
         loaded(tmp_path, WALK % "", text)
@@ -108,6 +110,12 @@ def test_a_files_times_give_the_step_and_its_header_the_unit(tmp_path, title, ti
     text = f"{title},rate (Mbps)\n" + "".join(f"{time},{rate}\n" for time, rate in zip(times, [0, 8.5, 9], strict=True))
     link = loaded(tmp_path, 'backhaul.capacity_bps = { file = "log.csv" }', text).backhaul
     assert (link.step_s, link.capacity_bps.tolist()) == (2, [0, 8.5e6, 9e6])
+
+
+@pytest.mark.parametrize(("title", "bps"), [("LOAD_KBPS", 3e5), ("load (kB/s)", 2.4e6), ("load_mbps", 3e8)])
+def test_a_header_gives_its_unit_in_any_case_and_in_bytes(tmp_path, title, bps):
+    cell = loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps = { file = "log.csv" } }', f"{title}\n300\n")
+    assert cell.traffic.rate_bps.tolist() == [[bps]]
 
 
 def test_uneven_times_in_a_file_are_refused_or_resampled(tmp_path):
