@@ -34,15 +34,16 @@ _RATES = {
 
 _BYTE_RATES = {
     prefix + name: 8 * scale
-    for prefix, scale in {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}.items()
-    for name in ("Bps", "B/s", "bytes/s")
+    for prefix, scale in {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9, "Ki": 2.0**10, "Mi": 2.0**20}.items()
+    for name in ("B/s", "bytes/s")
 }
+"""There is no "MBps", which is as often a slip for "Mbps"."""
 _TIMES = {"min": 60.0, "h": HOUR_S, "hour": HOUR_S, "hours": HOUR_S, "d": DAY_S, "day": DAY_S, "days": DAY_S}
 
 # For each SI unit: a hint for error messages, and every spelling with its factor or its conversion.
 _UNITS: dict[str, tuple[str, dict[str, float | Callable[[float], float]]]] = {
     "": ("a plain number or %", {"%": 0.01}),
-    "ratio": ("a plain ratio or dB", {"dB": from_db}),
+    "ratio": ("a plain ratio, % or dB", {"dB": from_db, "%": 0.01}),
     "dB": ("dB", {"dB": 1.0}),
     "J": ("J, mJ, uJ, Wh or kWh", {**_prefixed("J"), **_prefixed("Wh", HOUR_S)}),
     "Wh": ("Wh or kWh", {**_prefixed("Wh")}),
@@ -84,15 +85,26 @@ def parse(text: str, unit: str) -> float:
     return convert(value) if callable(convert) else float(f"{value * convert:.15g}")
 
 
-def at_the_end_of(title: str, unit: str) -> str:
-    """The spelling of ``unit`` with which a column's ``title`` ends, as in "rate (kbps)" or "rate_kbps"; or ""."""
-    last = ["", *re.findall(r"[A-Za-z/%]+", title)][-1]
-    spellings = _UNITS.get(unit, ("", {}))[1]
-    if last in spellings:
-        return last
-    # A title may be in capitals. Its unit is then taken only if that leaves no doubt, as "MW" would.
-    alike = [name for name in spellings if name.lower() == last.lower() and name not in _BYTE_RATES]
-    return alike[0] if len({spellings[name] for name in alike}) == 1 else ""
+def in_title(title: str, unit: str) -> str:
+    """The unit that a column's ``title`` names, as in "rate (kbps)" or "Mbps_down", for a number in the SI ``unit``.
+
+    It is "" if there is none. What looks like a unit and is not known is returned too, so that `parse` refuses it.
+    """
+    spellings = _UNITS.get(unit, ("", {unit: 1.0}))[1]
+    title = re.sub(r"(?i)(/|[ _]per[ _])sec(ond)?\b", "/s", title)
+    title = re.sub(r"(?i)bits/", "bit/", title)
+    bracketed = re.findall(r"[(\[]\s*([^\W\d][^)\]]*?|%)\s*[)\]]", title)
+    words = re.findall(r"[A-Za-z/%]+", title)
+    # One letter is a unit only at the end, as in "power_w". Elsewhere it is more likely a name.
+    for word in [*bracketed, *words[-1:], *(word for word in words if len(word) > 1)]:
+        if word in spellings:
+            return str(word)
+        # A title may be in capitals. Its unit is then taken only if that leaves no doubt, as "MW" would.
+        alike = [name for name in spellings if name.lower() == word.lower() and name not in _BYTE_RATES]
+        if len({spellings[name] for name in alike}) == 1 and not word.endswith("Bps"):
+            return alike[0]
+    rates = [word for word in words if word.endswith(("/s", "bps", "Bps"))]
+    return str(next(iter([*bracketed, *rates]), ""))
 
 
 def scale_for(value: float, unit: str) -> tuple[float, str]:

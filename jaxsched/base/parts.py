@@ -163,7 +163,7 @@ def with_clock(field: dataclasses.Field, prefix: str, value: Any) -> dict[str, A
         return {field.name: value}
     if clock == STEP:
         return {field.name: table, STEP: step_s}
-    return {field.name: table.from_midnight(step_s), DAY: step_s * len(table.cells)}
+    return {field.name: table.from_midnight(prefix + field.name, step_s), DAY: step_s * len(table.cells)}
 
 
 def _is_none(value: Any) -> bool:

@@ -78,7 +78,11 @@ class Range:
             at = _first(bad)
             cell = f", in {table.place(at)}," if table is not None and table.columns else ""
             advice = self.if_below if array[at] < self.low else ""
-            raise ValueError(f"{name}{_index(at)} = {array[at]:g}{cell} is out of range: give {self}. {advice}".strip())
+            if table is not None and table.source:
+                advice += f" If it marks a missing reading, add missing_values = [{array[at]:.12g}]."
+            raise ValueError(
+                f"{name}{_index(at)} = {array[at]:g}{cell} is out of range: give {self}. {advice.strip()}".strip()
+            )
 
     def _array(self, name: str, value: Any, table: Table | None) -> np.ndarray:
         try:

@@ -26,18 +26,22 @@ _MARKS = 24
 """At how many levels `Measured.sample` compares its distribution with the table's."""
 
 
-def _warn_if_named_rsrp(name: str, table: Table | None) -> None:
-    """With its sign changed, an RSRP looks like a path loss. Only its name then gives it away."""
-    titles = [] if table is None else [title for title in table.columns if "rsrp" in title.lower()]
-    if titles:
-        warn(
-            f"{name} comes from a column called {titles[0]!r}. An RSRP is no SINR, and with its sign changed it is no "
-            "path loss. Unless you have converted it, give it as rsrp_dbm."
-        )
+def _warn_of_titles(name: str, table: Table | None) -> None:
+    """With its sign changed, an RSRP looks like a path loss. Only the name of its column then gives it away."""
+    for title in () if table is None else table.columns:
+        if "rsrp" in title.lower() and not name.endswith("rsrp_dbm"):
+            warn(
+                f"{name} comes from a column called {title!r}. An RSRP is no SINR, and with its sign changed it is no "
+                "path loss. Unless you have converted it, give it as rsrp_dbm."
+            )
+            return
+        if "rsrq" in title.lower() or "rssi" in title.lower():
+            warn(f"{name} comes from a column called {title!r}, which is another measure: give the RSRP or the SINR.")
+            return
 
 
 def _table_field(unit: str, low: float, high: float, doc: str, **options: Any) -> Any:
-    return number(None, unit, low, high, doc, ndim=(2,), axes="[drop, user]", **options)
+    return marked(number(None, unit, low, high, doc, ndim=(2,), axes="[drop, user]", **options), vet=_warn_of_titles)
 
 
 class Measured(Placement):
@@ -50,13 +54,10 @@ class Measured(Placement):
     channel's own path losses. Give the path loss or the RSRP, the SINR, or both. The SINR then tells the interference.
     """
 
-    path_loss_db: Number = marked(
-        _table_field("dB", 0, 250, "Path loss of each drop and user", replaces="rsrp_dbm", if_below=MAY_BE_RSRP),
-        vet=_warn_if_named_rsrp,
+    path_loss_db: Number = _table_field(
+        "dB", 0, 250, "Path loss of each drop and user", replaces="rsrp_dbm", if_below=MAY_BE_RSRP
     )
-    sinr_db: Number = marked(
-        _table_field("dB", -100, 100, "Mean SINR of each drop and user", if_below=MAY_BE_RSRP), vet=_warn_if_named_rsrp
-    )
+    sinr_db: Number = _table_field("dB", -100, 100, "Mean SINR of each drop and user", if_below=MAY_BE_RSRP)
     power_w: Number = number(None, "W", 1e-12, 1e6, "Traffic power at which the SINR or RSRP holds; none is the most")
     _: dataclasses.KW_ONLY
     rsrp_dbm: Number = _table_field("dBm", -180, -10, "Received power of one subcarrier", replaces="path_loss_db")

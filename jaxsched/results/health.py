@@ -13,6 +13,7 @@ from jaxsched.engine.metrics import GROWTH, SWING, UNCOVERED
 from jaxsched.plugins.audit import MEANINGS
 from jaxsched.results.estimate import estimate
 from jaxsched.results.notices import Arrays, Points, UnsettledWarning, users_in, worst_first
+from jaxsched.results.partial import round_periods
 from jaxsched.scenario.scenario import Scenario
 from jaxsched.schedulers.max_min import MaxMin
 
@@ -51,8 +52,11 @@ def warn_of_faults(scenario: Scenario, metrics: Arrays, checks: Arrays) -> bool:
     return bool(broken or happened)
 
 
-def warn_if_unsettled(points: Points, metrics: Arrays, checks: Arrays) -> None:
-    """Announce a user out of coverage, a queue that grows, and a step size that does not suit the rates or the run."""
+def warn_if_unsettled(points: Points, metrics: Arrays, checks: Arrays, counted: range = range(1)) -> None:
+    """Announce a user out of coverage, a queue that grows, and a step size that does not suit the rates or the run.
+
+    ``counted`` are the periods after the warm-up.
+    """
     if "switched_off" in metrics and (off := worst_first((metrics["switched_off"] == 1).any(-1))).size:
         points.warn(
             off,
@@ -62,7 +66,7 @@ def warn_if_unsettled(points: Points, metrics: Arrays, checks: Arrays) -> None:
     uncovered = uncovered_users(metrics, checks)
     _warn_of_coverage(points, uncovered)
     if GROWTH in checks:
-        _warn_of_growth(points, metrics, np.where(uncovered, 0, checks[GROWTH]))
+        _warn_of_growth(points, metrics, np.where(uncovered, 0, checks[GROWTH]), counted)
         _warn_of_users_without_data(points, metrics, uncovered)
     swing = np.median(checks[SWING], axis=-1) if SWING in checks else np.zeros(len(uncovered))
     swing = np.where(uncovered.mean((-2, -1)) > _FEW_RUNS, 0, swing)
@@ -101,10 +105,16 @@ def _warn_of_coverage(points: Points, uncovered: np.ndarray) -> None:
     )
 
 
-def _warn_of_growth(points: Points, metrics: Arrays, growth: np.ndarray) -> None:
+def _warn_of_growth(points: Points, metrics: Arrays, growth: np.ndarray, counted: range) -> None:
     grows = np.minimum(np.mean(growth, -2), _beyond_noise(growth)) > _MOST_GROWTH
     # With drops, only some seeds' users may be overloaded.
     grows |= np.mean((growth > _PLAIN_GROWTH) & (metrics["queued_bits"] > metrics["mean_queue_bits"] / 2), -2) >= 0.1
+    for point in np.flatnonzero(grows.any(-1)).tolist():
+        # A queue may fill in each round of an outage, and empty again. That shows as growth, unless the run is
+        # counted between like places of two rounds.
+        length = round_periods(points.scenarios[point], len(counted))
+        if counted.start < length or len(counted) % length:
+            grows[point] &= growth[point].max(0) * len(counted) > length
     if not (flagged := worst_first(grows.any(-1))).size:
         return
     has_limit = points.scenarios[flagged[0]].traffic.queue_terms().limit_bits is not None

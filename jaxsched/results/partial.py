@@ -55,6 +55,16 @@ def of_time(scenario: Scenario, periods: int, warmup: int) -> Iterator[Notice]:
         yield from _of_timers(scenario, start_s, stop_s)
 
 
+def round_periods(scenario: Scenario, periods: float) -> int:
+    """The length of the longest pattern that repeats within so many ``periods``, or 1."""
+    rounds_s = [scenario.power.day_s] if scenario.power.off_s else []
+    for series in series_in(scenario):
+        if series.repeats and np.ptp(series.values, axis=0).any():
+            rounds_s.append((series.step_s or scenario.period_s) * len(series.values))
+    lengths = [round(round_s / scenario.period_s) for round_s in rounds_s]
+    return max([1, *(length for length in lengths if length <= periods)])
+
+
 def _of_series(series: Series, step_s: float, period_s: float, start_s: float, stop_s: float) -> Iterator[Notice]:
     if step_s < period_s * (1 - 1e-6):
         yield Notice(
@@ -110,9 +120,10 @@ def _span(start_s: float, stop_s: float, whole_s: float, *, by_clock: bool) -> s
     share = (stop_s - start_s) / whole_s
     if share >= 1:
         return f"{share:.3g} times the {_duration(whole_s)}"
-    if by_clock and whole_s == DAY_S:
+    if by_clock and whole_s == DAY_S and stop_s - start_s >= 60:
         return f"only {_clock(start_s)} to {_clock(stop_s)}, as it starts at midnight: {show(share, '%')} of the 24 h"
-    return f"only {_duration(start_s)} to {_duration(stop_s)}: {show(share, '%')} of the {_duration(whole_s)}"
+    since = " after midnight" if by_clock else ""
+    return f"only {_duration(start_s)} to {_duration(stop_s)}{since}: {show(share, '%')} of the {_duration(whole_s)}"
 
 
 def _clock(time_s: float) -> str:

@@ -9,6 +9,8 @@ from jaxsched.engine.metrics import BACKLOG, CAPACITY, EMPTIED, SENT
 from jaxsched.results.estimate import estimate
 from jaxsched.results.health import uncovered_users
 from jaxsched.results.notices import Arrays, Points, ShortRunWarning, users_in, worst_first
+from jaxsched.results.partial import round_periods
+from jaxsched.scenario.scenario import Scenario
 
 _MOST_UNSPENT = 0.03
 """The change of the charge, as a share of the energy that passes."""
@@ -24,9 +26,13 @@ class _Length(NamedTuple):
     periods: float
     warmup: float
 
-    def __str__(self) -> str:
+    def as_advice(self, scenario: Scenario) -> str:
+        """With two digits, or in whole rounds of a pattern that repeats."""
         periods, warmup = (math.ceil(float(f"{x:.2g}")) for x in self)
-        return f"Use at least periods={periods:_} and warmup={warmup:_}; more seeds do not help."
+        length = round_periods(scenario, periods)
+        counted = math.ceil((periods - warmup) / length) * length
+        warmup = math.ceil(warmup / length) * length
+        return f"Use at least periods={warmup + counted:_} and warmup={warmup:_}; more seeds do not help."
 
 
 def _surely(samples: np.ndarray, axis: int) -> np.ndarray:
@@ -53,11 +59,12 @@ def _warn_of_battery(points: Points, metrics: Arrays, checks: Arrays, run: _Leng
     counted = run.periods - run.warmup
     crossing = counted * checks[CAPACITY][worst].mean() / abs(stored_j[worst])  # at the pace that the charge has now
     warmup = run.warmup + crossing
+    length = _Length(2 * warmup, warmup).as_advice(points.scenarios[worst])
     what = "the harvest went into the battery" if stored_j[worst] > 0 else "the energy drawn was its first charge"
     points.warn(
         flagged,
         f"The run is too short for the battery to settle: {min(share[worst], 1):.0%} of {what}. "
-        f"{_Length(2 * warmup, warmup)} Or set battery.initial near the charge at which it settles.",
+        f"{length} Or set battery.initial near the charge at which it settles.",
         ShortRunWarning,
     )
 
@@ -82,10 +89,11 @@ def _warn_of_queues(points: Points, metrics: Arrays, checks: Arrays, run: _Lengt
     if (flagged := worst_first(slowest)).size:
         time = min(slowest.max(), _MOST_SLOWER * run.periods)
         warmup = max(_WARMUPS * time, 2 * run.warmup)
+        length = _Length(warmup + max(_WINDOWS * time, counted), warmup)
         points.warn(
             flagged,
             f"The run is too short for the queue of data user {users_in(is_short[flagged[0]])} to settle, so its "
             "delays come out too low, or the load is too high for it ever to settle. "
-            f"{_Length(warmup + max(_WINDOWS * time, counted), warmup)}",
+            f"{length.as_advice(points.scenarios[flagged[0]])}",
             ShortRunWarning,
         )

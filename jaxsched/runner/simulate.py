@@ -184,6 +184,6 @@ def _announced(result: Result, checks: Arrays) -> Result:
     if not warn_of_faults(result.scenario, result.metrics, checks):
         points = Points([result.scenario])
         metrics, checks = jax.tree.map(lambda x: x[None], (result.metrics, checks))
-        warn_if_unsettled(points, metrics, checks)
+        warn_if_unsettled(points, metrics, checks, range(result.settings.warmup, result.settings.periods))
         warn_if_too_short(points, metrics, checks, result.settings.periods, result.settings.warmup)
     return result

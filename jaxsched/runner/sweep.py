@@ -13,6 +13,7 @@ from jaxsched.base.checks import each_warning_once, is_traced, warn, whole
 from jaxsched.base.files import PathLike
 from jaxsched.base.numerics import float_type
 from jaxsched.base.settings import model_settings
+from jaxsched.base.tables import as_table
 from jaxsched.engine.batch import Batch
 from jaxsched.engine.metrics import BY_LEVEL, CHECKS
 from jaxsched.engine.seeds import run_keys
@@ -30,7 +31,7 @@ from jaxsched.runner.folder import Folder
 from jaxsched.runner.plan import MAX_SEEDS, check_duration, make_plan
 from jaxsched.runner.simulate import settings_for
 from jaxsched.scenario.files import to_plain
-from jaxsched.scenario.scenario import Scenario
+from jaxsched.scenario.scenario import Scenario, lookup
 
 MAX_POINTS = 100_000
 
@@ -57,7 +58,10 @@ def sweep(
     seeds = whole("seeds", seeds, 1, MAX_SEEDS)
     plan = make_plan(scenario, seeds, periods, warmup)
     settings = settings_for(seeds, plan, seed)
-    grid = _read_grid(scenario, axes)
+    scenario, grid = _read_grid(scenario, axes)
+    # Building many points takes a while, so the first is asked at once whether they can all fit.
+    (first,) = points_of(scenario, {path: along[:1] for path, along in grid.items()})
+    make_plan(first, seeds, periods, warmup, points=math.prod(map(len, grid.values())))
     points = points_of(scenario, grid)
     groups = _alike(points)
     for point in points:
@@ -90,7 +94,8 @@ def sweep(
     return result
 
 
-def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[str, list[Any]]:
+def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> tuple[Scenario, dict[str, list[Any]]]:
+    """The axes' values as they are stored, and the scenario with any clock that their own times give."""
     if not isinstance(axes, Mapping) or not axes:
         raise ValueError(f"axes = {axes!r} names no path: give a mapping such as {{'battery.alpha': [0.1, 0.3]}}.")
     grid = {}
@@ -106,7 +111,27 @@ def _read_grid(scenario: Scenario, axes: Mapping[str, Iterable[Any]]) -> dict[st
     if (points := math.prod(map(len, grid.values()))) > MAX_POINTS:
         lengths = " x ".join(f"{len(values):,} of {path}" for path, values in grid.items())
         raise ValueError(f"axes has {points:,} points, from {lengths}: give at most {MAX_POINTS:,} in one call.")
-    return read_axes(scenario, grid)
+    for path in grid:
+        scenario = _with_clock_of(path, grid, scenario)
+    return scenario, read_axes(scenario, grid)
+
+
+def _with_clock_of(path: str, grid: Mapping[str, list[Any]], scenario: Scenario) -> Scenario:
+    """An axis keeps only the numbers of its series. So those that come with times must agree on their clock."""
+    if not any(isinstance(value, Mapping) or as_table(value) is not None for value in grid[path]):
+        return scenario
+    first = {other: along[0] for other, along in grid.items() if not other.startswith(f"{path}.")}
+    clock = lookup(scenario.set(first), path)[0].metadata.get("clock")
+    part = path.rpartition(".")[0]
+    if not clock or f"{part}.{clock}" in grid:
+        return scenario
+    clocks_s = list(dict.fromkeys(scenario.set(first | {path: x}).get(f"{part}.{clock}") for x in grid[path]))
+    if len(clocks_s) > 1:
+        raise ValueError(
+            f"The axis {path} has series whose {clock} is {clocks_s[0]} and {clocks_s[1]}: resample them alike, or "
+            f"sweep {part} itself, with a mapping of {path.rpartition('.')[2]} for each."
+        )
+    return scenario.set({f"{part}.{clock}": clocks_s[0]})
 
 
 def _alike(points: list[Scenario]) -> list[list[int]]:
@@ -125,7 +150,7 @@ def _report(
     metrics, checks = [found["metrics"] for found in done], [found.get(CHECKS, {}) for found in done]
     if not any([*map(warn_of_faults, (points.scenarios[group[0]] for group in groups), metrics, checks)]):
         both = _side_by_side(groups, metrics, absent=0), _side_by_side(groups, checks, absent=0)
-        warn_if_unsettled(points, *both)
+        warn_if_unsettled(points, *both, range(plan.warmup, plan.periods))
         warn_if_too_short(points, *both, plan.periods, plan.warmup)
     whole = _side_by_side(groups, metrics, absent=np.nan)
     uneven = {name for its in metrics for name, x in its.items() if x.shape[2:] != whole[name].shape[2:]}

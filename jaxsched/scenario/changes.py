@@ -9,7 +9,7 @@ from jaxsched.base.checks import gathering, suggest
 from jaxsched.base.parts import Part, named_kind, read_field, walk, with_clock
 from jaxsched.model.channel import USER_COUNTS, Channel
 from jaxsched.scenario import text
-from jaxsched.scenario.columns import read_columns
+from jaxsched.scenario.columns import in_step, read_columns
 
 P = TypeVar("P", bound=Part)
 Changes = Mapping[str, Any]
@@ -81,16 +81,22 @@ def _with_tables(
     fields: dict[str, dataclasses.Field], direct: dict[str, Any], nested: dict[str, dict[str, Any]], prefix: str
 ) -> dict[str, Any]:
     """``direct``, with the files that are named read, and with the clocks that the times of any series give."""
-    found = dict(direct)
-    for name, field in fields.items():
-        if not _takes_a_file(field.metadata) or not (name in direct or name in nested):
-            continue
-        clock = field.metadata.get("clock")
-        needs_times = bool(clock) and clock not in direct
-        value = direct.get(name, {})
-        if isinstance(value, Mapping):
-            value = read_columns(field, prefix + name, {**value, **nested.get(name, {})}, needs_times=needs_times)
-        found |= with_clock(field, prefix, value) if needs_times else {name: value}
+
+    def needs_times(name: str) -> bool:
+        clock = fields[name].metadata.get("clock")
+        return bool(clock) and clock not in direct
+
+    names = [name for name, field in fields.items() if _takes_a_file(field.metadata) and name in {*direct, *nested}]
+    from_files = {
+        name: read_columns(
+            fields[name], prefix + name, {**direct.get(name, {}), **nested.get(name, {})}, needs_times=needs_times(name)
+        )
+        for name in names
+        if isinstance(direct.get(name, {}), Mapping)
+    }
+    found = direct | in_step(from_files)
+    for name in filter(needs_times, names):
+        found |= with_clock(fields[name], prefix, found[name])
     return found
 
 

@@ -11,16 +11,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxsched import units
-from jaxsched.base import delimited
+from jaxsched.base import delimited, times
 from jaxsched.base.checks import is_stored, one_of, suggest, whole
 from jaxsched.base.files import read_text
 from jaxsched.base.parts import STEP
 from jaxsched.base.ranges import Range
 from jaxsched.base.tables import MISSING, Table
-from jaxsched.scenario import times
 
 MAX_BYTES = 256 * 10**6
-_KEYS = ("file", "column", "unit", "missing", "time", "resample")
+_KEYS = ("file", "column", "unit", "missing", "missing_values", "time", "resample")
 _IF_MISSING = ("refuse", "drop", "previous")
 _MOST_TITLE_ROWS = 50
 _MOST_ROWS = 10**7
@@ -91,7 +90,9 @@ def read_columns(field: dataclasses.Field, name: str, given: Mapping[str, Any], 
     wanted = given.get("column", [])
     wanted = list(wanted) if isinstance(wanted, list | tuple) else [wanted]
     sheet = _open(given["file"], wanted)
-    time_at = sheet.find(f"{name}.time", given["time"]) if "time" in given else times.find_column(sheet.header)
+    time_at = (
+        sheet.find(f"{name}.time", given["time"]) if "time" in given else times.find_column(sheet.header, sheet.rows[0])
+    )
     places = [sheet.find(f"{name}.column", column) for column in wanted] or _all_readings(sheet, time_at)
     allowed: Range = field.metadata["range"]
     if len(places) != 1 and 2 not in allowed.ndim:
@@ -101,9 +102,10 @@ def read_columns(field: dataclasses.Field, name: str, given: Mapping[str, Any], 
         )
 
     table = Table(
-        np.stack([_cells(sheet, at, name, allowed.unit, given.get("unit")) for at in places], axis=1),
+        np.stack([_cells(sheet, at, name, allowed.unit, given) for at in places], axis=1),
         columns=[sheet.name(at) for at in places],
         source=sheet.file,
+        rows_in_source=np.arange(len(sheet.rows)),
         if_missing='Add missing = "previous" to hold the reading before it, or missing = "drop" to leave its row out.',
         if_uneven='Add resample = "{step}" to take its mean in even steps',
     )
@@ -114,6 +116,16 @@ def read_columns(field: dataclasses.Field, name: str, given: Mapping[str, Any], 
     if "resample" in given:
         return _resampled(table, name, given["resample"])
     return table
+
+
+def in_step(tables: Mapping[str, Table]) -> dict[str, Table]:
+    """The tables of one part. A row that one has dropped also goes from the others of its file, so they stay paired."""
+    found = dict(tables)
+    for name, table in tables.items():
+        for other in tables.values():
+            if other.source == table.source and table.rows_in_source is not None and other.rows_in_source is not None:
+                found[name] = found[name].only(np.isin(found[name].rows_in_source, other.rows_in_source))  # type: ignore[arg-type]
+    return found
 
 
 def _plain(name: str) -> str:
@@ -137,7 +149,11 @@ def _open(file: str, wanted: list[Any]) -> _Sheet:
 
 
 def _holds_readings(row: list[str]) -> bool:
-    return any(map(delimited.is_number, row)) or all(cell.lower() in MISSING for cell in row)
+    return (
+        any(map(delimited.is_number, row))
+        or any(map(times.is_stamp, row))
+        or all(cell.lower() in MISSING for cell in row)
+    )
 
 
 def _rows(text: str) -> list[list[str]]:
@@ -156,21 +172,26 @@ def _rows(text: str) -> list[list[str]]:
 
 def _all_readings(sheet: _Sheet, time_at: int | None) -> list[int]:
     """Every column but the times, and the index without a name that pandas writes."""
-    return [at for at in range(sheet.width) if at != time_at and sheet.name(at)]
+    dates = [at for at, cell in enumerate(sheet.rows[0]) if times.is_stamp(cell)]
+    return [at for at in range(sheet.width) if at not in (time_at, *dates) and sheet.name(at)]
 
 
-def _cells(sheet: _Sheet, at: int, name: str, si_unit: str, unit: Any) -> np.ndarray:
+def _cells(sheet: _Sheet, at: int, name: str, si_unit: str, given: Mapping[str, Any]) -> np.ndarray:
     """One column in SI units. A cell that is no number keeps its text, so that an error can show it."""
     texts = delimited.column(sheet.rows, at)
     bare, own_unit = delimited.without_unit(texts)
-    unit = unit or own_unit or units.at_the_end_of(sheet.name(at), si_unit)
+    unit = given.get("unit", own_unit or units.in_title(sheet.name(at), si_unit))
     numbers = delimited.numbers(bare)
+    markers = Range(ndim=(1,), as_list=True).read(f"{name}.missing_values", given.get("missing_values", []))
     try:
         cells = np.array([units.parse(f"{x!r} {unit}", si_unit) for x in numbers.tolist()] if unit else numbers, object)
     except ValueError as error:
-        raise ValueError(f"{name} cannot take column {sheet.name(at)!r} of {sheet.file}: {error}.") from None
+        raise ValueError(
+            f"{name} cannot take column {sheet.name(at)!r} of {sheet.file}: {error}. Give the right one as `unit`."
+        ) from None
     unread = np.isnan(numbers)
     cells[unread] = np.array(texts, object)[unread]
+    cells[np.isin(numbers, markers)] = ""
     return cells
 
 
@@ -192,9 +213,7 @@ def _timed(table: Table, sheet: _Sheet, time_at: int | None, name: str, *, stric
 def _without_gaps(table: Table, if_missing: str) -> Table:
     is_missing = np.vectorize(lambda cell: isinstance(cell, str) and cell.lower() in MISSING)(table.cells)
     if if_missing == "drop" and not is_missing.any(1).all():
-        kept = ~is_missing.any(1)
-        times_s = None if table.times_s is None else table.times_s[kept] - table.times_s[kept][0]
-        return dataclasses.replace(table, cells=table.cells[kept], times_s=times_s)
+        return table.only(~is_missing.any(1))
     if if_missing == "previous":
         rows = np.arange(len(table.cells))[:, None]
         first_reading = is_missing.argmin(0)  # it also stands for any rows before it
@@ -206,8 +225,9 @@ def _without_gaps(table: Table, if_missing: str) -> Table:
 def _resampled(table: Table, name: str, step: Any) -> Table:
     """The mean of the readings in each step. A step that has none holds the one before it."""
     step_s = Range("s", 1e-6, 1e9).read(f"{name}.resample", step)
-    if table.times_s is None or not (np.diff(table.times_s) >= 0).all():
-        raise ValueError(f'{name}.resample needs times that rise: name their column, as in time = "Timestamp".')
+    if table.times_s is None:
+        raise ValueError(f'{name}.resample needs the times of the rows: name their column, as in time = "Timestamp".')
+    table.check_times_rise(name)
     if table.times_s[-1] / step_s > _MOST_ROWS:
         raise ValueError(f"{name}.resample = {step!r} gives more than {_MOST_ROWS:,} rows: lengthen it.")
     readings = Range(ndim=(2,)).read(name, table)
@@ -215,4 +235,4 @@ def _resampled(table: Table, name: str, step: Any) -> Table:
     counts = np.bincount(steps)
     means = np.stack([np.bincount(steps, column) for column in readings.T], axis=1) / np.maximum(counts, 1)[:, None]
     latest = np.maximum.accumulate(np.where(counts > 0, np.arange(len(counts)), 0))
-    return dataclasses.replace(table, cells=means[latest], times_s=step_s * np.arange(len(counts)))
+    return dataclasses.replace(table, cells=means[latest], times_s=step_s * np.arange(len(counts)), rows_in_source=None)

@@ -24,7 +24,8 @@ from jaxsched.scenario.scenario import Scenario
 
 FORMAT = 1
 MAX_BYTES = 64 * 10**6
-_MOST_SHOWN = 8
+_MOST_SHOWN, _LONGEST_SHOWN = 8, 12
+"""Of a table and of a list. A label names a larger one by its size and a checksum."""
 
 
 def to_plain(value: Any, *, brief: bool = False) -> Any:
@@ -64,7 +65,7 @@ def label(value: Any, digits: int = 12) -> str:
     if trees.is_tree(value):
         size = sum(map(np.size, jax.tree.leaves(trees.read("", value))))
         return f"<{size} numbers, {zlib.crc32(plain.encode()):08x}>"
-    if np.ndim(value) > 1 and np.size(value) > _MOST_SHOWN and digits < 12:
+    if np.size(value) > (_MOST_SHOWN if np.ndim(value) > 1 else _LONGEST_SHOWN) and digits < 12:
         return f"<{' x '.join(map(str, np.shape(value)))} numbers, {zlib.crc32(str(plain).encode()):08x}>"
     if isinstance(plain, list) and digits < 12:
         return f"[{', '.join(label(x, digits) for x in plain)}]"

@@ -130,11 +130,9 @@ BY_HAND = {("route", "autodiff"): {"policy": ["EnergyPrice", "Lyapunov"]}}
 OWN_CASES = [
     {"channel.fading": "Rayleigh", "policy": "EnergyPrice", "route": "autodiff", "traffic": "Files"},
     {"channel.fading": "Rayleigh", "policy": "Lyapunov", "radio": "Ofdma", "route": "autodiff"},
-    # These two are known to break a law.
+    # This one is known to break a law.
     {"channel.fading": "NoFading", "harvest": "Bernoulli", "policy": "EnergyPrice", "radio": "Ofdma"}
     | {"radio.rates": "Qam64", "scheduler": "AlphaFair", "scheduler.adaptive": True, "scheduler.pooled": True},
-    {"channel.fading": "NoFading", "channel.placement": "Ring", "harvest": "PowerSeries"}
-    | {"route": "autodiff", "scheduler": "RoundRobin"},
 ]
 
 

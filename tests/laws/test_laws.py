@@ -18,8 +18,10 @@ CASES = choices.covering_cases() + choices.OWN_CASES
 KNOWN_BREAKS = {
     # On a battery of five periods, EnergyPrice spends a larger harvest so freely that it is down more: 4.6% for 2.9%.
     "NoFading,Bernoulli,EnergyPrice,Ofdma,Qam64,AlphaFair,adaptive,pooled": "more_energy_does_no_harm",
-    # Nothing random moves this battery, so the slope of its draw is a staircase's. Autodiff is off by 3% of the draw.
-    "NoFading,Ring,PowerSeries,route=autodiff,RoundRobin": "the_gradient_agrees",
+    # Nothing random moves this battery, so the slope of its draw is a staircase's, and autodiff misses it.
+    "NoFading,Measured,EnergySeries,ConstantPower,Ofdma,RateTable,route=autodiff,MaxMin,adaptive,pooled,FullBuffer": (
+        "the_gradient_agrees"
+    ),
 }
 """The law that a case is known to break, by the case's name. The manual states both limits."""
 QUICK = [

@@ -144,7 +144,9 @@ def test_each_step_of_a_trace_has_its_slope():
 SECONDS = pd.date_range("2024-05-01 12:00", periods=6, freq="2s")
 
 
-@pytest.mark.parametrize("index", [SECONDS, SECONDS.tz_localize("America/Lima"), SECONDS - SECONDS[0]])
+@pytest.mark.parametrize(
+    "index", [SECONDS, SECONDS.tz_localize("America/Lima"), SECONDS - SECONDS[0], SECONDS.astype(str)]
+)
 def test_a_time_index_gives_the_step_wherever_a_series_goes(index):
     column = pd.Series(np.linspace(0.2, 0.7, 6), index)
     table = pd.DataFrame({"a": column, "b": column})
@@ -179,6 +181,25 @@ def test_a_day_that_begins_at_another_hour_is_turned_to_midnight():
 def test_an_uneven_index_is_refused_by_name(rows, message):
     with pytest.raises(ValueError, match=f"backhaul.capacity_bps .*{message}"):
         small({"backhaul.capacity_bps": pd.Series(1e6, SECONDS[rows])})
+
+
+def test_the_series_on_an_axis_bring_their_step_and_must_agree_on_it():
+    def every(step, values):
+        return pd.Series(values, pd.date_range("2024", periods=len(values), freq=step))
+
+    cell = small({"backhaul.capacity_bps": every("1s", [0, 8e6])})
+    with pytest.raises(ValueError, match="step_s is 1.0 and 5.0: resample them alike"):
+        js.sweep(cell, {"backhaul.capacity_bps": [every("1s", [0, 8e6]), every("5s", [0, 8e6])]}, 4, 40)
+    traces = [every("4ms", np.arange(20) * x) for x in (1e5, 2e5)]
+    grid = js.sweep(small(), {"backhaul.capacity_bps": traces}, 4, 40)
+    expected = [np.maximum(trace - 173e3, 0).mean() / 2.4 for trace in traces]
+    np.testing.assert_allclose(grid.backhaul_share_bps[:, 0], expected, rtol=1e-5)
+    assert "<20 numbers" in str(grid)
+
+
+def test_part_of_a_day_as_a_daily_list_is_announced():
+    with pytest.warns(UserWarning, match="profile covers 4 h, so that is taken as its day"):
+        js.Files(profile=pd.Series(1.0, pd.date_range("2024-05-01 08:00", periods=4, freq="h")))
 
 
 def test_a_little_jitter_is_no_fault():

@@ -150,3 +150,16 @@ def test_a_sweep_gives_each_warning_once_with_its_points_and_no_advice_that_is_a
     assert "This is at traffic.rate_bps = 1e+07 and battery.alpha = 0.2; at" in growth
     assert "rate_bps = 1000" not in growth
     assert not re.search("set traffic.limit_bits|scheduler.adaptive|step_size", " ".join(said))
+
+
+@pytest.mark.slow
+def test_a_trace_that_ends_dark_is_no_overload_and_the_advice_counts_whole_rounds():
+    link = {"capacity_bps": [8e6, 8e6, 8e6, 0], "step_s": 5, "voice_bps": 0, "overhead": 1}
+    cell = WALK.set({"period_s": 0.01, "backhaul": link, "traffic": js.SteadyRate(2e6)})
+    cell = cell.set({"channel.placement": js.Measured(sinr_db=[[30]])})
+    (message,) = messages(lambda: js.simulate(cell, 4, 2000))
+    advice = {name: int(number) for name, number in re.findall(r"(periods|warmup)=([\d_]+)", message)}
+    assert messages(lambda: js.simulate(cell, 4, **advice)) == []
+    assert js.simulate(cell, 4, **advice).delay_s.mean() == pytest.approx(5**2 / (2 * 20 * (1 - 2 / 8)), rel=0.01)
+    overloaded = cell.set({"traffic.rate_bps": 7e6})
+    assert "grows without end" in messages(lambda: js.simulate(overloaded, 4, **advice))[0]

@@ -102,6 +102,10 @@ def test_a_missing_cell_of_a_file_is_refused_dropped_or_held(tmp_path, text):
         ("Timestamp", ["2019.12.31_23.59.58", "2020.01.01_00.00.00", "2020.01.01_00.00.02"]),
         ("time", ["2024-05-01T10:00:00.5Z", "2024-05-01T10:00:02.5Z", "2024-05-01T10:00:04.5Z"]),
         ("Time", ["11:59:58 PM", "12:00:00 AM", "12:00:02 AM"]),
+        ("Zeit", ["31.05.2024 23:59:58", "01.06.2024 00:00:00", "01.06.2024 00:00:02"]),
+        ("Date", ["05/01/2024 23:59:58", "05/02/2024 00:00:00", "05/02/2024 00:00:02"]),
+        ("UTC", ["2024-03-31T01:59:58+01:00", "2024-03-31T03:00:00+02:00", "2024-03-31T03:00:02+02:00"]),
+        ("stamp", ["20240501180058", "20240501180100", "20240501180102"]),
         ("time (ms)", ["500", "2500", "4500"]),
         ("timestamp", ["1714557600", "1714557602", "1714557604"]),
     ],
@@ -112,10 +116,40 @@ def test_a_files_times_give_the_step_and_its_header_the_unit(tmp_path, title, ti
     assert (link.step_s, link.capacity_bps.tolist()) == (2, [0, 8.5e6, 9e6])
 
 
-@pytest.mark.parametrize(("title", "bps"), [("LOAD_KBPS", 3e5), ("load (kB/s)", 2.4e6), ("load_mbps", 3e8)])
+@pytest.mark.parametrize(
+    ("title", "bps"),
+    [
+        ("LOAD_KBPS", 3e5),
+        ("load (kB/s)", 2.4e6),
+        ("Mbps_down", 3e8),
+        ("rx (Mbits/sec)", 3e8),
+        ("bytes_per_second", 2400),
+    ],
+)
 def test_a_header_gives_its_unit_in_any_case_and_in_bytes(tmp_path, title, bps):
     cell = loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps = { file = "log.csv" } }', f"{title}\n300\n")
     assert cell.traffic.rate_bps.tolist() == [[bps]]
+
+
+@pytest.mark.parametrize("title", ["rx (Mo/s)", "rx (ms)", "rxkB/s", "rx_MBps"])
+def test_a_unit_that_is_not_known_is_refused(tmp_path, title):
+    with pytest.raises(ValueError, match="wrong unit.*Give the right one as `unit`"):
+        loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps = { file = "log.csv" } }', f"{title}\n300\n")
+
+
+def test_whole_dates_count_and_a_first_row_may_lack_its_reading(tmp_path):
+    trace = 'backhaul.capacity_bps = { file = "log.csv", missing = "previous" }'
+    link = loaded(tmp_path, trace, "day,cap (Mbps)\n2024-05-01,-\n2024-05-08,3\n2024-05-15,4\n").backhaul
+    assert (link.step_s, link.capacity_bps.tolist()) == (7 * 86400, [3e6, 3e6, 4e6])
+
+
+def test_two_tables_of_one_file_drop_the_same_rows(tmp_path):
+    rsrp = '\nrsrp_dbm = { file = "log.csv", column = "RSRP", missing = "drop", missing_values = [-200] }'
+    text = "RSRP,SNR\n-100,5\n-200,6\n-80,20\n-120,-\n-90,15\n"
+    drops = loaded(tmp_path, WALK % ', missing = "drop"' + rsrp, text).channel.placement
+    assert np.c_[drops.rsrp_dbm, drops.sinr_db].tolist() == [[-100, 5], [-80, 20], [-90, 15]]
+    with pytest.raises(ValueError, match=r"data row 2 of log.csv.*add missing_values = \[-200\]"):
+        loaded(tmp_path, WALK % ', missing = "drop"' + rsrp.replace(", missing_values = [-200]", ""), text)
 
 
 def test_uneven_times_in_a_file_are_refused_or_resampled(tmp_path):
