@@ -6,6 +6,7 @@ import functools
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsched.base.fusion import once
 from jaxsched.base.parts import choice
 from jaxsched.base.users import largest, total
 from jaxsched.radio.allocation import Allocation
@@ -47,10 +48,10 @@ class MaxMin(DualScheduler):
         A user who lags however high its priority is out of coverage. It would drag r̄ down, and all the other levels
         with it, until they met their bound and told the users apart no more. So it is left out.
         """
-        in_reach = jnp.where(state.level + largest(-state.level) < _OUT_OF_REACH, 1.0, 0.0)
+        in_reach = jnp.where(state.level < once(_OUT_OF_REACH - largest(-state.level)), 1.0, 0.0)
         served = total(in_reach * rate)
         if state.unclaimed is None:
-            target = in_reach * (served * (1 / total(in_reach)))
+            target = in_reach * once(served * (1 / total(in_reach)))
         else:
             target = share_out(served, in_reach * state.unclaimed)
         level = state.level + state.step / (state.mean_rate + 1e-15) * (target - rate)
