@@ -14,6 +14,8 @@ NEPERS_PER_DB = math.log(10) / 10
 
 _PREFIXES = {"p": 1e-12, "n": 1e-9, "u": 1e-6, "m": 1e-3, "": 1.0, "k": 1e3, "M": 1e6, "G": 1e9}
 _QUANTITY = re.compile(r"([-+]?(?:(?:\d[\d_]*\.?\d*|\.\d+)(?:[eE][-+]?\d+)?|nan|inf))\s*(.*)", re.DOTALL)
+_OF_DATA = re.compile(r"(bits?|bytes?|octets|[bp]ps|/s|b/[a-z]+)$", re.IGNORECASE)
+"""The end of a word that measures data in some way."""
 _CLOCK = re.compile(r"(?P<hours>\d\d?):(?P<minutes>[0-5]\d)")
 
 
@@ -91,7 +93,7 @@ def in_title(title: str, unit: str) -> str:
     It is "" if there is none. What looks like a unit and is not known is returned too, so that `parse` refuses it.
     """
     spellings = _UNITS.get(unit, ("", {unit: 1.0}))[1]
-    title = re.sub(r"(?i)(/|[ _]per[ _])sec(ond)?\b", "/s", title)
+    title = re.sub(r"(?i)(/|[ _]per[ _]|(?<=bit)_|(?<=bits)_|(?<=bytes)_)s(ec(ond)?)?\b", "/s", title)
     title = re.sub(r"(?i)bits/", "bit/", title)
     bracketed = re.findall(r"[(\[]\s*([^\W\d][^)\]]*?|%)\s*[)\]]", title)
     words = re.findall(r"[A-Za-z/%]+", title)
@@ -103,8 +105,8 @@ def in_title(title: str, unit: str) -> str:
         alike = [name for name in spellings if name.lower() == word.lower() and name not in _BYTE_RATES]
         if len({spellings[name] for name in alike}) == 1 and not word.endswith("Bps"):
             return alike[0]
-    rates = [word for word in words if word.endswith(("/s", "bps", "Bps"))]
-    return str(next(iter([*bracketed, *rates]), ""))
+    amounts = [word for word in words if unit in ("bit/s", "bit") and _OF_DATA.search(word)]
+    return str(next(iter([*bracketed, *amounts]), ""))
 
 
 def scale_for(value: float, unit: str) -> tuple[float, str]:

@@ -79,7 +79,7 @@ class Range:
             cell = f", in {table.place(at)}," if table is not None and table.columns else ""
             advice = self.if_below if array[at] < self.low else ""
             if table is not None and table.source:
-                advice += f" If it marks a missing reading, add missing_values = [{array[at]:.12g}]."
+                advice += " If it marks a missing reading, list it in missing_values, as the file writes it."
             raise ValueError(
                 f"{name}{_index(at)} = {array[at]:g}{cell} is out of range: give {self}. {advice.strip()}".strip()
             )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsched.base import delimited
-from jaxsched.units import DAY_S, HOUR_S
+from jaxsched.units import DAY_S, HOUR_S, MONTHS
 
 _TITLE = re.compile(
     r"(date|elapsed|unix|local|utc)?[ _/]?(time(stamp)?|ts?|seconds|hour|epoch)([\W_].*)?", re.IGNORECASE
@@ -17,10 +17,15 @@ _DATE = r"(?P<date>\d{1,4}[-./]\d\d?[-./]\d{1,4})"
 _STAMP = re.compile(
     rf"({_DATE},?[ T_]+)?(?P<hours>\d\d?)(?P<mark>(?(date)[:.]|:))(?P<minutes>[0-5]\d)"
     r"((?P=mark)(?P<seconds>[0-6]\d([.,]\d+)?))? ?(?P<half>[ap]m)? ?"
-    r"(z|utc|(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d))?",
+    r"([a-z]{1,4}|(?P<zone_sign>[-+])(?P<zone_hours>\d\d):?(?P<zone_minutes>\d\d))?",
     re.IGNORECASE,
 )
 _RUN_TOGETHER = re.compile(r"(20\d\d)([01]\d)([0-3]\d)([0-2]\d)([0-5]\d)([0-6]\d(\.\d+)?)")
+_MONTH = rf"(?P<month>{'|'.join(MONTHS)})[a-z]*"
+_YEAR = r"([-, ]+(?P<year>\d{4}))?"
+_MONTH_FIRST = re.compile(rf"{_MONTH} +(?P<day>\d\d?){_YEAR}", re.IGNORECASE)
+_DAY_FIRST = re.compile(rf"(?P<day>\d\d?)[- ]{_MONTH}{_YEAR}", re.IGNORECASE)
+_ANY_LEAP_YEAR = 2000
 _UNITS_S = {"us": 1e-6, "ms": 1e-3, "s": 1.0, "sec": 1.0, "seconds": 1.0, "min": 60.0, "h": HOUR_S, "hour": HOUR_S}
 _YEAR_2001_S = 1e9
 """A count since 1970 is about this large in seconds, and a thousand times as large in each finer unit."""
@@ -44,7 +49,18 @@ def find_column(header: Sequence[str], first_row: Sequence[str]) -> int | None:
     stamps = [at for at, cell in enumerate(first_row) if is_stamp(cell)]
     if stamps:
         return next((at for at in stamps if not re.fullmatch(_DATE, first_row[at])), stamps[0])
-    return next((at for at, name in enumerate(header) if _TITLE.fullmatch(name.strip())), None)
+    named = [at for at, name in enumerate(header) if _TITLE.fullmatch(name.strip())]
+    # In any language, a first column that counts in a unit of time is the log's clock.
+    counts_time = len(header) > 1 and _unit_s(header[0]) is not None
+    return next(iter(named), 0 if counts_time else None)
+
+
+def with_dates(cells: Sequence[str], rows: Sequence[Sequence[str]]) -> list[str]:
+    """Times of day, each after its date if that has a column of its own among ``rows``."""
+    date_at = next((at for at, cell in enumerate(rows[0]) if re.fullmatch(_DATE, cell)), None)
+    if date_at is None or re.match(_DATE, cells[0]) or not is_stamp(cells[0]):
+        return list(cells)
+    return [f"{date} {cell}" for date, cell in zip(delimited.column(rows, date_at), cells, strict=True)]
 
 
 def read(title: str, cells: Sequence[str]) -> Times | None:
@@ -54,8 +70,12 @@ def read(title: str, cells: Sequence[str]) -> Times | None:
     return _counts(title, delimited.numbers(cells)) if delimited.is_number(cells[0]) else None
 
 
+def _unit_s(title: str) -> float | None:
+    return _UNITS_S.get(["", *re.findall(r"[a-z/]+", title.lower())][-1])
+
+
 def _counts(title: str, numbers: np.ndarray) -> Times | None:
-    unit_s = _UNITS_S.get(["", *re.findall(r"[a-z]+", title.lower())][-1])
+    unit_s = _unit_s(title)
     for since_1970_s in (1.0, 1e-3, 1e-6, 1e-9):
         if _YEAR_2001_S <= numbers[0] * since_1970_s < 4 * _YEAR_2001_S:
             unit_s = since_1970_s
@@ -63,6 +83,9 @@ def _counts(title: str, numbers: np.ndarray) -> Times | None:
 
 
 def _stamp(cell: str) -> re.Match[str] | None:
+    if named := _MONTH_FIRST.match(cell) or _DAY_FIRST.match(cell):
+        month = MONTHS.index(named["month"].title()) + 1
+        cell = f"{named['year'] or _ANY_LEAP_YEAR}-{month}-{named['day']}{cell[named.end() :]}"
     if together := _RUN_TOGETHER.fullmatch(cell):
         cell = together.expand(r"\1-\2-\3 \4:\5:\6")
     # A number with points between its thousands, such as 1.234.567, is no date: its middle has three digits.

@@ -112,7 +112,7 @@ def _warn_of_growth(points: Points, metrics: Arrays, growth: np.ndarray, counted
     for point in np.flatnonzero(grows.any(-1)).tolist():
         # A queue may fill in each round of an outage, and empty again. That shows as growth, unless the run is
         # counted between like places of two rounds.
-        length = round_periods(points.scenarios[point], len(counted))
+        length = round_periods(points.scenarios[point], counted.stop)
         if counted.start < length or len(counted) % length:
             grows[point] &= growth[point].max(0) * len(counted) > length
     if not (flagged := worst_first(grows.any(-1))).size:

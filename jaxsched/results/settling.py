@@ -93,7 +93,7 @@ def _warn_of_queues(points: Points, metrics: Arrays, checks: Arrays, run: _Lengt
         points.warn(
             flagged,
             f"The run is too short for the queue of data user {users_in(is_short[flagged[0]])} to settle, so its "
-            "delays come out too low, or the load is too high for it ever to settle. "
+            "delays are not those of the long run, or the load is too high for it ever to settle. "
             f"{length.as_advice(points.scenarios[flagged[0]])}",
             ShortRunWarning,
         )

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import dataclasses
+import os
 import re
 from collections.abc import Iterator, Mapping
 from pathlib import Path
@@ -12,7 +13,7 @@ import numpy as np
 
 from jaxsched import units
 from jaxsched.base import delimited, times
-from jaxsched.base.checks import is_stored, one_of, suggest, whole
+from jaxsched.base.checks import is_stored, one_of, suggest, warn, whole
 from jaxsched.base.files import read_text
 from jaxsched.base.parts import STEP
 from jaxsched.base.ranges import Range
@@ -145,7 +146,11 @@ def _open(file: str, wanted: list[Any]) -> _Sheet:
         first = next((i for i, row in enumerate(top) if _holds_readings(row)), min(len(rows), 1))
     if not rows[first:]:
         raise ValueError(f"{file} has no rows of numbers: check that it is the right file, and that it was saved.")
-    return _Sheet(file, header=[name.lstrip("# ") for name in rows[first - 1]] if first else [], rows=rows[first:])
+    return _Sheet(
+        os.path.normpath(file),
+        header=[name.lstrip("# ") for name in rows[first - 1]] if first else [],
+        rows=rows[first:],
+    )
 
 
 def _holds_readings(row: list[str]) -> bool:
@@ -198,15 +203,21 @@ def _cells(sheet: _Sheet, at: int, name: str, si_unit: str, given: Mapping[str, 
 def _timed(table: Table, sheet: _Sheet, time_at: int | None, name: str, *, strictly: bool) -> Table:
     """A log must not be played at a row a period just because its times cannot be read."""
     if time_at is None:
+        if strictly:
+            warn(
+                f"{name} finds no column of times in {sheet.file}, so its rows last {name.rpartition('.')[0]}.{STEP}, "
+                "or one period if that is none. Give that step, or name the column as `time`."
+            )
         return table
-    found = times.read(sheet.name(time_at), delimited.column(sheet.rows, time_at))
+    found = times.read(sheet.name(time_at), times.with_dates(delimited.column(sheet.rows, time_at), sheet.rows))
     if found is not None:
         return dataclasses.replace(table, times_s=found.since_first_s, first_time_of_day_s=found.first_time_of_day_s)
     if not strictly:
         return table
     raise ValueError(
-        f"{name} cannot take its step from column {sheet.name(time_at)!r} of {sheet.file}, which holds no times of day "
-        f"and names no unit: give {name.rpartition('.')[0]}.{STEP}, or head the column 'time (s)' or 'time (ms)'."
+        f"{name} cannot take its step from column {sheet.name(time_at)!r} of {sheet.file}, as "
+        f"{sheet.rows[0][time_at]!r} is no time of a known form: give {name.rpartition('.')[0]}.{STEP}. "
+        "A plain count of seconds can be headed 'time (s)'."
     )
 
 

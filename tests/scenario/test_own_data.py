@@ -106,6 +106,9 @@ def test_a_missing_cell_of_a_file_is_refused_dropped_or_held(tmp_path, text):
         ("Date", ["05/01/2024 23:59:58", "05/02/2024 00:00:00", "05/02/2024 00:00:02"]),
         ("UTC", ["2024-03-31T01:59:58+01:00", "2024-03-31T03:00:00+02:00", "2024-03-31T03:00:02+02:00"]),
         ("stamp", ["20240501180058", "20240501180100", "20240501180102"]),
+        ("Date", ["30-Apr-2024 23:59:58", "01-May-2024 00:00:00", "01-May-2024 00:00:02 CEST"]),
+        ("Zeit", ["Apr 30 23:59:58", "May  1 00:00:00", "May  1 00:00:02"]),
+        ("Zeit (s)", ["0", "2", "4"]),
         ("time (ms)", ["500", "2500", "4500"]),
         ("timestamp", ["1714557600", "1714557602", "1714557604"]),
     ],
@@ -124,14 +127,18 @@ def test_a_files_times_give_the_step_and_its_header_the_unit(tmp_path, title, ti
         ("Mbps_down", 3e8),
         ("rx (Mbits/sec)", 3e8),
         ("bytes_per_second", 2400),
+        ("rx_mbit_s", 3e8),
     ],
 )
 def test_a_header_gives_its_unit_in_any_case_and_in_bytes(tmp_path, title, bps):
-    cell = loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps = { file = "log.csv" } }', f"{title}\n300\n")
+    with pytest.warns(UserWarning, match="no column of times in log.csv, so its rows last traffic.step_s"):
+        cell = loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps.file = "log.csv" }', f"{title}\n300\n")
     assert cell.traffic.rate_bps.tolist() == [[bps]]
 
 
-@pytest.mark.parametrize("title", ["rx (Mo/s)", "rx (ms)", "rxkB/s", "rx_MBps"])
+@pytest.mark.parametrize(
+    "title", ["rx (Mo/s)", "rx (ms)", "rxkB/s", "rx_MBps", "rx_bytes", "ifInOctets", "rx_pps", "GB/day"]
+)
 def test_a_unit_that_is_not_known_is_refused(tmp_path, title):
     with pytest.raises(ValueError, match="wrong unit.*Give the right one as `unit`"):
         loaded(tmp_path, 'traffic = { kind = "TrafficSeries", rate_bps = { file = "log.csv" } }', f"{title}\n300\n")
@@ -143,12 +150,17 @@ def test_whole_dates_count_and_a_first_row_may_lack_its_reading(tmp_path):
     assert (link.step_s, link.capacity_bps.tolist()) == (7 * 86400, [3e6, 3e6, 4e6])
 
 
+def test_a_date_in_a_column_of_its_own_counts(tmp_path):
+    text = "Date,Time,cap (Mbps)\n2024-05-01,18:00,1\n2024-05-03,18:00,2\n"
+    assert loaded(tmp_path, 'backhaul.capacity_bps = { file = "log.csv" }', text).backhaul.step_s == 2 * 86400
+
+
 def test_two_tables_of_one_file_drop_the_same_rows(tmp_path):
     rsrp = '\nrsrp_dbm = { file = "log.csv", column = "RSRP", missing = "drop", missing_values = [-200] }'
     text = "RSRP,SNR\n-100,5\n-200,6\n-80,20\n-120,-\n-90,15\n"
     drops = loaded(tmp_path, WALK % ', missing = "drop"' + rsrp, text).channel.placement
     assert np.c_[drops.rsrp_dbm, drops.sinr_db].tolist() == [[-100, 5], [-80, 20], [-90, 15]]
-    with pytest.raises(ValueError, match=r"data row 2 of log.csv.*add missing_values = \[-200\]"):
+    with pytest.raises(ValueError, match=r"data row 2 of log.csv.*list it in missing_values"):
         loaded(tmp_path, WALK % ', missing = "drop"' + rsrp.replace(", missing_values = [-200]", ""), text)
 
 
