@@ -60,7 +60,8 @@ class Range:
         self._check_shape(name, value if table is None else table, array.ndim)
         if not array.size and self.ndim == (0, 1):
             raise ValueError(f"{name} = [] is empty: give one number, or a list of them.")
-        if array.ndim and np.isnan(array).any():
+        may_be_a_log = array.ndim > 0 and max(self.ndim) < len(_SHAPES)  # unlike the weights of a user's network
+        if may_be_a_log and np.isnan(array).any():
             raise _missing(name, np.isnan(array), table or Table(np.array(value, object, ndmin=1)))
         self.check_bounds(name, array, table)
         array.flags.writeable = False

@@ -1,5 +1,6 @@
 """What earlier releases saved still opens, resumes and finishes. They wrote the files in `data/format1`."""
 
+import dataclasses
 import shutil
 
 import numpy as np
@@ -7,6 +8,7 @@ import pytest
 from conftest import DATA, small
 
 import jaxsched as js
+from jaxsched.engine.meters.kinds import BIN_WIDTH
 
 FROZEN = DATA / "format1"
 OLD_WAITS = {"waits", "tally.chosen_wait"} | {
@@ -90,9 +92,13 @@ def test_an_unfinished_sweep_of_a_corrected_model_finishes_without_its_old_chunk
 def test_the_files_of_0_3_with_lte_files_and_sleep_open_and_resume():
     old = js.load(FROZEN / "0.3" / "result.npz")
     assert js.load_scenario(FROZEN / "0.3" / "scenario.toml") == old.scenario and old.asleep.min() > 0.1
-    resumed, unbroken = js.resume(old, 90), js.simulate(old.scenario, 2, 240, warmup=10)
+    with pytest.warns(UserWarning, match="kept its delays only to 4.4%, latency included"):
+        resumed = js.resume(old, 90)
+    unbroken = js.simulate(old.scenario, 2, 240, warmup=10)
     assert old.final_state.keys() <= resumed.final_state.keys() and old.estimate("delay_p99_s").mean.min() > 0
-    for name in old.metrics:
+    np.testing.assert_allclose(resumed.histograms["delay"], unbroken.histograms["delay"], rtol=2e-3)
+    np.testing.assert_allclose(resumed.delay_p95_s, unbroken.delay_p95_s, rtol=BIN_WIDTH)
+    for name in old.metrics.keys() - {"delay_p95_s"}:
         np.testing.assert_allclose(
             resumed.metrics[name], unbroken.metrics[name], rtol=2e-3, atol=1e-2 * ("bits" in name) + 1e-9
         )
@@ -106,5 +112,7 @@ def test_an_unfinished_sweep_of_0_3_finishes(tmp_path):
     folder = shutil.copytree(FROZEN / "0.3" / "unfinished", tmp_path / "sweep")
     answer = js.load(FROZEN / "0.3" / "unfinished-answer.npz")
     found = js.sweep(answer.scenario, answer.axes, 32, 100, out=folder)
+    # That release had only the histogram of whole delays, so the percentile is read from that one in both.
+    as_released = dataclasses.replace(found, histograms={name: found.histograms[name] for name in answer.histograms})
     for name in ("asleep", "delay_s", "delay_p95_s"):
-        np.testing.assert_allclose(found.estimate(name).mean, answer.estimate(name).mean, rtol=0.01)
+        np.testing.assert_allclose(as_released.estimate(name).mean, answer.estimate(name).mean, rtol=0.01)
