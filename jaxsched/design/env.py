@@ -19,18 +19,20 @@ from jaxsched.base.settings import model_settings
 from jaxsched.base.users import largest
 from jaxsched.design.spaces import box
 from jaxsched.engine.batch import Batch
+from jaxsched.engine.deciding import Action, Prospect, budget_for, decide_on_sleep, supply_for
 from jaxsched.engine.meters.base import Named, PeriodView
 from jaxsched.engine.meters.service import Service
-from jaxsched.engine.period import Action, Period, step
+from jaxsched.engine.period import arrive, cross_backhaul, step
 from jaxsched.engine.rehearsal import first_state
 from jaxsched.engine.seeds import read_key
 from jaxsched.engine.sources import mean_channels, sources
+from jaxsched.engine.stages import Period
 from jaxsched.engine.state import MeanChannels, PeriodInputs, State, make_inputs
 from jaxsched.engine.traces import signals
 from jaxsched.model.activity import Activity
 from jaxsched.model.draws import BLOCK
 from jaxsched.model.moment import Moment
-from jaxsched.model.station import Repose
+from jaxsched.model.station import SleepDecision
 from jaxsched.policies.base import AfterCalls
 from jaxsched.results.cautions import of_sleep
 from jaxsched.results.notices import Points
@@ -219,16 +221,22 @@ class Env:
     def own_action(self, state: EnvState, params: Params | None = None) -> Array:
         """The action that the scenario's own parts would take: a baseline, or a teacher."""
         scenario = self._scenario(params)
-        period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
-        request = scenario.policy.step(state.cell.policy, period.supply)[0]
+        period, prospect = self._next_period(scenario, state)
+        supply = supply_for(period, prospect)
+        request, _ = scenario.policy.step(state.cell.policy, supply)
         if isinstance(request, AfterCalls):
-            budget = period.budget(request)
+            budget = budget_for(period, prospect, supply, request)
             request = budget.up * _ROUNDING * scenario.power.drawn_w(1.0, budget.traffic_w)
-        parts = [jnp.clip(jnp.ravel(request / period.supply.full_w), 0, 1)] * self._sets_power
-        parts += [_relative(period.supply.weights)[:, 0]] * self._sets_weights
+        parts = [jnp.clip(jnp.ravel(request / supply.full_w), 0, 1)] * self._sets_power
+        parts += [_relative(supply.weights)[:, 0]] * self._sets_weights
         if self._sets_sleep:
-            parts.append(jnp.clip(cast(Repose, period.status.repose).wanted / scenario.sleep.level_count, 0, 1))
+            parts.append(jnp.clip(cast(SleepDecision, prospect.status.sleep).wanted / scenario.sleep.level_count, 0, 1))
         return jnp.concatenate(parts)
+
+    def _next_period(self, scenario: Scenario, state: EnvState) -> tuple[Period, Prospect]:
+        """The coming period, up to the point at which its policy is asked."""
+        period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
+        return period, decide_on_sleep(period, cross_backhaul(period, arrive(period)))
 
     def _scenario(self, params: Params | None) -> Scenario:
         return as_arrays(jax.tree.map(jnp.asarray, (params or self.default_params).scenario))
@@ -254,8 +262,9 @@ class Env:
         return state._replace(drawn=drawn, processes=processes)
 
     def _observe(self, scenario: Scenario, state: EnvState) -> Array:
-        period = Period(scenario, state.cell, _inputs(scenario, state), self._spec)
-        supply, rest = period.supply, _of_sleep(period.resting.activity) if period.resting else []
+        period, prospect = self._next_period(scenario, state)
+        supply = supply_for(period, prospect)
+        rest = [] if prospect.sleep is None else _of_sleep(prospect.sleep.activity)
         unit_bits = scenario.radio.bandwidth_hz * scenario.period_s
         queues = [] if supply.queue_bits is None else [jnp.log1p(supply.queue_bits / unit_bits)]
         day = supply.time_s / _day_s(scenario) % 1

@@ -1,7 +1,19 @@
 """`Batch`: some points of a scenario, each on some seeds. It is what every run is made of.
 
-A run of one point on one seed is a *lane*. Inside the scan, every array has the lanes on its last axis,
-point by point, so that each operation is a full vector whether the batch has many seeds or many points.
+A *point* is one set of a scenario's numbers, and a run of one point on one seed is a *lane*. A batch holds one
+scenario, in which only the arrays that differ between points have a leading axis of points.
+
+The obvious way to run it would be a `vmap` over points and seeds. That puts them on the first axes, where a CPU
+cannot vectorise over them, and is five times slower. So inside the scan every array has the lanes on its *last* axis,
+point by point, and each operation is a full vector whether the batch has many seeds or many points.
+
+The points' numbers reach a period in one of three ways.
+
+1. One number, such as a battery's capacity, becomes an array ``[lane]`` and broadcasts. `Batch.lanewise` does that.
+2. A number of a process, such as a harvest's, is never seen by the period. `sources.py` draws the process for each
+   point, and lays the draws out by lane.
+3. A list that the period reads, or any number that a plug-in sees, cannot take a further axis. If points differ there,
+   the batch does not fit in lanes, and `or_point_by_point` falls back to a `vmap` over the points.
 """
 
 import dataclasses
@@ -23,6 +35,7 @@ from jaxsched.scenario.scenario import Scenario
 DRAWN = ("channel", "harvest")
 """The paths that reach a period only through its `PeriodInputs`."""
 _SHOWN_TO_PLUG_INS = ("period_s", "radio", "backhaul")
+"""The paths whose numbers a user's scheduler or policy is promised as plain scalars."""
 
 
 @jax.tree_util.register_dataclass
@@ -38,10 +51,11 @@ class Batch:
     @staticmethod
     def of(points: list[Scenario], keys: Any, varied: Iterable[str] = ()) -> "Batch":
         """Scenarios that differ only at the paths ``varied``, all on the seeds ``keys``, ``[2, seed]``."""
-        moving = [path for path in by_path(points[0]) if len(points) > 1 and is_under(path, *varied)]
-        leaves = list(map(by_path, points))
-        stacked = {path: np.stack([each[path] for each in leaves]) for path in moving}
-        return Batch(as_arrays(with_leaves(points[0], stacked)), keys[:, None], len(points), frozenset(moving))
+        leaves_by_point = [by_path(point) for point in points]
+        moving = [path for path in leaves_by_point[0] if len(points) > 1 and is_under(path, *varied)]
+        stacked = {path: np.stack([leaves[path] for leaves in leaves_by_point]) for path in moving}
+        scenario = as_arrays(with_leaves(points[0], stacked))
+        return Batch(scenario, keys[:, None], points=len(points), varied=frozenset(moving))
 
     @staticmethod
     def of_one(scenario: Scenario, seeds: int = 1) -> "Batch":
@@ -61,8 +75,10 @@ class Batch:
         return self.keys.shape[1] == 1
 
     def _changed(self, change: Callable[[Any], Any], paths: Iterable[str] | None = None) -> Scenario:
+        """The scenario with ``change`` applied to the arrays at ``paths``, which are by default the varied ones."""
         leaves = by_path(self.scenario)
-        return with_leaves(self.scenario, {p: change(leaves[p]) for p in (self.varied if paths is None else paths)})
+        paths = self.varied if paths is None else paths
+        return with_leaves(self.scenario, {path: change(leaves[path]) for path in paths})
 
     @property
     def first(self) -> Scenario:
@@ -80,9 +96,8 @@ class Batch:
         """``count`` copies of all the points, one after another."""
 
         def tiled(x: Any, axis: int = 0) -> Any:
-            copies = numpy_for(x).broadcast_to(
-                x[(slice(None),) * axis + (None,)], (*x.shape[:axis], count, *x.shape[axis:])
-            )
+            xp = numpy_for(x)
+            copies = xp.broadcast_to(xp.expand_dims(x, axis), (*x.shape[:axis], count, *x.shape[axis:]))
             return copies.reshape(*x.shape[:axis], count * self.points, *x.shape[axis + 1 :])
 
         keys = self.keys if self.shares_seeds else tiled(self.keys, axis=1)
@@ -104,12 +119,13 @@ class Batch:
     def map_points(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(scenario, keys, *args)`` for each point. Arguments and results have points first."""
         axes = with_leaves(self.scenario, {path: 0 if path in self.varied else None for path in by_path(self.scenario)})
-        keys, key_axis = (self.keys[:, 0], None) if self.shares_seeds else (self.keys, 1)
-        mapped = jax.vmap(function, (axes, key_axis, *[0] * len(args)), axis_size=self.points)
+        keys = self.keys[:, 0] if self.shares_seeds else self.keys
+        key_axis = None if self.shares_seeds else 1
+        mapped = jax.vmap(function, in_axes=(axes, key_axis, *(0 for _ in args)), axis_size=self.points)
         return mapped(self.scenario, keys, *args)
 
     @property
-    def _opaque(self) -> list[str]:
+    def _same_in_all_lanes(self) -> list[str]:
         """The paths that must be the same in all lanes: lists, and all that a plug-in sees, as it expects one point."""
         own = [path for path in plug_ins(self.scenario) if not is_under(path, *DRAWN)]
         lists = [
@@ -122,7 +138,10 @@ class Batch:
     @property
     def fits_lanes(self) -> bool:
         """Whether one period can serve all the points."""
-        return self.points == 1 or not any(is_under(p, *self._opaque) and not is_under(p, *DRAWN) for p in self.varied)
+        if self.points == 1:
+            return True
+        read_by_the_period = [path for path in self.varied if not is_under(path, *DRAWN)]
+        return not any(is_under(path, *self._same_in_all_lanes) for path in read_by_the_period)
 
     @property
     def lanewise(self) -> Scenario:
@@ -131,17 +150,19 @@ class Batch:
         A list that differs, such as a daily profile, reaches the period through its `Source`. Those of the
         levels of sleep are ``[level, lane]``.
         """
-        leaves, kept = by_path(self.scenario), (*DRAWN, *self._opaque)
-        listed = {path for path, field, _ in walk(self.scenario) if field.metadata.get("by_level")}
+        leaves = by_path(self.scenario)
+        not_spread = (*DRAWN, *self._same_in_all_lanes)
+        by_level = {path for path, field, _ in walk(self.scenario) if field.metadata.get("by_level")}
 
         def by_lane(values: Array) -> Array:
+            """``[point, ...]`` as ``[..., lane]``, with each point's value repeated for its seeds."""
             each = jnp.broadcast_to(values.T[..., None], (*values.T.shape, self.seeds))
             return each.reshape(*values.shape[1:], self.lanes)
 
         spread = {
             path: by_lane(leaves[path])
             for path in self.varied
-            if (leaves[path].ndim == 1 or path in listed) and not is_under(path, *kept)
+            if (leaves[path].ndim == 1 or path in by_level) and not is_under(path, *not_spread)
         }
         return with_leaves(self.first, spread)
 
@@ -156,7 +177,10 @@ class Batch:
 
 
 def or_point_by_point(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Let ``function(batch, *states, **shared)`` take a batch that does not fit in lanes, by mapping it."""
+    """Let ``function(batch, *states, **shared)`` take a batch that does not fit in lanes, by mapping it.
+
+    The ``states`` and the results of such a batch have a first axis of points.
+    """
 
     @functools.wraps(function)
     def either(batch: Batch, *states: Any, **shared: Any) -> Any:
@@ -166,7 +190,7 @@ def or_point_by_point(function: Callable[..., Any]) -> Callable[..., Any]:
         def alone(scenario: Scenario, keys: Array, *its_states: Any) -> Any:
             return function(Batch(scenario, keys[:, None]), *its_states, **shared)
 
-        with backend.using(backend.current()._replace(one_kernel=False)):
+        with backend.using(backend.current()._replace(one_kernel=False)):  # `as_one_kernel` is not for use under vmap
             return batch.map_points(alone, *states)
 
     return either

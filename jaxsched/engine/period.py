@@ -1,211 +1,157 @@
-"""One period of the model. The exact model and the smooth ones differ only in the `Decisions` that they pass."""
+"""One period of the model, which `docs/model.md` describes.
 
-import dataclasses
-import functools
-from typing import Any, NamedTuple, cast
+`step` is a pure function from one `State` to the next, and the body of the scan over periods. It calls one plain
+function for each stage, in the model's order: bits arrive and cross the backhaul, the station decides what to spend
+and on whom, the radio delivers, and the battery pays. Each stage returns a small record for those after it.
 
-import jax.numpy as jnp
+Every array has the seeds on its last axis. A feature that the scenario does not use is None, so it is never traced.
+The exact model and the smooth ones that give gradients run this same code. They differ only in ``spec.smoothing``.
+"""
+
+from typing import NamedTuple
+
 from jax import Array
 
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import Sum
 from jaxsched.base.users import total
-from jaxsched.engine.resting import Resting
+from jaxsched.engine import resting
+from jaxsched.engine.deciding import Action, Decided, decide
 from jaxsched.engine.spec import ProgramSpec
-from jaxsched.engine.state import EnergyHistory, Outcome, PeriodInputs, State
-from jaxsched.model.draws import Family
-from jaxsched.model.power import Budget
+from jaxsched.engine.stages import Arrived, Period
+from jaxsched.engine.state import Outcome, PeriodInputs, State
+from jaxsched.model.battery import Ledger
 from jaxsched.model.queues import Flow, Queues
-from jaxsched.model.traffic import Arrivals
-from jaxsched.model.voice import Calls
-from jaxsched.policies.base import AfterCalls, Supply
 from jaxsched.radio.allocation import Allocation
-from jaxsched.radio.base import Band, Links
 from jaxsched.scenario.scenario import Scenario
-from jaxsched.schedulers.base import Cell
-
-_LAST_CHARGE = 1.0
-"""The `Gates.steadied` feedback of a decision that may empty the battery."""
 
 
-class Action(NamedTuple):
-    """What an agent decides in place of the policy, of the scheduler, and of the rule of sleep."""
+class Delivered(NamedTuple):
+    """With full buffers, both are None."""
 
-    power_w: Array | None = None
-    weights: Array | None = None
-    sleep_level: Array | None = None
+    queues: Queues | None
+    """What is left in them at the end of the period."""
+    flow: Flow | None
+
+
+class Paid(NamedTuple):
+    charge: Sum
+    ledger: Ledger
 
 
 def step(
     scenario: Scenario, state: State, inputs: PeriodInputs, spec: ProgramSpec, action: Action = Action()
 ) -> tuple[State, Outcome]:
-    """The steps of `docs/model.md`."""
-    # 0. Arrivals, the backhaul, and whether to sleep or to wake
-    period = Period(scenario, state, inputs, spec, action.sleep_level)
+    """Run one period.
 
-    # 1. Budget
-    request, policy = scenario.policy.step(state.policy, period.supply)
-    request = request if action.power_w is None else action.power_w
-    budget = period.budget(request)
-    status = period.status._replace(up=budget.up)
+    Args:
+        scenario: the cell.
+        state: what the period before has left.
+        inputs: this period's channels, harvest and arrivals, which no decision influences.
+        spec: the static choices, such as whether the model is exact or smooth.
+        action: what an agent decides in place of the scenario's own parts.
 
-    # 2. Voice
-    calls = period.admit_calls(status.while_awake(budget), first=isinstance(request, AfterCalls))
+    Returns:
+        The state for the next period, and what happened in this one.
+    """
+    period = Period(scenario, state, inputs, spec)
+    arrived = cross_backhaul(period, arrive(period))
+    decided = decide(period, arrived, action)
+    delivered = deliver(period, arrived, decided.grant)
+    paid = pay(period, decided)
 
-    # 3. Data, and 4. the multipliers
-    band = period.radio.band(inputs.data_snr_per_w, calls, scenario.power.pilot_w)
-    cell = period.cell(band, up=status.awake, imposed_weights=action.weights)
-    grant, scheduler = spec.oversight.schedule(scenario.scheduler, state.scheduler, cell)
-    queues, flow = period.send(grant)
-
-    # 5. Battery
-    demand_j = once(scenario.station.drawn_w(status, period.radiated_w(calls, grant)) * scenario.period_s)
-    charge, ledger = scenario.station.pay(state.charge, demand_j + status.waking_j, inputs.harvest_j, scenario.period_s)
-
-    history = state.history and state.history.after(status, inputs.harvest_j, ledger.drawn_j)
-    was_up = scenario.station.was_up_after(status, state.was_up)
-    rest = period.resting.after(status, queues) if period.resting else None
-    after = State(charge, scheduler, policy, history, was_up, queues, rest)
-    return after, Outcome(request, status, calls, band, grant, ledger, flow)
+    outcome = Outcome(
+        request=decided.request,
+        status=decided.status,
+        calls=decided.calls,
+        band=decided.band,
+        grant=decided.grant,
+        ledger=paid.ledger,
+        flow=delivered.flow,
+    )
+    return _next_state(period, arrived, decided, delivered, paid), outcome
 
 
-class Period:
-    """A period whose bits have arrived, and in which nothing has been decided but whether to sleep."""
+def arrive(period: Period) -> Arrived:
+    """Find out whether the site has power, and put the period's new bits into the queues."""
+    scenario, state, inputs = period.scenario, period.state, period.inputs
+    status = scenario.station.status(inputs.on, state.was_up, state.charge.value, period.gates)
+    if state.queues is None or inputs.offered is None:
+        return Arrived(status)
 
-    def __init__(
-        self,
-        scenario: Scenario,
-        state: State,
-        inputs: PeriodInputs,
-        spec: ProgramSpec,
-        sleep_level: Array | None = None,
-    ) -> None:
-        self.scenario, self.state, self.inputs, self.spec = scenario, state, inputs, spec
-        self._latency = scenario.backhaul.latency_periods(scenario.period_s)
-        self.gates, self.radio = spec.decisions.gates(scenario), spec.decisions.radio(scenario)
-        self.status = scenario.station.status(inputs.on, state.was_up, state.charge.value, self.gates)
-        self.queues: Queues | None = None
-        if state.queues:
-            self.landed = cast(Arrivals, inputs.delayed or inputs.offered)
-            self.queues, self.admitted_bits = self._arrive(state.queues)
-        self.resting: Resting | None = None
-        if state.rest:
-            self.resting = Resting(
-                scenario, state, inputs, self.queues, oversight=spec.oversight, imposed_level=sleep_level
-            )
-            self.status = self.status._replace(repose=self.resting.repose)
-        self.available_w = scenario.station.available_w(self.status, state.charge.value, scenario.period_s)
+    queues = state.queues
+    landed = inputs.offered
+    if inputs.delayed is not None:  # behind a latency, what lands now was offered some periods ago
+        queues = queues.flown(inputs.offered.bits, inputs.delayed.bits)
+        landed = inputs.delayed
+    queues, admitted_bits = queues.admit(landed.bits, scenario.traffic.queue_terms())
+    return Arrived(status, queues, landed, admitted_bits)
 
-    def _arrive(self, queues: Queues) -> tuple[Queues, Array]:
-        """The queues with the period's arrivals and with what crosses the backhaul, and the bits that were admitted."""
-        scenario = self.scenario
-        if self.inputs.offered and self.inputs.delayed:
-            queues = queues.flown(self.inputs.offered.bits, self.inputs.delayed.bits)
-        queues, admitted_bits = queues.admit(self.landed.bits, scenario.traffic.queue_terms())
-        powered_s = self.status.connected * scenario.period_s
-        link = self.inputs.backhaul.link
-        return queues.crossed(lambda waiting: link.crossing_bits(waiting, powered_s)), admitted_bits
 
-    @functools.cached_property
-    def supply(self) -> Supply:
-        """What the policy sees. The channels and the weights cost nothing unless it looks at them."""
-        battery, power, charge_j = self.scenario.battery, self.scenario.power, self.state.charge.value
-        harvested_j, last_drawn_j, _ = self.state.history or EnergyHistory(Sum.of(0 * charge_j), 0 * charge_j)
-        return Supply(
-            charge_j=charge_j,
-            fill=battery.fill(charge_j),
-            available_w=self.available_w,
-            idle_w=power.idle_w,
-            full_w=power.full_w,
-            radiated_per_w=1 / power.amplifier_slope,
-            alpha=jnp.asarray(1.0) if self.scenario.station.mains else self.inputs.alpha,
-            harvested_j=harvested_j.value,
-            last_drawn_w=last_drawn_j * (1 / self.scenario.period_s),
-            queue_bits=self.queues and self.queues.ready_bits,
-            moment=dataclasses.replace(self.inputs.moment, family=Family.POLICY),
-            find_links=self._links,
-            find_weights=self._weights,
-            find_up=lambda: self._whole_budget().up,
-            on=self.status.on,
-            share_on=power.share_on,
-            down_w=power.down_w,
-            **(self.resting.for_the_policy() if self.resting else {}),
-        )
+def cross_backhaul(period: Period, arrived: Arrived) -> Arrived:
+    """Make as many of the waiting bits ready for the radio as the backhaul carries. It needs the site's power."""
+    if arrived.queues is None:
+        return arrived
+    link = period.inputs.backhaul.link
+    powered_s = arrived.status.connected * period.scenario.period_s
+    queues = arrived.queues.crossed(lambda waiting_bits: link.crossing_bits(waiting_bits, powered_s))
+    return arrived._replace(queues=queues)
 
-    def _links(self) -> Links:
-        calls = self.admit_calls(self._whole_budget(), first=True)
-        links = self.radio.links(self.inputs.data_snr_per_w, calls, self.scenario.power.pilot_w)
-        return self.spec.decisions.links(links)
 
-    def _weights(self, band: Band) -> Array:
-        scheduler, state, cell = self.scenario.scheduler, self.state.scheduler, self.cell(band, up=1.0)
-        weights = once(jnp.maximum(self.spec.oversight.weights(scheduler, state, cell), 0))
-        return self.spec.decisions.weights(weights, lambda: scheduler.feedback_for(state, cell) * cell.bandwidth_hz)
+def deliver(period: Period, arrived: Arrived, grant: Allocation) -> Delivered:
+    """Take the bits that the scheduler has granted from the queues."""
+    queues, landed, offered = arrived.queues, arrived.landed, period.inputs.offered
+    if queues is None or landed is None or offered is None or arrived.admitted_bits is None:
+        return Delivered(queues=None, flow=None)
 
-    def _whole_budget(self) -> Budget:
-        gates = self.gates.steadied(_LAST_CHARGE)
-        return self.scenario.station.budget(self.status, self.available_w, self.available_w, gates)
+    sent_bits = grant.rate * (period.radio.bandwidth_hz * period.scenario.period_s)
+    left = queues.send(sent_bits)
+    in_flight_bits = 0 if queues.in_flight is None else queues.in_flight.value
+    flow = Flow(
+        offered=offered.bits,
+        admitted=landed._replace(bits=arrived.admitted_bits),
+        dropped=landed.bits - arrived.admitted_bits,
+        waiting=queues.bits.value + in_flight_bits,
+        ready=queues.ready_bits,
+        sent=sent_bits,
+        oldest=period.oldest_wait(queues),
+        left=left.bits.value,
+    )
+    return Delivered(left, flow)
 
-    def budget(self, request: Array | AfterCalls) -> Budget:
-        """The policy's request, held to the battery and to Pmax."""
-        if isinstance(request, AfterCalls):
-            most, links = self._whole_budget(), self.supply.links
-            traffic_w = links.calls_w + links.traffic_per_w * jnp.maximum(request.data_w, 0)
-            return once(most._replace(traffic_w=jnp.minimum(traffic_w, most.ceiling_w)))
-        available_w = self.available_w
-        allowed_w = jnp.broadcast_to(jnp.where(request > available_w, available_w, request), available_w.shape)
-        return self.scenario.station.budget(self.status, allowed_w, available_w, self.gates)
 
-    def admit_calls(self, budget: Budget, *, first: bool) -> Calls:
-        radio, voice, pilot_w = self.radio, self.scenario.voice, self.scenario.power.pilot_w
-        gates, snr_per_w = self.gates.steadied(_LAST_CHARGE) if first else self.gates, self.inputs.voice_snr_per_w
-        talking = self.inputs.talking
-        if self.scenario.backhaul.has_trace:
-            talking = jnp.broadcast_to(talking * self.inputs.backhaul.carries_calls, (len(snr_per_w), len(budget.up)))
-        return once(radio.admit(voice, budget, snr_per_w, pilot_w, gates, talking=talking, first=first))
+def pay(period: Period, decided: Decided) -> Paid:
+    """Draw the period's energy, and add its harvest."""
+    scenario, station = period.scenario, period.scenario.station
+    running_j = once(station.drawn_w(decided.status, _radiated_w(period, decided)) * scenario.period_s)
+    demand_j = running_j + decided.status.waking_j
+    return Paid(*station.pay(period.state.charge, demand_j, period.inputs.harvest_j, scenario.period_s))
 
-    def cell(self, band: Band, up: Any, imposed_weights: Array | None = None) -> Cell:
-        """What the scheduler sees."""
 
-        def solver(weights: Array, snr: Array, feedback: Array, **options: Any) -> Allocation:
-            return self.spec.decisions.share(self.scenario, band.with_snr(snr), weights, feedback, **options)
+def _radiated_w(period: Period, decided: Decided) -> Array:
+    """The traffic power that is paid for: the budget, less what the scheduler left unused."""
+    calls = decided.calls
+    unused_w = calls.left_w * (1 - total(decided.grant.power))
+    if period.scenario.policy.pays_as_planned:
+        return calls.traffic_w - unused_w
+    # Data that is not sent does not interfere with the calls either, so on some radios they need less too.
+    return calls.traffic_w - period.radio.saved_w(calls, unused_w)
 
-        backhaul = self.inputs.backhaul
-        return Cell(
-            snr=band.snr,
-            bandwidth_hz=self.radio.bandwidth_hz,
-            share_bps=backhaul.link.share_bps(len(band.snr)),
-            solver=solver,
-            up=up,
-            moment=self.inputs.moment,
-            queue_bits=self.queues and self.queues.ready_bits,
-            wait_s=self.queues and (self.queues.front_oldest + self._latency) * self.scenario.period_s,
-            offered_bits=self.inputs.offered and self.inputs.offered.bits,
-            band=band,
-            imposed_weights=imposed_weights,
-            mean_share_bps=backhaul.usual.share_bps(len(band.snr)),
-        )
 
-    def send(self, grant: Allocation) -> tuple[Queues | None, Flow | None]:
-        """Take the grant's bits from the queues."""
-        if self.queues is None or self.inputs.offered is None:
-            return None, None
-        sent = grant.rate * (self.radio.bandwidth_hz * self.scenario.period_s)
-        after = self.queues.send(sent)
-        return after, Flow(
-            offered=self.inputs.offered.bits,
-            admitted=self.landed._replace(bits=self.admitted_bits),
-            dropped=self.landed.bits - self.admitted_bits,
-            waiting=self.queues.bits.value + (self.queues.in_flight.value if self.queues.in_flight else 0),
-            ready=self.queues.ready_bits,
-            sent=sent,
-            oldest=self.queues.front_oldest + self._latency,
-            left=after.bits.value,
-        )
-
-    def radiated_w(self, calls: Calls, grant: Allocation) -> Array:
-        """The traffic power that is paid for."""
-        unused_w = calls.left_w * (1 - total(grant.power))
-        if self.scenario.policy.pays_as_planned:
-            return calls.traffic_w - unused_w
-        return calls.traffic_w - self.radio.saved_w(calls, unused_w)
+def _next_state(period: Period, arrived: Arrived, decided: Decided, delivered: Delivered, paid: Paid) -> State:
+    state, status = period.state, decided.status
+    history = None
+    if state.history is not None:
+        history = state.history.after(status, period.inputs.harvest_j, paid.ledger.drawn_j)
+    sleep = None
+    if decided.sleep is not None:
+        sleep = resting.next_state(period, decided.sleep, status, before=arrived.queues, after=delivered.queues)
+    return State(
+        charge=paid.charge,
+        scheduler=decided.scheduler_state,
+        policy=decided.policy_state,
+        history=history,
+        was_up=period.scenario.station.was_up_after(status, state.was_up),
+        queues=delivered.queues,
+        rest=sleep,
+    )

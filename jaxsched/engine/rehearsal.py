@@ -11,7 +11,7 @@ from jaxsched.base.numerics import is_float
 from jaxsched.engine.meters.base import PeriodView
 from jaxsched.engine.period import step
 from jaxsched.engine.sources import STREAMS
-from jaxsched.engine.spec import Decisions, ProgramSpec
+from jaxsched.engine.spec import ProgramSpec, SmoothingMode
 from jaxsched.engine.state import MeanChannels, State, make_inputs, start
 from jaxsched.model.moment import Moment
 from jaxsched.radio.allocation import Allocation
@@ -20,7 +20,7 @@ from jaxsched.scenario.scenario import Scenario
 
 
 @dataclasses.dataclass(frozen=True)
-class _Unsolved(Decisions):
+class _Unsolved(SmoothingMode):
     """In place of the radio's solver, which is slow to trace, a formula that uses all of its arguments."""
 
     def share(self, scenario: Scenario, band: Band, weights: Array, feedback: Array, **options: Any) -> Allocation:
@@ -33,7 +33,7 @@ def trace_period(scenario: Scenario, spec: ProgramSpec, seeds: int = 1) -> Perio
     before = start(scenario, seeds)
     drawn = {name: jnp.ones((*stream.shape(scenario), seeds)) for name, stream in STREAMS.items()}
     inputs = make_inputs(scenario, Moment.first(seeds, scenario.period_s), MeanChannels(jnp.ones((1, seeds))), drawn)
-    after, outcome = step(scenario, before, inputs, spec._replace(decisions=_Unsolved()))
+    after, outcome = step(scenario, before, inputs, spec._replace(smoothing=_Unsolved()))
     return PeriodView(scenario, before, inputs, outcome, after)
 
 

@@ -1,7 +1,20 @@
 """The scan over periods: the one loop behind `simulate`, `sweep`, `rollout` and their derivatives.
 
-The outer scan makes a block of random draws at once; the inner one steps through it. Blocks are aligned
-to period 0 and periods outside the `Span` are skipped, so a run may pause anywhere and go on unchanged.
+A run has three phases. `begin` makes the first `Carry`, `advance` takes it through some periods, and `conclude`
+turns its sums into metrics. The host calls `advance` many times, so that a progress bar moves and Ctrl-C acts. Under a
+caller's `jit`, `run` does all three in one program.
+
+`advance` is two nested loops. The outer one goes over *blocks* of 32 periods, and draws all the random numbers of a
+block at once, which is far quicker than drawing them period by period. The inner one is a `lax.scan` of
+`period.step` over that block.
+
+Blocks are aligned to period 0, and a run may start or stop inside one. The whole block is then still drawn and
+stepped through, but the periods outside the `Span` are not *live*: their results are thrown away by a `select`. So all
+shapes are fixed, one compiled program serves any length, and a run that is paused and resumed gives the numbers of an
+unbroken one.
+
+Sums over a block are kept in plain float32. When a block is finished they move into compensated totals, because a
+float32 sum would stop growing after some millions of periods.
 """
 
 import functools
@@ -78,10 +91,11 @@ class Span(NamedTuple):
         return self.stop.block + (self.stop.offset > 0)
 
 
-class _Slot(NamedTuple):
-    """What the inner scan is given for a period."""
+class _PeriodOfBlock(NamedTuple):
+    """What the inner scan is given for a period. With a leading axis, it holds all the periods of a block."""
 
     drawn: dict[str, Array]
+    """The value of each of the run's processes, by the name of its stream."""
     block: Array
     offset: Array
     live: Array
@@ -106,8 +120,11 @@ def run(batch: Batch, span: Span, *, spec: ProgramSpec, rows: int, blocks: Block
     carry, traces = begin(batch, spec=spec, rows=rows)
     carry, traces = advance(batch, carry, traces, span=span, spec=spec, blocks=blocks)
     found = conclude(batch, carry, traces, span=span)
-    fatal = [flags > 0 for name, flags in found.pop(CHECKS).items() if spec.oversight.is_fatal(name)]
-    factor = jnp.where(functools.reduce(jnp.logical_or, fatal, out_of_range(batch)[:, None]), jnp.nan, 1.0)
+    is_void = out_of_range(batch)[:, None]
+    for name, flags in found.pop(CHECKS).items():
+        if spec.plugin_checks.is_fatal(name):
+            is_void |= flags > 0
+    factor = jnp.where(is_void, jnp.nan, 1.0)
     return jax.tree.map(lambda x: x * jnp.expand_dims(factor, range(2, x.ndim)), found)
 
 
@@ -117,10 +134,10 @@ def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple
     scenario = batch.lanewise
     state = first_state(scenario, spec, batch.lanes)
     counts = tally.empty(batch.first, spec, batch.lanes)
-    keeps_waits = scenario.has_queues and not spec.decisions.slopes_only
+    keeps_waits = scenario.has_queues and not spec.smoothing.slopes_only
     carry = Carry(
         state,
-        sources={name: source.init() for name, source in sources(batch, spec.decisions).items()},
+        sources={name: source.init() for name, source in sources(batch, spec.smoothing).items()},
         tally=counts,
         totals={name: Sum.of(zeros) for name, zeros in counts.sums.items()},
         opening=state.scheduler,
@@ -128,7 +145,8 @@ def begin(batch: Batch, *, spec: ProgramSpec, rows: int, wait: Any = 0) -> tuple
         drops=mean_channels(batch) if scenario.channel.has_drops else None,
     )
     traces = TraceBuffer.blank(batch.first, spec, rows, batch.lanes, wait)
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))  # no weak types
+    # A weakly typed array would come back from the first segment with another type, and so compile the program again.
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.asarray(leaf).dtype), (carry, traces))
 
 
 @or_point_by_point
@@ -137,7 +155,7 @@ def advance(
 ) -> tuple[Carry, TraceBuffer]:
     """Run through ``span``. With ``blocks=None`` one compilation serves any span, but not reverse mode."""
     # Histograms and traces need scatters, which no kernel can hold. So may a derivative, to transpose a lookup.
-    one_kernel = not (spec.decisions.smooth or carry.waits or traces.rows)
+    one_kernel = not spec.smoothing.smooth and carry.waits is None and not traces.rows
 
     def run_tile(tile: Batch, first: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
         start, empty = first
@@ -159,32 +177,43 @@ def _loop_over_blocks(
     spec: ProgramSpec,
     blocks: Blocks | None,
 ) -> Callable[[], tuple[Carry, TraceBuffer]]:
-    (carry, traces), scenario, processes = first, batch.lanewise, sources(batch, spec.decisions)
+    """The outer loop from ``first`` through ``span``, as a function that `as_one_kernel` can trace.
+
+    What is the same in every block is worked out here, outside that function.
+    """
+    first_carry, first_traces = first
+    keeps_waits = first_carry.waits is not None
+    scenario = batch.lanewise
+    processes = sources(batch, spec.smoothing)
     keys = batch.lane_keys
-    if spec.decisions.smooth:  # so that reverse mode sums over the lanes once, and not in every period
+    if spec.smoothing.smooth:  # so that reverse mode sums over the lanes once, and not in every period
         means = _in_every_lane(means, batch)
     fixed = {name: source.prepare() for name, source in processes.items()}
 
-    def run_period(inner: tuple[State, tally.Tally], slot: _Slot) -> tuple[tuple[State, tally.Tally], Any]:
+    def run_period(inner: tuple[State, tally.Tally], slot: _PeriodOfBlock) -> tuple[tuple[State, tally.Tally], Any]:
         state, counts = inner
-        inputs = make_inputs(scenario, Moment(keys, slot.block, slot.offset, scenario.period_s), means, slot.drawn)
+        moment = Moment(keys, slot.block, slot.offset, scenario.period_s)
+        inputs = make_inputs(scenario, moment, means, slot.drawn)
         after, outcome = period.step(scenario, state, inputs, spec)
         view = PeriodView(scenario, state, inputs, outcome, after)
         counts = tally.add(counts, view, live=slot.live, counted=slot.counted)
-        faults = {name: slot.live & found for name, found in spec.oversight.check_period(after, outcome).items()}
-        entry = carry.waits and outcome.flow and Entry.of(outcome.flow)
-        return (select(slot.live, after, state), tally.flag(counts, faults)), (traces.sample(view), entry)
+        faults = {name: slot.live & found for name, found in spec.plugin_checks.check_period(after, outcome).items()}
+        counts = tally.flag(counts, faults)
+        entry = Entry.of(outcome.flow) if keeps_waits and outcome.flow is not None else None
+        return (select(slot.live, after, state), counts), (first_traces.sample(view), entry)
 
     # Reverse mode keeps one carry a block. Within a block it keeps each period's state and allocation.
-    each_period = spec.decisions.checkpointed(run_period, KEPT_GRANT, KEPT_PRICE)
+    each_period = spec.smoothing.checkpointed(run_period, KEPT_GRANT, KEPT_PRICE)
 
     def run_block(block: Array, outer: tuple[Carry, TraceBuffer]) -> tuple[Carry, TraceBuffer]:
-        (carry, traces), drawn, moved_on = outer, {}, {}
+        carry, traces = outer
+        drawn = {}
+        moved_on = {}
         for name, source in processes.items():
             drawn[name], moved_on[name] = source.step(fixed[name], carry.sources[name], block)
         live = span.start.reached_in(block) & ~span.stop.reached_in(block)
-        carry = carry._replace(tally=tally.flag(carry.tally, spec.oversight.check_draws(drawn, live)))
-        slots = _Slot(
+        carry = carry._replace(tally=tally.flag(carry.tally, spec.plugin_checks.check_draws(drawn, live)))
+        slots = _PeriodOfBlock(
             drawn,
             block=jnp.full(BLOCK, block),
             offset=jnp.arange(BLOCK, dtype=jnp.int32),
@@ -192,25 +221,31 @@ def _loop_over_blocks(
             counted=live & span.warmup.reached_in(block),
         )
         is_finished = live[-1]
-        opens = (block <= span.warmup.block) & live[0]
+        # The scheduler's state is noted at the start of each block, up to that in which the warm-up ends.
+        notes_opening = (block <= span.warmup.block) & live[0]
 
         def run_periods() -> Any:
             """The sums are closed in the same kernel, as each that stood outside would be started by itself."""
             (state, counts), by_period = jax.lax.scan(each_period, (carry.state, carry.tally), slots)
             totals, counts = select(is_finished, tally.flush(carry.totals, counts), (carry.totals, counts))
-            return state, counts, totals, select(opens, carry.state.scheduler, carry.opening), by_period
+            opening = select(notes_opening, carry.state.scheduler, carry.opening)
+            return state, counts, totals, opening, by_period
 
         state, counts, totals, opening, (samples, entries) = as_one_kernel(run_periods)
 
-        ran = ~span.stop.reached_in(block) & (is_finished | span.is_last)
-        stretch = Stretch(keys, block, ran=ran, counted=span.warmup.reached_in(block))
-        waits = None if carry.waits is None else carry.waits.with_periods(entries, live).with_block(scenario, stretch)
+        waits = None
+        if carry.waits is not None:
+            # Waits are followed a whole block at a time. A paused block keeps its log until it is finished.
+            ran = ~span.stop.reached_in(block) & (is_finished | span.is_last)
+            stretch = Stretch(keys, block, ran=ran, counted=span.warmup.reached_in(block))
+            waits = carry.waits.with_periods(entries, live).with_block(scenario, stretch)
+        # A paused block is drawn again when the run goes on, so its processes must stay at its start.
         source_states = select(is_finished, moved_on, carry.sources)
         after = Carry(state, sources=source_states, tally=counts, totals=totals, opening=opening, waits=waits)
         return after, traces.with_block(samples, live, spec.recording.stride)
 
     def run_all() -> tuple[Carry, TraceBuffer]:
-        """It may be traced in two layouts, so its loops get functions of their own, which JAX has not cached."""
+        # JAX caches loop bodies by identity. A fresh `partial` forces a new trace for each layout.
         each_block = functools.partial(run_block)
         if blocks is None:
             return jax.lax.fori_loop(span.start.block, span.end_block, each_block, first)
@@ -221,7 +256,8 @@ def _loop_over_blocks(
             return each_block(block, outer), None
 
         numbers = span.start.block + jnp.arange(blocks.length, dtype=jnp.int32)
-        return jax.lax.scan(spec.decisions.checkpointed(run_or_skip, KEPT_PRICE), first, numbers)[0]
+        last, _ = jax.lax.scan(spec.smoothing.checkpointed(run_or_skip, KEPT_PRICE), first, numbers)
+        return last
 
     return run_all
 
@@ -233,7 +269,9 @@ def _in_every_lane(means: MeanChannels, batch: Batch) -> MeanChannels:
 def conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) -> Groups:
     """The metrics, traces and checks, ``[point, seed, ...]``, of a run that has reached the end of ``span``."""
     found = _conclude(batch, carry, traces, span=span)
-    return found if batch.fits_lanes else jax.tree.map(lambda x: x[:, 0], found)
+    if batch.fits_lanes:
+        return found
+    return jax.tree.map(lambda x: x[:, 0], found)  # each point was concluded as a batch of one point
 
 
 @or_point_by_point
@@ -256,13 +294,16 @@ def _conclude(batch: Batch, carry: Carry, traces: TraceBuffer, *, span: Span) ->
         "trace": traces.rows,
         CHECKS: carry.tally.faults | checks_of(counted, carry.state, metrics, means),
     }
-    histograms = counted.waits.histograms if counted.waits else {}
+    histograms = {} if counted.waits is None else counted.waits.histograms
     histograms = {name: x.reshape(batch.points, batch.seeds, *x.shape[1:]) for name, x in histograms.items()}
     return jax.tree.map(batch.by_point, found) | {HISTOGRAMS: histograms}
 
 
 def _last_waits(batch: Batch, carry: Carry, span: Span, sent_bits: Array) -> Waits:
-    """With the waits so far of a user who is starved."""
+    """The waits at the end of a run, in which bits that are stuck count with their wait so far.
+
+    Those are the bits that have waited for half of the run, and all those of a user who was sent nothing.
+    """
     scenario = batch.lanewise
     if carry.waits is None or carry.state.queues is None:
         return Waits.blank(scenario, batch.lanes)

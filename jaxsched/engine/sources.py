@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsched.engine.batch import Batch
-from jaxsched.engine.spec import Decisions
+from jaxsched.engine.spec import SmoothingMode
 from jaxsched.engine.state import MeanChannels
 from jaxsched.model.backhaul import Capacities, Delayed
 from jaxsched.model.calls import Lines
@@ -21,18 +21,19 @@ class Shared:
     """Work that reads only the ``paths`` of a scenario, done once for all points unless they differ there."""
 
     def __init__(self, batch: Batch, *paths: str) -> None:
-        self._batch, self._apart = batch, batch.differs(*paths)
+        self._batch = batch
+        self._points_differ = batch.differs(*paths)
 
     def call(self, function: Callable[..., Any], *args: Any) -> Any:
         """``function(scenario, keys, *args)``. Its results are only good for further calls, and for `lanes`."""
-        if self._apart:
+        if self._points_differ:
             return self._batch.map_points(function, *args)
         return function(self._batch.first, self._batch.keys.reshape(len(self._batch.keys), -1), *args)
 
     def lanes(self, values: Array) -> Array:
         """A result whose last axis broadcasts to the seeds, as one whose last axis broadcasts to the lanes."""
         batch = self._batch
-        if self._apart:
+        if self._points_differ:
             by_point = jnp.broadcast_to(values, (*values.shape[:-1], batch.seeds))
             return jnp.moveaxis(by_point, 0, -2).reshape(*values.shape[1:-1], batch.lanes)
         return values if values.shape[-1] in (1, batch.lanes) else jnp.tile(values, batch.points)
@@ -122,13 +123,13 @@ PLUGGABLE = ("channel.fading", "harvest", "traffic")
 """The streams that a user's own process can fill."""
 
 
-def _draws(scenario: Scenario, keys: Array, family: int, decisions: Decisions, block: Array | int = 0) -> Draws:
+def _draws(scenario: Scenario, keys: Array, family: int, smoothing: SmoothingMode, block: Array | int = 0) -> Draws:
     return Draws(
         keys[:2],
         jnp.asarray(block, jnp.int32),
         period_s=scenario.period_s,
         users=scenario.channel.users,
-        gates=decisions.gates(scenario),
+        gates=smoothing.gates(scenario),
         family=family,
         data_users=scenario.channel.data_users,
         numbers=keys[2] if len(keys) > 2 else None,
@@ -138,14 +139,18 @@ def _draws(scenario: Scenario, keys: Array, family: int, decisions: Decisions, b
 class Source:
     """One `Process` of a batch."""
 
-    def __init__(self, batch: Batch, stream: Stream, decisions: Decisions) -> None:
-        self._stream, self._decisions = stream, decisions
-        reads = [stream.path, *stream.also_reads, "period_s", *["relaxation_width"] * decisions.smooth]
-        by_subband = stream.family == Family.FADING and batch.scenario.radio.subband_shape
-        self._shared = Shared(batch, *reads, *["radio"] * bool(by_subband))
+    def __init__(self, batch: Batch, stream: Stream, smoothing: SmoothingMode) -> None:
+        self._stream = stream
+        self._smoothing = smoothing
+        reads = [stream.path, *stream.also_reads, "period_s"]
+        if smoothing.smooth:
+            reads.append("relaxation_width")
+        if stream.family == Family.FADING and batch.scenario.radio.subband_shape:
+            reads.append("radio")  # it sets how alike the subbands fade
+        self._shared = Shared(batch, *reads)
 
     def _draws(self, scenario: Scenario, keys: Array, block: Array | int = 0) -> Draws:
-        return _draws(scenario, keys, self._stream.family, self._decisions, block)
+        return _draws(scenario, keys, self._stream.family, self._smoothing, block)
 
     def init(self) -> Any:
         return self._shared.call(lambda s, keys: self._stream.of(s).init(self._draws(s, keys)))
@@ -164,9 +169,9 @@ class Source:
         return self._shared.lanes(values), state
 
 
-def sources(batch: Batch, decisions: Decisions = Decisions()) -> dict[str, Source]:
+def sources(batch: Batch, smoothing: SmoothingMode = SmoothingMode()) -> dict[str, Source]:
     first = batch.first
-    return {name: Source(batch, stream, decisions) for name, stream in STREAMS.items() if stream.of(first) is not None}
+    return {name: Source(batch, stream, smoothing) for name, stream in STREAMS.items() if stream.of(first) is not None}
 
 
 _PLACES = tuple(f"channel.{name}" for name in ("data_path_loss_db", "voice_path_loss_db", "shadowing_db", "placement"))
@@ -178,7 +183,7 @@ def mean_channels(batch: Batch) -> MeanChannels:
 
     def of(scenario: Scenario, keys: Array) -> MeanChannels:
         mast = Mast(scenario.radio.noise_floor_w, scenario.power.max_traffic_w, scenario.radio.subcarriers)
-        loss_db, rise = scenario.channel.drop(_draws(scenario, keys, Family.DROPS, Decisions()), mast)
+        loss_db, rise = scenario.channel.drop(_draws(scenario, keys, Family.DROPS, SmoothingMode()), mast)
         snr = snr_per_w(loss_db, mast.noise_w)
         return MeanChannels(snr / rise, loss_db, rise) if has_neighbours else MeanChannels(snr, loss_db)
 

@@ -21,8 +21,8 @@ from jaxsched.schedulers.base import Cell, Scheduler
 
 
 @dataclasses.dataclass(frozen=True)
-class Decisions:
-    """How the model's discrete decisions are taken."""
+class SmoothingMode:
+    """How the model's discrete decisions are taken. This class takes them exactly, and `Smoothed` by ramps."""
 
     smooth: bool = False
     slopes_only: bool = False
@@ -51,7 +51,7 @@ class Decisions:
 
 
 @dataclasses.dataclass(frozen=True)
-class Oversight:
+class PluginChecks:
     """How the scenario's parts are called and checked. Built-in ones are trusted, and cost no checks."""
 
     fingerprint: str = ""
@@ -65,7 +65,7 @@ class Oversight:
     def schedule(self, scheduler: Scheduler, state: Any, cell: Cell) -> tuple[Allocation, Any]:
         return scheduler.step(state, cell)
 
-    def rest(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
+    def choose_sleep(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
         return sleep.step(state, cell)
 
     def check_draws(self, drawn: dict[str, Array], live: Array) -> dict[str, Array]:
@@ -95,8 +95,8 @@ class ProgramSpec(NamedTuple):
     """What a compiled program depends on, beside the shapes of its batch."""
 
     recording: Recording = Recording()
-    decisions: Decisions = Decisions()
-    oversight: Oversight = Oversight()
+    smoothing: SmoothingMode = SmoothingMode()
+    plugin_checks: PluginChecks = PluginChecks()
     model_hash: str = ""
     """Where results are stored: a hash of the whole model, so that an edit of the package compiles it again."""
 

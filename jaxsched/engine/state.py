@@ -10,7 +10,7 @@ from jaxsched.model.backhaul import BackhaulNow
 from jaxsched.model.battery import Ledger
 from jaxsched.model.moment import Moment
 from jaxsched.model.queues import Flow, Queues
-from jaxsched.model.station import Rest, Status
+from jaxsched.model.station import SleepState, Status
 from jaxsched.model.traffic import Arrivals
 from jaxsched.model.voice import Calls
 from jaxsched.policies.base import AfterCalls
@@ -20,7 +20,7 @@ from jaxsched.radio.base import Band
 from jaxsched.scenario.scenario import Scenario
 
 
-class RestHistory(NamedTuple):
+class SleepHistory(NamedTuple):
     """Sums so far, for a station that can sleep."""
 
     periods_on: Sum
@@ -35,19 +35,19 @@ class EnergyHistory(NamedTuple):
 
     harvested_j: Sum
     last_drawn_j: Array
-    rest: RestHistory | None = None
+    rest: SleepHistory | None = None
 
     @staticmethod
     def empty(seeds: int, *, sleeps: bool) -> "EnergyHistory":
         zeros = jnp.zeros(seeds)
         none = Sum.of(zeros)
-        return EnergyHistory(none, zeros, RestHistory(none, none, none, zeros) if sleeps else None)
+        return EnergyHistory(none, zeros, SleepHistory(none, none, none, zeros) if sleeps else None)
 
     def after(self, status: Status, harvest_j: Array, drawn_j: Array) -> "EnergyHistory":
         if self.rest is None:
             return EnergyHistory(self.harvested_j.add(harvest_j), drawn_j)
         running_j = jnp.maximum(drawn_j - status.waking_j, 0)
-        rest = RestHistory(
+        rest = SleepHistory(
             periods_on=self.rest.periods_on.add(status.on),
             periods_asleep=self.rest.periods_asleep.add(status.asleep),
             resting_j=self.rest.resting_j.add(status.asleep * running_j + status.waking_j),
@@ -65,7 +65,7 @@ class State(NamedTuple):
     history: EnergyHistory | None = None
     was_up: Array | None = None
     queues: Queues | None = None
-    rest: Rest | None = None
+    rest: SleepState | None = None
 
 
 class MeanChannels(NamedTuple):
@@ -124,7 +124,7 @@ def start(scenario: Scenario, seeds: int) -> State:
         history=EnergyHistory.empty(seeds, sleeps=scenario.has_sleep) if needs_history else None,
         was_up=was_up,
         queues=Queues.empty(users, seeds, latency=scenario.has_latency) if scenario.has_queues else None,
-        rest=scenario.station.first_rest(seeds),
+        rest=scenario.station.first_sleep_state(seeds),
     )
 
 

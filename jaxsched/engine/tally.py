@@ -28,7 +28,7 @@ class Tally(NamedTuple):
     queue_bits: Array
     peak_bits: Array
     faults: Named
-    """1 for each of `Oversight.faults` that has happened, in the warm-up too."""
+    """1 for each of `PluginChecks.faults` that has happened, in the warm-up too."""
 
 
 def _count(view: PeriodView) -> Named:
@@ -55,7 +55,7 @@ def empty(scenario: Scenario, spec: ProgramSpec, lanes: int) -> Tally:
         sums={name: jnp.zeros((*value.shape[:-1], lanes)) for name, value in shapes.items()},
         queue_bits=by_user,
         peak_bits=by_user,
-        faults=dict.fromkeys(spec.oversight.faults, by_user[0]),
+        faults=dict.fromkeys(spec.plugin_checks.faults, by_user[0]),
     )
 
 

@@ -43,8 +43,8 @@ class Computation(NamedTuple):
         return Computation(plan.spec, plan.rows, Blocks(plan.blocks))
 
     def derivative(self, paths: Iterable[str]) -> "Computation":
-        decisions = RELAXED if self.spec.decisions == RELAXED else GUIDED
-        return self._replace(spec=self.spec._replace(decisions=decisions), paths=tuple(paths))
+        smoothing = RELAXED if self.spec.smoothing == RELAXED else GUIDED
+        return self._replace(spec=self.spec._replace(smoothing=smoothing), paths=tuple(paths))
 
     def _keeps_checkpoints(self, batch: Batch) -> bool:
         return self.transposed and not autodiff.are_few(batch, self.paths)
@@ -84,7 +84,7 @@ class Computation(NamedTuple):
         numbers = sum(int(np.prod(x.shape[2:])) for x in traces)
         numbers += batch.scenario.has_queues * 4 * BINS * batch.scenario.channel.data_users
         if self._keeps_checkpoints(batch) and self.blocks:
-            prices = BLOCK * (self.spec.decisions == RELAXED)
+            prices = BLOCK * (self.spec.smoothing == RELAXED)
             carry = _CARRIED_BY_USER * batch.scenario.channel.data_users + _CARRIED_BESIDE
             numbers += (prices + carry) * self.blocks.length
         return numbers * float_type().itemsize

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsched.base.fusion import once
 from jaxsched.base.numerics import USE_DIFFERENCES
 from jaxsched.base.users import largest
-from jaxsched.engine.spec import Decisions
+from jaxsched.engine.spec import SmoothingMode
 from jaxsched.model.gates import Gates
 from jaxsched.radio.allocation import NO_CAPPED_GRADIENT, Allocation
 from jaxsched.radio.base import Band, Links, Radio, Smoothing
@@ -96,8 +96,8 @@ def _relative_change(value: Array) -> Array:
 
 
 @dataclasses.dataclass(frozen=True)
-class SmoothDecisions(Decisions):
-    """Decisions at the scenario's ``relaxation_width``."""
+class Smoothed(SmoothingMode):
+    """SmoothingMode at the scenario's ``relaxation_width``."""
 
     def gates(self, scenario: Scenario) -> Ramps:
         return Ramps(scenario.relaxation_width, steadiness=_STEADINESS if self.slopes_only else 0.0)
@@ -127,7 +127,7 @@ class SmoothDecisions(Decisions):
         return jax.checkpoint(function, policy=policy, prevent_cse=False)
 
 
-GUIDED = SmoothDecisions(smooth=True, slopes_only=True)
+GUIDED = Smoothed(smooth=True, slopes_only=True)
 """What autodiff differentiates by default: the exact allocation with a smooth derivative, and ramps elsewhere."""
-RELAXED = SmoothDecisions(smooth=True)
+RELAXED = Smoothed(smooth=True)
 """Smooth throughout, so that its derivative is that of its own values."""

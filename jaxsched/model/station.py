@@ -30,7 +30,7 @@ from jaxsched.model.power import Budget, Power
 from jaxsched.model.sleep import Level, Sleep
 
 
-class Rest(NamedTuple):
+class SleepState(NamedTuple):
     """What a station that can sleep remembers. Each is ``[seed]``, and times are in periods."""
 
     level: Array
@@ -46,7 +46,7 @@ class Rest(NamedTuple):
     """The state of `Sleep.step`."""
 
 
-class Repose(NamedTuple):
+class SleepDecision(NamedTuple):
     """How a station rests in one period, if it is up."""
 
     wanted: Array
@@ -68,12 +68,12 @@ class Status(NamedTuple):
     on: Any
     connected: Any
     up: Any
-    repose: Repose | None = None
+    sleep: SleepDecision | None = None
     """None for a station that cannot sleep."""
 
     @property
     def awake(self) -> Any:
-        return self.up if self.repose is None else jnp.where(self.repose.level > 0, 0, self.up)
+        return self.up if self.sleep is None else jnp.where(self.sleep.level > 0, 0, self.up)
 
     @property
     def asleep(self) -> Any:
@@ -82,12 +82,12 @@ class Status(NamedTuple):
 
     def while_awake(self, budget: Budget) -> Budget:
         """``budget``, or none for a cell that is asleep or waking."""
-        return budget if self.repose is None else Budget(*(jnp.where(self.repose.level > 0, 0, x) for x in budget))
+        return budget if self.sleep is None else Budget(*(jnp.where(self.sleep.level > 0, 0, x) for x in budget))
 
     @property
     def waking_j(self) -> Any:
         """The energy that is paid once, as waking begins."""
-        return 0.0 if self.repose is None else self.up * self.repose.wake_j
+        return 0.0 if self.sleep is None else self.up * self.sleep.wake_j
 
     @property
     def down(self) -> Any:
@@ -101,7 +101,10 @@ UP = Status(on=1.0, connected=1.0, up=1.0)
 
 @dataclasses.dataclass(frozen=True)
 class Station:
-    """The rules by which a station changes its state. A charge controller remembers ``was_up``, and sleep a `Rest`."""
+    """The rules by which a station changes its state.
+
+    It keeps no state itself. A charge controller remembers ``was_up``, and sleep remembers a `SleepState`.
+    """
 
     power: Power
     battery: Battery
@@ -139,12 +142,12 @@ class Station:
         charge_j = jnp.zeros(seeds) + self.capacity_j * (1.0 if self.mains else self.battery.initial)
         return Sum.of(charge_j), None if self.battery.reconnect is None else jnp.ones(seeds)
 
-    def first_rest(self, seeds: int) -> Rest | None:
+    def first_sleep_state(self, seeds: int) -> SleepState | None:
         """A run starts awake."""
         if self.sleep is None:
             return None
         zeros = jnp.zeros(seeds, jnp.int32)
-        return Rest(
+        return SleepState(
             level=zeros, waking=zeros, idle=zeros - 1, waited=zeros, calls=jnp.zeros(seeds), rule=self.sleep.init(seeds)
         )
 
@@ -153,7 +156,7 @@ class Station:
         connected = 1.0 if was_up is None else jnp.maximum(was_up, gates.covers(charge_j, self.reconnect_j))
         return Status(on, on * connected, up=0.0)
 
-    def repose(self, rest: Rest, wanted: Array, moment: Moment) -> Repose:
+    def sleep_decision(self, rest: SleepState, wanted: Array, moment: Moment) -> SleepDecision:
         """What follows from the level that is ``wanted``. One that beacons rule out stands for the next lighter one."""
         reachable = jnp.zeros_like(rest.level)
         for number, level in enumerate(self.levels, 1):
@@ -164,7 +167,7 @@ class Station:
         for number, level in enumerate(self.levels[1:], 2):
             its = select(depth == number, level, its)
         waking = jnp.where(wakes, whole_periods(its.wake_s, moment), rest.waking)
-        return Repose(
+        return SleepDecision(
             wanted,
             level=jnp.where(wakes & (waking == 0), 0, depth),
             wakes=wakes,
@@ -173,9 +176,9 @@ class Station:
             wake_j=jnp.where(wakes, its.wake_j, 0),
         )
 
-    def rest_after(self, status: Status, rest: Rest, *, had_work: Array, has_work: Array) -> Rest:
+    def next_sleep_state(self, status: Status, rest: SleepState, *, had_work: Array, has_work: Array) -> SleepState:
         """``had_work`` tells whether the period began with bits or calls, and ``has_work`` whether it left any."""
-        now, most = cast(Repose, status.repose), LONGEST_PERIODS - 1
+        now, most = cast(SleepDecision, status.sleep), LONGEST_PERIODS - 1
         sleeps = (now.level > 0) & (now.waking == 0)
         after_work = jnp.where(sleeps, rest.idle, jnp.where(has_work, -1, 0))  # work that is slept on stops the timers
         idle = jnp.where(had_work, after_work, jnp.clip(rest.idle + 1, 1, most))
@@ -190,7 +193,7 @@ class Station:
     def available_w(self, status: Status, charge_j: Array, period_s: Array) -> Array:
         """The most that it could draw in this period. So a cell that cannot pay for waking is down until it can."""
         usable_j = self.battery.usable_j(charge_j)
-        usable_j = usable_j if status.repose is None else jnp.maximum(usable_j - status.repose.wake_j, 0)
+        usable_j = usable_j if status.sleep is None else jnp.maximum(usable_j - status.sleep.wake_j, 0)
         from_battery_w = usable_j * (1 / period_s)
         return status.connected * (jnp.full_like(from_battery_w, MAINS_W) if self.mains else from_battery_w)
 
@@ -202,9 +205,9 @@ class Station:
     def drawn_w(self, status: Status, traffic_w: Any = 0.0) -> Array:
         """Without `Status.waking_j`."""
         drawn_w = self.power.drawn_w(status.up, traffic_w)
-        if status.repose is not None:
-            resting_w = status.up * (status.repose.cell_w + self.power.other_w) + (1 - status.up) * self.power.down_w
-            drawn_w = jnp.where(status.repose.level > 0, resting_w, drawn_w)
+        if status.sleep is not None:
+            resting_w = status.up * (status.sleep.cell_w + self.power.other_w) + (1 - status.up) * self.power.down_w
+            drawn_w = jnp.where(status.sleep.level > 0, resting_w, drawn_w)
         return status.connected * drawn_w
 
     def was_up_after(self, status: Status, was_up: Array | None) -> Array | None:

@@ -12,7 +12,7 @@ from jax import Array
 from jaxsched.base.parts import built_in, plug_ins
 from jaxsched.base.users import largest, total
 from jaxsched.engine.sources import PLUGGABLE, STREAMS
-from jaxsched.engine.spec import Oversight
+from jaxsched.engine.spec import PluginChecks
 from jaxsched.engine.state import Outcome, State
 from jaxsched.model.activity import Activity
 from jaxsched.model.sleep import Sleep
@@ -40,14 +40,14 @@ MEANINGS = {
 """What each fault means. Its name starts with the path of the part at fault."""
 
 
-def oversight_for(scenario: Scenario) -> Oversight:
+def plugin_checks_for(scenario: Scenario) -> PluginChecks:
     own = plug_ins(scenario)
     audit = Audit(faults=tuple(name for name in MEANINGS if name.partition(":")[0] in own))
-    return dataclasses.replace(audit, fingerprint=fingerprint(scenario, audit)) if own else Oversight()
+    return dataclasses.replace(audit, fingerprint=fingerprint(scenario, audit)) if own else PluginChecks()
 
 
 @dataclasses.dataclass(frozen=True)
-class Audit(Oversight):
+class Audit(PluginChecks):
     def weights(self, scheduler: Scheduler, state: Any, cell: Cell) -> Array:
         """A plug-in has only a `step`, so that is run with a cell that hands its weights back as the codes."""
         if built_in(type(scheduler)):
@@ -72,7 +72,7 @@ class Audit(Oversight):
             )
         return grant if cell.queue_bits is None else cell.trimmed(grant), state
 
-    def rest(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
+    def choose_sleep(self, sleep: Sleep, state: Any, cell: Activity) -> tuple[Array, Any]:
         answer, name = sleep.step(state, cell), f"The step of sleep = {type(sleep).__name__}"
         if not isinstance(answer, tuple | list) or len(answer) != 2:
             raise ValueError(f"{name} did not return a pair: return the level and the next state, as `level, state`.")
@@ -96,7 +96,7 @@ class Audit(Oversight):
             "scheduler:state": after.scheduler,
             "policy:values": outcome.request,
             "policy:state": after.policy,
-            "sleep:values": outcome.status.repose and outcome.status.repose.wanted,
+            "sleep:values": outcome.status.sleep and outcome.status.sleep.wanted,
             "sleep:state": after.rest and after.rest.rule,
         }
         found = {fault: _any_not_finite(tree) for fault, tree in outputs.items() if fault in self.faults}

@@ -13,14 +13,14 @@ from jaxsched.engine.batch import Batch
 from jaxsched.engine.meters.methods import PlugIns
 from jaxsched.engine.rehearsal import trace_period
 from jaxsched.engine.sources import STREAMS, mean_channels, sources
-from jaxsched.engine.spec import Oversight, ProgramSpec
+from jaxsched.engine.spec import PluginChecks, ProgramSpec
 from jaxsched.plugins import programs
 from jaxsched.scenario.scenario import Scenario
 
 _SEEDS = 16
 
 
-def fingerprint(scenario: Scenario, oversight: Oversight) -> str:
+def fingerprint(scenario: Scenario, plugin_checks: PluginChecks) -> str:
     """A hash of the operations that the plug-ins trace to. It is quick enough for every call.
 
     It follows their helpers, their callbacks and the globals that they read, and ignores comments and names.
@@ -29,7 +29,7 @@ def fingerprint(scenario: Scenario, oversight: Oversight) -> str:
 
     def outputs(batch: Batch, span: scan.Span) -> list[Any]:
         mine = [source for name, source in sources(batch).items() if {STREAMS[name].path, "radio"} & own.keys()]
-        view = trace_period(batch.scenario, ProgramSpec(oversight=oversight), _SEEDS)
+        view = trace_period(batch.scenario, ProgramSpec(plugin_checks=plugin_checks), _SEEDS)
         return [
             [source.step(source.prepare(), source.init(), span.start.block) for source in mine],
             mean_channels(batch),
@@ -54,11 +54,11 @@ def fingerprint(scenario: Scenario, oversight: Oversight) -> str:
         raise
 
 
-def model_hash(scenario: Scenario, oversight: Oversight) -> str:
+def model_hash(scenario: Scenario, plugin_checks: PluginChecks) -> str:
     """A hash of the operations of a whole run, with its built-in parts."""
 
     def run(batch: Batch, span: scan.Span) -> scan.Groups:
-        return scan.run(batch, span, spec=ProgramSpec(oversight=oversight), rows=0, blocks=None)
+        return scan.run(batch, span, spec=ProgramSpec(plugin_checks=plugin_checks), rows=0, blocks=None)
 
     return _digest(run, scenario)
 

@@ -46,7 +46,7 @@ class Folder:
         ours["sweep"] = identity
         ours["code"] = {
             "library": archive.code_digest(),
-            "plug_ins": [spec.oversight.fingerprint for _, spec in variants],
+            "plug_ins": [spec.plugin_checks.fingerprint for _, spec in variants],
             "models": [spec.model_hash for _, spec in variants],
             "source": archive.source_digest(),
             "jax": ours["versions"]["jax"],

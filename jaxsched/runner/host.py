@@ -72,11 +72,11 @@ class Job(NamedTuple):
             "periods": self.plan.periods,
             "warmup": self.plan.warmup,
             "record": self.plan.spec.recording._asdict(),
-            "relaxed": self.plan.spec.decisions.smooth,
+            "relaxed": self.plan.spec.smoothing.smooth,
             "the differentiated paths": self.task.paths,
             "the resumed state or the gradient's weights": digest(*jax.tree.leaves(self.given)),
             "precision": float_type().name,
-            "the plug-ins' code": self.plan.spec.oversight.fingerprint[:8],
+            "the plug-ins' code": self.plan.spec.plugin_checks.fingerprint[:8],
             "jaxsched's code": source_digest()[:8],
         }
 
@@ -115,7 +115,7 @@ def perform(jobs: Sequence[Job], options: HostOptions = HostOptions()) -> list[G
     def compute(job: Job, part: Batch, given: Groups) -> Groups:
         if job.task.paths:
             span = Span.of(0, job.plan.warmup, job.plan.periods)
-            return _perform(job.task, part, given, span, keep_nan=bool(job.plan.spec.oversight.fingerprint))
+            return _perform(job.task, part, given, span, keep_nan=bool(job.plan.spec.plugin_checks.fingerprint))
         counted = part.lanes * real_share
         return run_chunk(part, job.plan, lambda n: shown.update(round(n * counted)), options, given.get(STATE))
 
@@ -177,7 +177,7 @@ def run_chunk(
     batch, carry, traces = _begin(opening, batch, np.int32(-now % recording.stride))
     if stored:
         carry = jax.device_put(carry.restored({name: np.moveaxis(x[0], 0, -1) for name, x in stored.items()}))
-    run_span = functools.partial(advance, plan.spec, batch, keep_nan=bool(plan.spec.oversight.fingerprint))
+    run_span = functools.partial(advance, plan.spec, batch, keep_nan=bool(plan.spec.plugin_checks.fingerprint))
     pace = pace_of(plan.spec, batch, traces)
     if pace.overhead_s is None:
         no_periods = Span.of(now, plan.warmup, now, is_last=False)

@@ -64,7 +64,7 @@ def _results(found: Groups) -> list[Any]:
 def _evaluate(*operands: Any, call: _Call) -> list[Any]:
     batch, given = jax.device_get(call.unpack(operands))
     job = host.Job(call.task, call.plan, batch, given)
-    if call.task.spec.decisions.slopes_only and spot_check.is_wanted():
+    if call.task.spec.smoothing.slopes_only and spot_check.is_wanted():
         check = spot_check.SpotCheck(call.task, call.plan, batch, given, run=host.values)
         with threads.meanwhile(check.compile):
             (found,) = host.perform([job], call.options)

@@ -9,11 +9,11 @@ from jaxsched.engine.batch import Batch
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.metrics import described
 from jaxsched.engine.sources import PLUGGABLE
-from jaxsched.engine.spec import Decisions, ProgramSpec, Recording, RunPlan
+from jaxsched.engine.spec import ProgramSpec, Recording, RunPlan, SmoothingMode
 from jaxsched.engine.traces import signal_shapes
 from jaxsched.gradients.computation import Computation
 from jaxsched.gradients.smoothing import RELAXED
-from jaxsched.plugins.audit import oversight_for
+from jaxsched.plugins.audit import plugin_checks_for
 from jaxsched.runner.memory import check_result
 from jaxsched.scenario.scenario import Scenario
 
@@ -43,7 +43,7 @@ def make_plan(
     recording = Recording(names, whole("stride", stride, 1, 2**30))
     check_duration(scenario, periods)
     scenario.radio.check_draws(scenario.channel.fading, scenario.channel.users)
-    spec = ProgramSpec(recording, RELAXED if relaxed else Decisions(), oversight_for(scenario))
+    spec = ProgramSpec(recording, RELAXED if relaxed else SmoothingMode(), plugin_checks_for(scenario))
     known = signal_shapes(scenario, spec) if names else {}
     for name in names:
         one_of("record", name, known, "a signal of this scenario")

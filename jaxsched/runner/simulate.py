@@ -142,7 +142,7 @@ def settings_for(seeds: int, plan: RunPlan, seed: Any) -> Settings:
         warmup=plan.warmup,
         seed=read_seed(seed),
         stride=plan.spec.recording.stride,
-        relaxed=plan.spec.decisions.smooth,
+        relaxed=plan.spec.smoothing.smooth,
         versions=tuple(versions().items()),
     )
 

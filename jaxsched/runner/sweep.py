@@ -72,7 +72,7 @@ def sweep(
     jobs = []
     for group, its in zip(groups, plans, strict=True):
         if out is not None:
-            its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.oversight)))
+            its = its._replace(spec=its.spec._replace(model_hash=model_hash(points[group[0]], its.spec.plugin_checks)))
         keys = run_keys(points[group[0]], settings.seed, seeds)
         jobs.append(host.Job(Computation.of(its), its, Batch.of([points[i] for i in group], keys, grid), {}))
     options = host.HostOptions(alone=False, progress=progress, group_seeds=True, seed=settings.seed)

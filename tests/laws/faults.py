@@ -14,7 +14,7 @@ import jax.numpy as jnp
 
 import jaxsched as js
 from jaxsched.design import env
-from jaxsched.engine import period
+from jaxsched.engine import deciding, period
 from jaxsched.model.backhaul import Backhaul
 from jaxsched.radio import allocation, base
 from laws import laws
@@ -29,7 +29,7 @@ def blind_to_off_hours():
     def supply(**fields):
         return js.Supply(**fields | {"on": 1.0, "share_on": 1.0})
 
-    return patch.object(period, "Supply", supply)
+    return patch.object(deciding, "Supply", supply)
 
 
 def one_user_a_period():

@@ -12,7 +12,7 @@ import pytest
 from conftest import one_link
 
 import jaxsched as js
-from jaxsched.plugins.audit import oversight_for
+from jaxsched.plugins.audit import plugin_checks_for
 
 KEY = jax.random.key(0)
 
@@ -28,7 +28,7 @@ def spending(rule, **fields):
 
 
 def fingerprint(scenario):
-    return oversight_for(scenario).fingerprint
+    return plugin_checks_for(scenario).fingerprint
 
 
 def share_spent(result):

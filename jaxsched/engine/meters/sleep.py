@@ -9,7 +9,7 @@ from jaxsched.engine.meters.base import Meter, Metric, Named, PeriodView, RunTot
 from jaxsched.engine.meters.kinds import Ratio
 from jaxsched.engine.meters.service import makes_calls
 from jaxsched.model.queues import Flow
-from jaxsched.model.station import Repose, Rest
+from jaxsched.model.station import SleepDecision, SleepState
 from jaxsched.scenario.scenario import Scenario
 
 
@@ -44,11 +44,11 @@ class Levels(Meter):
         return scenario.has_sleep
 
     def count(self, view: PeriodView) -> Named:
-        up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
+        up, sleep = view.outcome.status.up, cast(SleepDecision, view.outcome.status.sleep)
         numbers = jnp.arange(1, view.scenario.sleep.level_count + 1)[:, None]
         return {
-            "by_level": jnp.where(repose.level == numbers, up, 0),
-            "wake_ups": jnp.where(repose.wakes, up, 0),
+            "by_level": jnp.where(sleep.level == numbers, up, 0),
+            "wake_ups": jnp.where(sleep.wakes, up, 0),
             "waking_j": view.outcome.status.waking_j,
         }
 
@@ -60,8 +60,8 @@ class Levels(Meter):
         }
 
     def signals(self, view: PeriodView) -> Named:
-        up, repose = view.outcome.status.up, cast(Repose, view.outcome.status.repose)
-        return {"sleep_level": up * repose.level, "waking": jnp.where(repose.waking > 0, up, 0)}
+        up, sleep = view.outcome.status.up, cast(SleepDecision, view.outcome.status.sleep)
+        return {"sleep_level": up * sleep.level, "waking": jnp.where(sleep.waking > 0, up, 0)}
 
 
 class BitsWait(Meter):
@@ -111,7 +111,7 @@ class CallsWait(Meter):
         is_watched = status.on * (view.inputs.moment.periods > 0)
         return {
             "calls_asleep": status.asleep * calls,
-            "calls_begun": is_watched * jnp.maximum(calls - cast(Rest, view.before.rest).calls, 0),
+            "calls_begun": is_watched * jnp.maximum(calls - cast(SleepState, view.before.rest).calls, 0),
             "in_call": jnp.minimum(calls, 1),
         }
 
