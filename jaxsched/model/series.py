@@ -1,8 +1,8 @@
 """Numbers that change with time: the fields that declare them, and what a run sees of them.
 
-A part declares a list with ``number(clock=...)``, and reads it with `Draws.held` or `Draws.daily`. All else follows
-from that declaration: a time index sets the clock, a run that is too long is refused, and one that sees only part
-of the list is announced.
+A part declares a list with ``number(clock=...)``, and reads it with `Draws.held` or `Draws.daily`. Because of that
+declaration, a time index sets the list's clock, and a run that sees only part of the list is announced. A part
+whose list ends also gives its ``duration``, so that a longer run is refused.
 """
 
 import math

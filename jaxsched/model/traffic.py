@@ -229,7 +229,3 @@ class TrafficSeries(Traffic):
     def duration(self, period_s: float) -> float:
         rows = len(self.rate_bps if self.bits is None else self.bits)
         return periods_in(rows, self.step_s, period_s, repeats=self.repeat)
-
-    def offered_bps(self, period_s: float) -> Number:
-        """``[row, data user]``."""
-        return self.rate_bps if self.bits is None else self.bits / period_s

@@ -43,13 +43,18 @@ class Estimate(NamedTuple):
         return {key: np.asarray(plain(values)).tolist() for key, values in self._asdict().items()}
 
 
-def estimate(samples: ArrayLike, axis: int = 0) -> Estimate:
-    """The mean of independent ``samples`` along ``axis``."""
+def student_factor(samples: ArrayLike) -> Any:
+    """The half-width of a 95% interval from so many samples, in standard errors."""
     from scipy.special import stdtrit  # it is slow to import, and a run need not wait for that
 
+    return stdtrit(np.maximum(np.asarray(samples) - 1, 1), 0.975)
+
+
+def estimate(samples: ArrayLike, axis: int = 0) -> Estimate:
+    """The mean of independent ``samples`` along ``axis``."""
     values: Any = samples if is_traced(samples) else np.asarray(samples, np.float64)
     count, mean = values.shape[axis], values.mean(axis)
     if count < 2:
         return Estimate(mean, mean * 0 + np.inf)
     spread = (jax.lax.stop_gradient(values) if is_traced(values) else values).std(axis, ddof=1)
-    return Estimate(mean, float(stdtrit(count - 1, 0.975)) * spread / math.sqrt(count))
+    return Estimate(mean, float(student_factor(count)) * spread / math.sqrt(count))

@@ -78,8 +78,10 @@ def _of_series(series: Series, step_s: float, period_s: float, start_s: float, s
     seen = series.mean_between(start_s, stop_s, step_s)
     mean = series.values.mean()
     is_off = abs(seen - mean) > _MOST_OFF * mean
-    # A series that ends is often cut on purpose, and a warm-up takes part of it.
-    is_partial = share < _NEARLY_ALL or is_off if series.repeats else stop_s < _NEARLY_ALL * whole_s
+    misses_rounds = share < _NEARLY_ALL or is_off
+    # A warm-up rightly takes part of a series that ends, so only where the run stops matters for it.
+    stops_early = stop_s < _NEARLY_ALL * whole_s
+    is_partial = misses_rounds if series.repeats else stops_early
     if not is_partial:
         return
     length = round(whole_s / period_s)

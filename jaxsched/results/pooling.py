@@ -14,7 +14,7 @@ from jaxsched.base.checks import is_traced, warn
 from jaxsched.base.numerics import numpy_for
 from jaxsched.engine.meters.base import Metric
 from jaxsched.engine.meters.kinds import BIN_WIDTH, BINS, Histogram, LeastRate, Percentile, Ratio
-from jaxsched.results.estimate import Estimate, estimate
+from jaxsched.results.estimate import Estimate, estimate, student_factor
 from jaxsched.scenario.scenario import Scenario
 
 GROUPS = 32
@@ -132,7 +132,7 @@ class Seeds(NamedTuple):
         skewed = (not is_mean) | (sums[0] == 0).any(-1)
         trials = has_weight.sum(-1)
         least_ci95 = self._unseen(metric, samples.mean(-1), (sums[0] == 0).all(-1), has_weight)
-        widening = 1.0 if is_traced(samples) else _student(trials) / _student(samples.shape[-1])
+        widening = 1.0 if is_traced(samples) else student_factor(trials) / student_factor(samples.shape[-1])
         return Pooled(samples, skewed, least_ci95, widening=widening)
 
     def _unseen(self, metric: Metric, value: Any, is_zero: Any, has_weight: Any) -> Any:
@@ -198,12 +198,16 @@ def _percentile(kind: Percentile, counts: Any, offset: Any) -> Pooled:
     by_group = counts.sum(-2)
     is_empty = (by_group == 0).all(-1)
     absent = 0 * counts[..., 0, :1]  # NaN at a point of a sweep that has no such histogram
+    widening = 1.0
+    if not is_traced(counts):
+        groups_with_events = (by_group != 0).sum(-1)
+        widening = student_factor(groups_with_events) / student_factor(samples.shape[-1])
     return Pooled(
         samples + absent + xp.where(is_empty[..., None], 0, offset),
         skewed=True,
         least_ci95=xp.where(is_empty, np.inf, resolution + reach),
         resolution=resolution,
-        widening=1.0 if is_traced(counts) else _student((by_group != 0).sum(-1)) / _student(samples.shape[-1]),
+        widening=widening,
     )
 
 
@@ -234,13 +238,6 @@ def _roughness(histogram: Histogram, counts: Any, value: Any) -> Any:
     unevenness = 1 - three.min(-1) / fullest
     # A mild slope makes a far smaller error than a cliff, hence the power.
     return xp.maximum(bend, unevenness**3)
-
-
-def _student(samples: Any) -> Any:
-    """The half-width of a 95% interval from so many samples, in standard errors."""
-    from scipy.special import stdtrit
-
-    return stdtrit(np.maximum(np.asarray(samples) - 1, 1), 0.975)
 
 
 def _of_all_users(sums: Any, axis: int) -> Any:
